@@ -1,0 +1,1 @@
+//! Three soft assertions for tests.

@@ -1,0 +1,1 @@
+//! Traits, contexts, errors and stopping rules for groups of blocking tasks.

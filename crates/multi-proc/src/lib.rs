@@ -1,0 +1,3 @@
+//! Groups of blocking tasks in processes, with a shared-memory channel and a worker pool.
+
+mod mapping;

@@ -1,0 +1,1 @@
+//! Groups of blocking tasks on raw POSIX threads.

@@ -1,0 +1,1 @@
+//! Actors, retries, schedules and services for the main function of a daemon.

@@ -1,0 +1,1 @@
+//! Groups of blocking tasks on reused threads.
