@@ -1,0 +1,118 @@
+//! Loom models of the two protocols whose failure would be a hang or a use after free.
+
+use super::census::Census;
+use super::{Crew, Job, LocalEvent, Want};
+use loom::cell::UnsafeCell;
+use loom::sync::atomic::AtomicUsize;
+use loom::sync::atomic::Ordering::Relaxed;
+use std::io;
+use std::sync::Arc;
+
+fn model(preemptions: usize, body: fn()) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(preemptions);
+    builder.check(move || {
+        body();
+        crate::sync::model::outlive_threads();
+    });
+}
+
+/// Jobs that all have to run at once.
+#[derive(Default)]
+struct Meeting {
+    arrived: AtomicUsize,
+    event: LocalEvent,
+}
+
+impl Meeting {
+    fn wait(&self) {
+        self.event
+            .sleep_until(None, || self.arrived.load(Relaxed) == 2);
+    }
+}
+
+impl Job for Meeting {
+    fn run(self: Arc<Self>) {
+        self.arrived.fetch_add(1, Relaxed);
+        self.event.notify();
+        self.wait();
+    }
+
+    fn refused(&self, _: &io::Error) -> bool {
+        unreachable!("the model refuses no thread")
+    }
+}
+
+#[test]
+fn loom_two_jobs_get_a_worker_each() {
+    model(2, || {
+        let crew: &Crew = Box::leak(Box::default());
+        let meeting = Arc::new(Meeting::default());
+        crew.submit(meeting.clone());
+        crew.submit(meeting.clone());
+        meeting.wait();
+    });
+}
+
+#[derive(Default)]
+struct Errand(Census);
+
+impl Job for Errand {
+    fn run(self: Arc<Self>) {
+        self.0.end();
+        self.0.announce(true);
+    }
+
+    fn refused(&self, _: &io::Error) -> bool {
+        unreachable!("the model refuses no thread")
+    }
+}
+
+#[test]
+fn loom_a_job_is_not_lost_to_a_worker_that_falls_asleep_or_retires() {
+    model(3, || {
+        let crew: &Crew = Box::leak(Box::default());
+        let errand = Arc::new(Errand::default());
+        for _ in 0..2 {
+            errand.0.admit();
+            crew.submit(errand.clone());
+            errand
+                .0
+                .event(Want::Idle)
+                .sleep_until(None, || errand.0.left() == 0);
+        }
+    });
+}
+
+#[test]
+fn loom_a_scope_is_left_only_after_its_tasks_and_theirs() {
+    model(3, || {
+        let census = Arc::new(Census::default());
+        let borrowed = Arc::new([UnsafeCell::new(false), UnsafeCell::new(false)]);
+        let task = |at: usize| {
+            let (census, borrowed) = (Arc::clone(&census), Arc::clone(&borrowed));
+            move || {
+                // SAFETY: loom fails the model if this races.
+                borrowed[at].with_mut(|written| unsafe { *written = true });
+                census.end();
+                census.announce(true);
+            }
+        };
+        let (outer, inner, spawner) = (task(0), task(1), Arc::clone(&census));
+        census.admit();
+        crate::sync::model::spawn(move || {
+            spawner.admit();
+            crate::sync::model::spawn(inner);
+            outer();
+        });
+        census
+            .event(Want::Idle)
+            .sleep_until(None, || census.left() == 0);
+        // SAFETY: as above.
+        assert!(
+            borrowed
+                .iter()
+                .all(|cell| cell.with(|written| unsafe { *written }))
+        );
+    });
+}

@@ -1,0 +1,57 @@
+//! Running tasks on the calling thread.
+
+use super::{Judge, Label, Report, attempt, contain, is_shared};
+use crate::Context;
+
+/// Runs one task after another for a group, each with a context of its own.
+#[derive(Debug)]
+pub struct Runner<'a> {
+    judge: &'a Judge,
+    /// Serves the next task too, unless a task cancels it or keeps a hold on it.
+    spare: Option<Context>,
+}
+
+impl<'a> Runner<'a> {
+    /// A runner for the group of `judge`.
+    pub fn new(judge: &'a Judge) -> Self {
+        Self { judge, spare: None }
+    }
+
+    /// Runs `task`, or skips it if the group is cancelled, and reports it to the judge. When this
+    /// returns the task is gone. It never unwinds.
+    #[inline]
+    pub fn run<T>(
+        &mut self,
+        label: &Label,
+        task: impl FnOnce(&Context) -> anyhow::Result<T>,
+    ) -> Report<T> {
+        let (judge, group) = (self.judge, self.judge.context());
+        if group.is_cancelled() {
+            return Err(judge.skipped(label, task));
+        }
+        let context = self
+            .spare
+            .get_or_insert_with(|| match judge.task_timeout() {
+                Some(timeout) => group.with_timeout(timeout),
+                None => group.child(),
+            });
+        let report = match attempt(|| task(context)) {
+            Ok(Ok(value)) => {
+                judge.succeeded();
+                Ok(value)
+            }
+            Ok(Err(error)) => {
+                let own_deadline = context.deadline() != group.deadline();
+                let late =
+                    own_deadline && context.latest_cause().is_some_and(|it| it.is_deadline());
+                Err(judge.returned(label, error, late))
+            }
+            Err(panic) => Err(judge.failed(label, panic)),
+        };
+        if judge.task_timeout().is_some() || context.is_cancelled() || is_shared(context) {
+            // Its cause may be a user's value.
+            contain(|| self.spare = None);
+        }
+        report
+    }
+}

@@ -1,0 +1,71 @@
+//! Walking chains of causes, which branch wherever they hold a group's errors.
+
+use crate::{Cancelled, Cause, Errors, TaskError};
+use std::error::Error;
+use std::{fmt, iter};
+
+pub(crate) type Link<'a> = &'a (dyn Error + 'static);
+
+fn links(first: Link<'_>) -> impl Iterator<Item = Link<'_>> {
+    iter::successors(Some(first), |&link| link.source())
+}
+
+/// The first `E` that is `wanted`, from `first` down.
+pub(crate) fn find<'a, E>(first: Link<'a>, wanted: &dyn Fn(&E) -> bool) -> Option<&'a E>
+where
+    E: Error + Send + Sync + 'static,
+{
+    for link in links(first) {
+        // Only the `anyhow::Error` that holds them can show values given to `context`.
+        let attached = || held_by(link)?.downcast_ref::<E>().filter(|it| wanted(it));
+        if let Some(found) = link
+            .downcast_ref::<E>()
+            .filter(|it| wanted(it))
+            .or_else(attached)
+        {
+            return Some(found);
+        }
+        if let Some(errors) = link.downcast_ref::<Errors>() {
+            return errors.iter().find_map(|member| find(member, wanted));
+        }
+    }
+    None
+}
+
+fn held_by(link: Link<'_>) -> Option<&anyhow::Error> {
+    if let Some(error) = link.downcast_ref::<TaskError>() {
+        return error.failure().as_anyhow();
+    }
+    let cancelled = || link.downcast_ref::<Cancelled>().map(Cancelled::reason);
+    link.downcast_ref::<Cause>().or_else(cancelled)?.as_anyhow()
+}
+
+/// Whether `error` only passes a cancellation on.
+pub fn is_cancellation(error: &anyhow::Error) -> bool {
+    let verdict = error.chain().find_map(|link| {
+        if let Some(errors) = link.downcast_ref::<Errors>() {
+            return Some(errors.iter().all(|member| member.failure().gave_up()));
+        }
+        if let Some(error) = link.downcast_ref::<TaskError>() {
+            return Some(error.failure().gave_up());
+        }
+        (link.is::<Cancelled>() || link.is::<Cause>()).then_some(true)
+    });
+    verdict.unwrap_or_else(|| error.is::<Cancelled>())
+}
+
+/// Writes the messages of a chain, separated by colons.
+pub(crate) fn write(f: &mut fmt::Formatter<'_>, error: &anyhow::Error) -> fmt::Result {
+    for (depth, link) in error.chain().enumerate() {
+        write!(f, "{}{link}", if depth == 0 { "" } else { ": " })?;
+        // These have printed their own causes.
+        if link.is::<TaskError>()
+            || link.is::<Errors>()
+            || link.is::<Cancelled>()
+            || link.is::<Cause>()
+        {
+            break;
+        }
+    }
+    Ok(())
+}

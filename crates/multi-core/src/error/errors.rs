@@ -1,0 +1,126 @@
+//! The errors of a whole group.
+
+use super::chain::{self, Link};
+use crate::TaskError;
+use std::error::Error;
+use std::{fmt, slice, vec};
+
+const SHOWN_LINES: usize = 10;
+const SHOWN_CHARS: usize = 1000;
+
+/// The failures of a group, in the order in which they happened.
+///
+/// It is never empty: where nothing failed but the group was cut short, it holds that one cause.
+/// Tasks that were skipped or gave up are only [counted](Self::cancelled).
+///
+/// It prints one line for each of the first ten failures, and then how many more there are.
+#[derive(Clone)]
+pub struct Errors {
+    failures: Vec<TaskError>,
+    cancelled: usize,
+}
+
+/// Builds the errors of a group. `None` if there are no `failures`.
+pub fn errors_from(failures: Vec<TaskError>, cancelled: usize) -> Option<Errors> {
+    (!failures.is_empty()).then_some(Errors {
+        failures,
+        cancelled,
+    })
+}
+
+impl Errors {
+    /// The failure that happened first.
+    #[must_use]
+    pub fn first(&self) -> &TaskError {
+        &self.failures[0]
+    }
+
+    /// How many failures there are: at least one.
+    #[must_use]
+    #[expect(clippy::len_without_is_empty, reason = "it is never empty")]
+    pub fn len(&self) -> usize {
+        self.failures.len()
+    }
+
+    /// The failures, earliest first.
+    pub fn iter(&self) -> slice::Iter<'_, TaskError> {
+        self.failures.iter()
+    }
+
+    /// How many tasks were skipped, gave up or were killed because the group was cancelled.
+    #[must_use]
+    pub fn cancelled(&self) -> usize {
+        self.cancelled
+    }
+
+    /// The first error of type `E` in any failure's chain of causes, nested groups included.
+    #[must_use]
+    pub fn find<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
+        self.iter().find_map(TaskError::downcast_ref)
+    }
+
+    /// Whether any failure's chain of causes holds an error equal to `value`.
+    #[must_use]
+    pub fn contains<E: Error + PartialEq + Send + Sync + 'static>(&self, value: &E) -> bool {
+        chain::find(self, &|found: &E| found == value).is_some()
+    }
+}
+
+impl IntoIterator for Errors {
+    type Item = TaskError;
+    type IntoIter = vec::IntoIter<TaskError>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.failures.into_iter()
+    }
+}
+
+impl<'a> IntoIterator for &'a Errors {
+    type Item = &'a TaskError;
+    type IntoIter = slice::Iter<'a, TaskError>;
+
+    fn into_iter(self) -> Self::IntoIter {
+        self.iter()
+    }
+}
+
+impl fmt::Display for Errors {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (at, failure) in self.iter().take(SHOWN_LINES).enumerate() {
+            let text = failure.to_string();
+            let line = text.lines().map(str::trim).collect::<Vec<_>>().join("; ");
+            let cut = if line.chars().nth(SHOWN_CHARS).is_some() {
+                "..."
+            } else {
+                ""
+            };
+            write!(
+                f,
+                "{}{line:.SHOWN_CHARS$}{cut}",
+                if at == 0 { "" } else { "\n" }
+            )?;
+        }
+        match self.len().saturating_sub(SHOWN_LINES) {
+            0 => Ok(()),
+            more => write!(f, "\nand {more} more"),
+        }
+    }
+}
+
+/// As short as the message, since `unwrap` prints it.
+impl fmt::Debug for Errors {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Errors")
+            .field("len", &self.len())
+            .field("cancelled", &self.cancelled)
+            .field("earliest", &&self.failures[..self.len().min(SHOWN_LINES)])
+            .finish()
+    }
+}
+
+impl Error for Errors {
+    /// The first failure.
+    fn source(&self) -> Option<Link<'_>> {
+        Some(self.first())
+    }
+}

@@ -1,0 +1,179 @@
+//! The error of one task.
+
+use super::chain::{self, Link};
+use super::failure::Failure;
+use std::error::Error;
+use std::sync::Arc;
+use std::{fmt, io};
+
+/// What kind of end a task came to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// It returned an error.
+    Failed,
+    /// It panicked.
+    Panicked,
+    /// A signal killed its process.
+    Crashed {
+        /// The signal's number. It is 0 if the host program reaped the process first, and the OS
+        /// kept no record of how it ended.
+        signal: i32,
+    },
+    /// Its process exited without a result.
+    Exited {
+        /// The exit code.
+        code: i32,
+    },
+    /// It stopped, or was killed, because its own deadline or its group's had passed.
+    TimedOut,
+    /// Its group was cancelled, and it was skipped, gave up or was killed.
+    Cancelled,
+    /// It never ran: the OS refused a thread, a process or an option, or forking was unsafe.
+    NotStarted,
+    /// Its argument or its value could not pass between processes.
+    Codec,
+}
+
+/// Which task is meant. It prints as `task 3 "resize"`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Label {
+    /// The task's place in spawn order.
+    pub index: usize,
+    /// The name that it was spawned with.
+    pub name: Option<Arc<str>>,
+}
+
+impl Label {
+    /// For an error that belongs to no task.
+    pub const NONE: Self = Self::unnamed(usize::MAX);
+
+    /// The label of a task without a name.
+    #[inline]
+    pub const fn unnamed(index: usize) -> Self {
+        Self { index, name: None }
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "task {}", self.index)?;
+        self.name
+            .as_ref()
+            .map_or(Ok(()), |name| write!(f, " {name:?}"))
+    }
+}
+
+/// Why one task has no value. A clone is cheap.
+///
+/// It prints with its whole chain of causes, as in `task 3 "resize": killed by SIGSEGV`.
+#[derive(Clone)]
+pub struct TaskError(Arc<Inner>);
+
+struct Inner {
+    label: Label,
+    failure: Failure,
+    /// Its place among the failures of its group.
+    order: u64,
+}
+
+/// Builds an error that no group's stopping rules see.
+pub fn task_error(label: Label, failure: Failure) -> TaskError {
+    TaskError::new(label, failure, u64::MAX)
+}
+
+/// How the task of `error` went wrong.
+pub fn failure_of(error: &TaskError) -> &Failure {
+    error.failure()
+}
+
+impl TaskError {
+    pub(crate) fn new(label: Label, failure: Failure, order: u64) -> Self {
+        Self(Arc::new(Inner {
+            label,
+            failure,
+            order,
+        }))
+    }
+
+    /// The task's place in spawn order, or the item's place in a `map`, from 0.
+    ///
+    /// It is `usize::MAX` for an error that belongs to no task: that of a `try_scope` body, of
+    /// [`catch`](crate::catch), or of a quorum that was missed although nothing failed.
+    #[must_use]
+    pub fn index(&self) -> usize {
+        self.0.label.index
+    }
+
+    /// The name that was given to `spawn_named`.
+    #[must_use]
+    pub fn name(&self) -> Option<&str> {
+        self.0.label.name.as_deref()
+    }
+
+    /// What kind of end the task came to.
+    #[must_use]
+    pub fn kind(&self) -> ErrorKind {
+        self.0.failure.kind()
+    }
+
+    /// The first error of type `E` in the chain of causes, nested groups included.
+    #[must_use]
+    pub fn downcast_ref<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
+        let attached = self
+            .0
+            .failure
+            .as_anyhow()
+            .and_then(anyhow::Error::downcast_ref);
+        attached.or_else(|| chain::find(self.source()?, &|_| true))
+    }
+
+    /// Its failure as an error for another task, with the OS's error still at the end of the chain.
+    pub(crate) fn restated(&self) -> anyhow::Error {
+        let code = self
+            .downcast_ref::<io::Error>()
+            .and_then(io::Error::raw_os_error);
+        match (code, self.source()) {
+            (Some(code), Some(first)) if !first.is::<io::Error>() => {
+                anyhow::Error::new(io::Error::from_raw_os_error(code)).context(first.to_string())
+            }
+            _ => anyhow::Error::msg(self.0.failure.to_string()),
+        }
+    }
+
+    pub(crate) fn label(&self) -> &Label {
+        &self.0.label
+    }
+
+    pub(crate) fn failure(&self) -> &Failure {
+        &self.0.failure
+    }
+
+    pub(crate) fn order(&self) -> u64 {
+        self.0.order
+    }
+}
+
+impl fmt::Display for TaskError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.0.label != Label::NONE {
+            write!(f, "{}: ", self.0.label)?;
+        }
+        self.0.failure.fmt(f)
+    }
+}
+
+impl fmt::Debug for TaskError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskError")
+            .field("kind", &self.kind())
+            .field("message", &self.to_string())
+            .finish()
+    }
+}
+
+impl Error for TaskError {
+    fn source(&self) -> Option<Link<'_>> {
+        self.0.failure.source()
+    }
+}

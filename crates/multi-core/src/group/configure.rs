@@ -1,0 +1,93 @@
+//! The options that all backends share.
+
+use crate::{Context, Until};
+use std::num::NonZero;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// The values of [`Configure`].
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Config {
+    /// See [`Configure::limit`].
+    pub limit: Option<usize>,
+    /// See [`Configure::until`].
+    pub until: Until,
+    /// See [`Configure::parent`].
+    pub parent: Option<Context>,
+    /// See [`Configure::timeout`].
+    pub timeout: Option<Duration>,
+    /// See [`Configure::task_timeout`].
+    pub task_timeout: Option<Duration>,
+}
+
+impl Config {
+    /// How many workers a `map` may use.
+    pub fn map_limit(&self) -> usize {
+        // Asking reads several files, which takes longer than a small map does.
+        static CORES: AtomicUsize = AtomicUsize::new(0);
+        self.limit.unwrap_or_else(|| {
+            if CORES.load(Relaxed) == 0 {
+                CORES.store(
+                    std::thread::available_parallelism().map_or(1, NonZero::get),
+                    Relaxed,
+                );
+            }
+            CORES.load(Relaxed)
+        })
+    }
+}
+
+/// The builder methods that all backends share.
+pub trait Configure: Sized {
+    /// Where a backend keeps these options. Users call the other methods.
+    #[doc(hidden)]
+    fn config_mut(&mut self) -> &mut Config;
+
+    /// Runs at most `tasks` at once. Without it a group has no limit, and `map` uses one worker
+    /// for each core.
+    ///
+    /// # Panics
+    ///
+    /// If `tasks` is 0.
+    #[must_use]
+    #[track_caller]
+    fn limit(mut self, tasks: usize) -> Self {
+        assert!(
+            tasks > 0,
+            "limit(0) would never run a task; give at least 1, or set no limit"
+        );
+        self.config_mut().limit = Some(tasks);
+        self
+    }
+
+    /// Says when the group cancels itself. The default is [`Until::AllDone`].
+    #[must_use]
+    fn until(mut self, until: Until) -> Self {
+        self.config_mut().until = until;
+        self
+    }
+
+    /// Cancels the group when `parent` ends.
+    #[must_use]
+    fn parent(mut self, parent: &Context) -> Self {
+        self.config_mut().parent = Some(parent.clone());
+        self
+    }
+
+    /// Cancels the group this long after it is made.
+    #[must_use]
+    fn timeout(mut self, timeout: Duration) -> Self {
+        self.config_mut().timeout = Some(timeout);
+        self
+    }
+
+    /// Cancels each task's own context this long after the task starts. A task that stops for it
+    /// has failed with [`TimedOut`](crate::ErrorKind::TimedOut); one that returns a value has not.
+    #[must_use]
+    fn task_timeout(mut self, timeout: Duration) -> Self {
+        self.config_mut().task_timeout = Some(timeout);
+        self
+    }
+}

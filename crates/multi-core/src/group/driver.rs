@@ -1,0 +1,130 @@
+//! [`Group`], written once for every [`Engine`].
+
+use crate::backend::{Engine, Want};
+use crate::{Cause, Context, Errors, Group, Outcome, StillRunning, TaskError};
+use std::iter;
+use std::time::{Duration, Instant};
+
+impl<G: Engine> Group<'static, G::Value> for G {
+    #[inline]
+    fn spawn<F>(&self, task: F)
+    where
+        F: FnOnce(&Context) -> anyhow::Result<G::Value> + Send + 'static,
+    {
+        let _ = start(self, None, task, true);
+    }
+
+    fn spawn_named<F>(&self, name: impl Into<String>, task: F)
+    where
+        F: FnOnce(&Context) -> anyhow::Result<G::Value> + Send + 'static,
+    {
+        let _ = start(self, Some(name.into()), task, true);
+    }
+
+    fn try_spawn<F>(&self, task: F) -> Result<(), F>
+    where
+        F: FnOnce(&Context) -> anyhow::Result<G::Value> + Send + 'static,
+    {
+        start(self, None, task, false)
+    }
+
+    fn context(&self) -> &Context {
+        self.roll().judge().context()
+    }
+
+    fn done(&self) -> Context {
+        self.roll().assert_own();
+        match self.keep_up() {
+            Ok(()) => self.roll().done(),
+            Err(error) => Context::ended(Cause::error(error)),
+        }
+    }
+
+    fn completed(&self) -> impl Iterator<Item = Outcome<G::Value>> {
+        iter::from_fn(|| next_outcome(self))
+    }
+
+    fn wait_timeout(&self, timeout: Duration) -> Result<(), StillRunning> {
+        let roll = self.roll();
+        roll.assert_own();
+        let deadline = Instant::now().checked_add(timeout);
+        while !self.block(Want::Idle, deadline, || roll.is_idle()) {
+            let late = roll.labels(self.outcomes(|outcomes| outcomes.missing(roll.started())));
+            // None is late if the last ones have outcomes and are about to be counted.
+            if !late.is_empty() {
+                return Err(StillRunning(late));
+            }
+            std::thread::yield_now();
+        }
+        Ok(())
+    }
+
+    fn wait(self) -> Result<Vec<G::Value>, Errors> {
+        assert!(
+            !self.roll().is_current(),
+            "a task cannot wait for its own group; call `wait` outside it"
+        );
+        wait(&self, None)
+    }
+}
+
+#[inline]
+fn start<G: Engine, F>(engine: &G, name: Option<String>, task: F, wait: bool) -> Result<(), F>
+where
+    F: FnOnce(&Context) -> anyhow::Result<G::Value> + Send + 'static,
+{
+    engine.roll().assert_own();
+    // SAFETY: the task borrows nothing.
+    unsafe { engine.start(name, task, wait) }
+}
+
+fn next_outcome<G: Engine>(engine: &G) -> Option<Outcome<G::Value>> {
+    let roll = engine.roll();
+    roll.assert_own();
+    let _reading = roll.reader();
+    loop {
+        // Outcomes are stored before they are counted, so look in the other order.
+        let (seen, last) = (roll.ended(), roll.only_readers_left());
+        let next = engine.outcomes(|outcomes| outcomes.take(roll.judge()));
+        if next.is_some() || last {
+            return next;
+        }
+        engine.block(Want::Outcome, None, || {
+            roll.ended() != seen || roll.only_readers_left()
+        });
+    }
+}
+
+fn finish(engine: &impl Engine) {
+    let roll = engine.roll();
+    roll.assert_own();
+    roll.close();
+    while !engine.block(Want::Idle, None, || roll.is_idle()) {}
+}
+
+pub(super) fn wait<G: Engine>(
+    engine: &G,
+    body: Option<TaskError>,
+) -> Result<Vec<G::Value>, Errors> {
+    finish(engine);
+    engine
+        .outcomes(std::mem::take)
+        .report(engine.roll().judge(), body)
+}
+
+/// Cancels a group that was not waited for, blocks until no task is left, and drops the outcomes.
+/// An engine calls this when it is dropped.
+pub fn abandon(engine: &impl Engine) {
+    let roll = engine.roll();
+    if (roll.is_closed() && roll.is_idle()) || roll.is_inherited() {
+        return;
+    }
+    roll.judge()
+        .context()
+        .cancel_for(&Cause::note("the group was dropped"));
+    // A task can hold the last handle of an owned group, and cannot wait for itself.
+    if !roll.is_current() {
+        finish(engine);
+        drop(engine.outcomes(std::mem::take));
+    }
+}

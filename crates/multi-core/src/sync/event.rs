@@ -1,0 +1,106 @@
+//! Waiting for a condition that someone else makes true.
+
+use super::atomic::Ordering::{Relaxed, SeqCst};
+use super::atomic::{AtomicU32, fence};
+use super::{sleep_on, wake_from};
+use std::time::{Duration, Instant};
+
+const SPINS: usize = 30;
+const YIELDS: usize = 50;
+/// On busy cores one yield can cost a whole time slice, and a sleeper is served sooner.
+const YIELD_TIME: Duration = Duration::from_micros(100);
+
+/// Polls `ready` for some tens of microseconds, and says whether it became true.
+pub fn spin_until(mut ready: impl FnMut() -> bool) -> bool {
+    if cfg!(loom) {
+        return ready();
+    }
+    for _ in 0..SPINS {
+        if ready() {
+            return true;
+        }
+        std::hint::spin_loop();
+    }
+    let start = Instant::now();
+    for _ in 0..YIELDS {
+        std::thread::yield_now();
+        if ready() {
+            return true;
+        }
+        if start.elapsed() > YIELD_TIME {
+            break;
+        }
+    }
+    false
+}
+
+/// Lets waiters sleep until a condition holds, at no system call while nobody sleeps.
+///
+/// The lowest bit of its one word says that someone sleeps, and a wake-up adds one, which clears
+/// that bit and changes the word that they sleep on. Each side writes, fences and then reads what
+/// the other writes, so a waiter sees the condition or the notifier sees the bit. The condition's
+/// own atomics must order whatever data it guards.
+///
+/// Zeroed memory is a valid event. It works across processes; a process that is killed inside
+/// [`notify`](Self::notify) loses that wake-up, so wait there with a deadline.
+#[derive(Debug, Default)]
+#[repr(transparent)]
+pub struct Event<const SHARED: bool = true>(AtomicU32);
+
+/// An [`Event`] in the memory of one process.
+pub type LocalEvent = Event<false>;
+
+impl<const SHARED: bool> Event<SHARED> {
+    /// Wakes all waiters. Call it after making their condition true.
+    #[inline]
+    pub fn notify(&self) {
+        fence(SeqCst);
+        self.notify_unfenced();
+    }
+
+    /// As [`notify`](Self::notify), but cheaper, and it can miss a waiter who is just falling
+    /// asleep. For waiters that look again by themselves.
+    #[inline]
+    pub fn notify_unfenced(&self) {
+        let word = self.0.load(Relaxed);
+        // If the exchange fails, another notifier has done the same.
+        if word & 1 == 1
+            && self
+                .0
+                .compare_exchange(word, word.wrapping_add(1), SeqCst, Relaxed)
+                .is_ok()
+        {
+            wake_from(&self.0, SHARED, true);
+        }
+    }
+
+    /// Blocks until `ready` is true or `deadline` passes, and says which. It spins first.
+    pub fn wait_until(&self, deadline: Option<Instant>, mut ready: impl FnMut() -> bool) -> bool {
+        if ready() {
+            return true;
+        }
+        if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
+            return false;
+        }
+        spin_until(&mut ready) || self.sleep_until(deadline, ready)
+    }
+
+    /// As [`wait_until`](Self::wait_until) without the spinning, for waits that are sure to be long.
+    pub fn sleep_until(&self, deadline: Option<Instant>, mut ready: impl FnMut() -> bool) -> bool {
+        loop {
+            let word = self.0.fetch_or(1, SeqCst) | 1;
+            fence(SeqCst);
+            if ready() {
+                return true;
+            }
+            let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
+            if left == Some(Duration::ZERO) {
+                return false;
+            }
+            sleep_on(&self.0, SHARED, word, left);
+            if ready() {
+                return true;
+            }
+        }
+    }
+}
