@@ -1,0 +1,77 @@
+//! The owner's handle.
+
+use crate::queue::Queue;
+use multi_core::Context;
+use multi_core::backend::{Config, Engine, Outcomes, Roll, Task, abandon};
+use std::fmt;
+use std::sync::Arc;
+
+/// A group of tasks on reused threads. See [`Group`](multi_core::Group) for its methods.
+///
+/// Any number of threads may spawn into it. Dropping it cancels the tasks, and blocks until they
+/// have ended.
+#[must_use = "dropping a group cancels its tasks"]
+pub struct ThreadGroup<T: Send> {
+    queue: Arc<Queue<T>>,
+    detached: bool,
+}
+
+impl<T: Send> ThreadGroup<T> {
+    pub(crate) fn new(config: &Config, capacity: Option<usize>) -> Self {
+        Self {
+            queue: Arc::new(Queue::new(config, capacity)),
+            detached: false,
+        }
+    }
+
+    /// Lets the tasks run on, and drops their outcomes. They do not keep the program from exiting.
+    ///
+    /// The group's deadline and parent still apply, and a clone of its context can cancel it.
+    pub fn detach(mut self)
+    where
+        T: 'static,
+    {
+        self.detached = true;
+    }
+}
+
+// SAFETY: the queue has one roll, admits a task before `push` returns, and ends it only after it
+// has been run or dropped.
+unsafe impl<T: Send> Engine for ThreadGroup<T> {
+    type Value = T;
+
+    #[inline]
+    fn roll(&self) -> &Roll {
+        self.queue.roll()
+    }
+
+    #[inline]
+    unsafe fn start<F>(&self, name: Option<String>, task: F, wait: bool) -> Result<(), F>
+    where
+        F: FnOnce(&Context) -> anyhow::Result<T> + Send,
+    {
+        // SAFETY: the caller keeps the task's borrows valid while the roll counts it.
+        self.queue
+            .push(name, task, wait, |task| unsafe { Task::new(task) })
+    }
+
+    fn outcomes<R>(&self, visit: impl FnOnce(&mut Outcomes<T>) -> R) -> R {
+        self.queue.outcomes(visit)
+    }
+}
+
+impl<T: Send> Drop for ThreadGroup<T> {
+    fn drop(&mut self) {
+        if !self.detached {
+            abandon(self);
+        }
+    }
+}
+
+impl<T: Send> fmt::Debug for ThreadGroup<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ThreadGroup")
+            .field("tasks_left", &self.roll().left())
+            .finish_non_exhaustive()
+    }
+}

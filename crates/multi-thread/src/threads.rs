@@ -1,0 +1,56 @@
+//! The builder.
+
+use crate::ThreadGroup;
+use multi_core::backend::{Config, map_on_threads};
+use multi_core::{Backend, Configure, Context, Outcome};
+
+/// The backend that runs tasks on reused threads. See [`Backend`] and [`Configure`] for its methods.
+#[derive(Clone, Debug, Default)]
+pub struct Threads {
+    config: Config,
+    queue: Option<usize>,
+}
+
+impl Threads {
+    /// A backend with no limit and no deadline.
+    #[must_use]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Lets `capacity` tasks wait for their turn at the [`limit`](Configure::limit) before `spawn`
+    /// blocks. It is 1,024 unless set, and may be 0. A `map` has no queue.
+    #[must_use]
+    pub fn queue(mut self, capacity: usize) -> Self {
+        self.queue = Some(capacity);
+        self
+    }
+}
+
+impl Configure for Threads {
+    fn config_mut(&mut self) -> &mut Config {
+        &mut self.config
+    }
+}
+
+impl<T: Send> Backend<T> for Threads {
+    type Group = ThreadGroup<T>;
+
+    fn group(&self) -> ThreadGroup<T> {
+        ThreadGroup::new(&self.config, self.queue)
+    }
+
+    fn map_each<I, F>(&self, items: I, f: F, each: impl FnMut(Outcome<T>))
+    where
+        I: IntoIterator<Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        map_on_threads(
+            Self::new().group(),
+            &self.config,
+            items.into_iter(),
+            f,
+            each,
+        );
+    }
+}
