@@ -15,6 +15,8 @@ mod error;
 #[cfg(feature = "self-describing")]
 mod self_describing;
 mod sink;
+#[cfg(test)]
+mod tests;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
