@@ -41,22 +41,30 @@ impl Roster {
     /// The roster of the channels that this process makes. It closes with the last of them.
     pub(super) fn shared() -> io::Result<Arc<Self>> {
         static CURRENT: PerProcess<Lock<Weak<Roster>>> = PerProcess::new();
+        if cfg!(loom) {
+            // A model's lock cannot live in a static.
+            return Self::open();
+        }
         let mut current = CURRENT.get().lock();
         if let Some(roster) = current.upgrade() {
             return Ok(roster);
         }
+        let roster = Self::open()?;
+        *current = Arc::downgrade(&roster);
+        Ok(roster)
+    }
+
+    fn open() -> io::Result<Arc<Self>> {
         let mut file = nameless_file()?;
         if file.as_raw_fd() <= libc::STDERR_FILENO {
             // The host closed a standard stream, and may yet reopen it. A copy gets a higher number.
             file = file.try_clone()?;
         }
-        let roster = Arc::new(Self {
+        Ok(Arc::new(Self {
             identity: identity(&file)?,
             file,
             token: AtomicU64::new(0),
-        });
-        *current = Arc::downgrade(&roster);
-        Ok(roster)
+        }))
     }
 
     /// This process's token. The first call in each process takes its lock.

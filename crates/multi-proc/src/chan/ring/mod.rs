@@ -18,6 +18,10 @@ use super::memory::{AtomicU64, Header, Line, Memory};
 use super::roster::Roster;
 use super::wait::{Naps, Patience, rouse};
 
+#[cfg(all(test, loom))]
+mod models;
+#[cfg(all(test, not(loom)))]
+mod tests;
 mod turn;
 
 pub(super) use turn::Staged;

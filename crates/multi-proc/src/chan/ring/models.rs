@@ -1,0 +1,102 @@
+//! The real ring under loom. Sleeps never time out here, so a lost wake-up is a deadlock.
+
+use loom::thread::{self, JoinHandle};
+
+use super::*;
+
+/// Checks `test` on a ring of 32 bytes: two frames of 8 bytes, or one of 16.
+fn model(test: fn(&Arc<Ring>)) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound.get_or_insert(2);
+    builder.check(move || test(&Arc::new(Ring::new(8).unwrap())));
+}
+
+fn spawn<R: 'static>(ring: &Arc<Ring>, work: fn(&Arc<Ring>) -> R) -> JoinHandle<R> {
+    let ring = ring.clone();
+    thread::spawn(move || work(&ring))
+}
+
+fn push(ring: &Arc<Ring>, byte: u8, len: usize) -> Result<(), Stop> {
+    ring.push(&vec![byte; len], &[], Patience::Endless)
+}
+
+/// The byte that the next frame is made of.
+fn pop(ring: &Arc<Ring>) -> Result<u8, Stop> {
+    let mut body = Vec::new();
+    let bulk = ring.pop(&mut body, Patience::Endless)?;
+    body.extend(bulk.unwrap_or_default());
+    assert!(body.iter().all(|&byte| byte == body[0]), "torn: {body:?}");
+    Ok(body[0])
+}
+
+#[test]
+fn loom_a_push_wakes_a_receiver() {
+    model(|ring| {
+        let receiver = spawn(ring, pop);
+        push(ring, 1, 8).unwrap();
+        assert_eq!(receiver.join().unwrap(), Ok(1));
+    });
+}
+
+#[test]
+fn loom_a_pop_wakes_a_sender_who_then_rewinds() {
+    model(|ring| {
+        push(ring, 1, 16).unwrap();
+        let sender = spawn(ring, |ring| push(ring, 2, 16));
+        assert_eq!([pop(ring), pop(ring)], [Ok(1), Ok(2)]);
+        sender.join().unwrap().unwrap();
+    });
+}
+
+#[test]
+fn loom_a_close_wakes_a_sender() {
+    model(|ring| {
+        push(ring, 1, 16).unwrap();
+        let sender = spawn(ring, |ring| push(ring, 2, 16));
+        ring.close();
+        assert_eq!(sender.join().unwrap(), Err(Stop::Closed));
+    });
+}
+
+#[test]
+fn loom_a_push_that_races_a_close_is_received_or_refused() {
+    model(|ring| {
+        let sender = spawn(ring, |ring| push(ring, 1, 8));
+        let closer = spawn(ring, |ring| ring.close());
+        assert_eq!(pop(ring), sender.join().unwrap().map(|()| 1));
+        closer.join().unwrap();
+    });
+}
+
+#[test]
+fn loom_senders_wake_each_other_at_the_lock() {
+    model(|ring| {
+        let sender = spawn(ring, |ring| push(ring, 1, 8));
+        push(ring, 2, 8).unwrap();
+        sender.join().unwrap().unwrap();
+        assert_eq!(pop(ring).unwrap() + pop(ring).unwrap(), 3);
+    });
+}
+
+#[test]
+fn loom_a_receiver_that_is_overtaken_discards_its_copy() {
+    model(|ring| {
+        push(ring, 1, 16).unwrap();
+        let slow = spawn(ring, pop);
+        let mut body = Vec::new();
+        let first = ring.pop(&mut body, Patience::None).map(|_| body[0]);
+        push(ring, 2, 16).unwrap();
+        let slow = slow.join().unwrap().unwrap();
+        assert_eq!(slow + first.or_else(|_| pop(ring)).unwrap(), 3);
+    });
+}
+
+#[test]
+fn loom_a_staged_frame_arrives_whole() {
+    model(|ring| {
+        let receiver = spawn(ring, pop);
+        let staged = ring.stage(&[1; 8], Patience::Endless).unwrap().unwrap();
+        assert_eq!(staged.publish(&[1; 8]), Ok(true));
+        assert_eq!(receiver.join().unwrap(), Ok(1));
+    });
+}
