@@ -1,0 +1,78 @@
+//! `cargo xtask`: builds one of the project's tools in release mode, and runs it.
+
+use std::env;
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode};
+
+const HELP: &str = "\
+Usage: cargo xtask TASK [ARGS]
+
+Tasks:
+  bench   time the backends, beside the standard library or other crates
+  chaos   kill processes at random, and check that nothing hangs or is lost
+
+`cargo xtask TASK --help` lists a task's own flags.
+";
+
+fn main() -> ExitCode {
+    let mut args = env::args_os().skip(1);
+    let task = args.next().unwrap_or_default();
+    let args: Vec<OsString> = args.collect();
+    let launched = match &*task.to_string_lossy() {
+        "bench" if needs_peers(&args) => launch("multi-bench", &["--features", "peers"], &args),
+        "bench" => launch("multi-bench", &[], &args),
+        "chaos" => launch("multi-chaos", &[], &args),
+        "-h" | "--help" | "help" => io::stdout()
+            .write_all(HELP.as_bytes())
+            .map(|()| ExitCode::SUCCESS),
+        "" => return misuse("no task given"),
+        other => return misuse(&format!("no task is called {other:?}")),
+    };
+    launched.unwrap_or_else(|error| {
+        eprintln!("error: {error}");
+        ExitCode::FAILURE
+    })
+}
+
+fn misuse(what: &str) -> ExitCode {
+    eprintln!("error: {what}; choose bench or chaos, or see `cargo xtask --help`");
+    ExitCode::from(2)
+}
+
+/// Whether the benchmark's arguments choose a suite that times other crates.
+fn needs_peers(args: &[OsString]) -> bool {
+    let mut args = args.iter().map(|arg| arg.to_str().unwrap_or_default());
+    let mut suite = None;
+    while let Some(arg) = args.next() {
+        match arg {
+            "-h" | "--help" => return false,
+            "--suite" => suite = args.next(),
+            _ => suite = arg.strip_prefix("--suite=").or(suite),
+        }
+    }
+    matches!(suite, Some("spawn" | "map" | "pool" | "chan" | "all"))
+}
+
+/// Builds `package` and replaces this process with it, so that its exit code and signals are ours.
+fn launch(package: &str, flags: &[&str], args: &[OsString]) -> io::Result<ExitCode> {
+    let cargo = |verb| {
+        let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
+        command.args([verb, "--quiet", "--release", "--package", package]);
+        command.args(flags);
+        command
+    };
+    let no_cargo =
+        |error: io::Error| io::Error::new(error.kind(), format!("cannot run cargo: {error}"));
+    if io::stderr().is_terminal() {
+        // A quiet first build would look like a hang.
+        eprint!("building {package}\r");
+        let built = cargo("build").status().map_err(no_cargo)?;
+        eprint!("\x1b[K");
+        if !built.success() {
+            return Ok(ExitCode::FAILURE);
+        }
+    }
+    Err(no_cargo(cargo("run").arg("--").args(args).exec()))
+}
