@@ -50,6 +50,11 @@ boxed!(dyn Error, dyn Error + Send, dyn Error + Send + Sync);
 
 /// Whether `test` holds for `error` or for anything behind it.
 pub(crate) fn any(error: &DynError, test: &dyn Fn(&DynError) -> bool) -> bool {
+    // `Errors::source` is only the first of its members.
+    #[cfg(feature = "multi-core")]
+    if let Some(errors) = error.downcast_ref::<multi_core::Errors>() {
+        return test(error) || errors.iter().any(|member| any(member, test));
+    }
     // `io::Error::source` skips the error that it wraps.
     if let Some(inner) = error.downcast_ref().and_then(io::Error::get_ref) {
         return test(error) || any(inner, test);
@@ -58,7 +63,13 @@ pub(crate) fn any(error: &DynError, test: &dyn Fn(&DynError) -> bool) -> bool {
 }
 
 pub(crate) fn full_message(error: &DynError) -> String {
-    let chain = iter::successors(Some(error), |&link| link.source());
-    let messages: Vec<String> = chain.map(ToString::to_string).collect();
-    messages.join(": ")
+    let chain = iter::successors(Some(error), |&link| {
+        // These print their own sources.
+        #[cfg(feature = "multi-core")]
+        if link.is::<multi_core::Errors>() || link.is::<multi_core::TaskError>() {
+            return None;
+        }
+        link.source()
+    });
+    Vec::from_iter(chain.map(ToString::to_string)).join(": ")
 }

@@ -74,12 +74,10 @@ impl Check {
     #[track_caller]
     pub fn ok<T, E: Debug>(&self, result: Result<T, E>) -> T {
         match result {
-            Ok(value) => value,
-            Err(error) => {
-                self.fail(format_args!("got Err({error:?}), want Ok"));
-                panic!("{}", self.take_report().unwrap_or_default())
-            }
+            Ok(value) => return value,
+            Err(error) => self.fail(format_args!("got Err({error:?}), want Ok")),
         }
+        panic!("{}", self.take_report().unwrap_or_default())
     }
 
     #[track_caller]

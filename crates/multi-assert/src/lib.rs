@@ -18,7 +18,8 @@
 //! ```
 //!
 //! [`Check::err`] takes standard errors, `anyhow::Error` and `Box<dyn Error>`, and searches their
-//! causes too.
+//! causes too. With the default feature `multi-core` it also searches every member of a group's
+//! `Errors`, nested groups included. Without it the crate has no dependencies.
 
 #![forbid(unsafe_code)]
 

@@ -147,3 +147,37 @@ fn a_substring_may_span_an_error_and_its_source() {
     let result = Err::<(), _>(Code(7)).context("loading");
     assert_eq!(report(|check| check.err(&result, "loading: code")), None);
 }
+
+#[cfg(feature = "multi-core")]
+mod groups {
+    use super::*;
+    use multi_core::{Errors, Recorder};
+
+    /// Twenty other failures and then `last`, which `Errors` neither prints nor has as its source.
+    fn errors_ending_in(last: impl Into<anyhow::Error>) -> Errors {
+        let recorder = Recorder::new();
+        (20..40).for_each(|code| recorder.record(io::Error::from_raw_os_error(code)));
+        recorder.record(last);
+        recorder.into_result().unwrap_err()
+    }
+
+    #[test]
+    fn every_member_is_searched() {
+        assert_finds_seven(errors_ending_in(Code(7)));
+        assert_finds_seven(errors_ending_in(anyhow::Error::new(Code(7)).context("a")));
+    }
+
+    #[test]
+    fn nested_and_wrapped_groups_are_searched() {
+        assert_finds_seven(errors_ending_in(errors_ending_in(Code(7))));
+        assert_finds_seven(anyhow::Error::new(errors_ending_in(Code(7))).context("a"));
+    }
+
+    #[test]
+    fn a_member_is_reported_once() {
+        let recorder = Recorder::new();
+        recorder.record(Code(7));
+        let report = report(|check| check.err(&recorder.into_result(), "other")).unwrap();
+        assert!(report.contains(r#"got error "code 7", want"#), "{report}");
+    }
+}
