@@ -16,6 +16,9 @@ use multi_core::backend::Event;
 use super::layout::WORD;
 use super::lock::SendLock;
 
+/// Copies up to this size, which covers a lone number, are made without a loop.
+const SHORT: usize = 2 * WORD;
+
 /// Gives a value cache lines of its own.
 #[derive(Debug, Default)]
 #[repr(C, align(128))]
@@ -106,6 +109,18 @@ impl Memory {
     #[inline]
     pub(super) fn write(&self, offset: usize, bytes: &[u8]) {
         let to_end = &self.words()[self.index(offset)..];
+        if let ([first, second, ..], ..=SHORT) = (to_end, bytes.len())
+            && let (Some(front), Some(back)) = (bytes.first_chunk(), bytes.last_chunk())
+        {
+            first.store(u64::from_le_bytes(*front), Relaxed);
+            if bytes.len() > WORD {
+                second.store(
+                    u64::from_le_bytes(*back) >> (8 * (SHORT - bytes.len())),
+                    Relaxed,
+                );
+            }
+            return;
+        }
         match bytes.split_at_checked(to_end.len() * WORD) {
             None => store(to_end, bytes),
             Some((first, second)) => {
@@ -118,8 +133,18 @@ impl Memory {
     /// Replaces the contents of `out` with `len` bytes of the ring.
     #[inline]
     pub(super) fn read(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
-        let count = len.div_ceil(WORD);
         out.clear();
+        if let ([first, second, ..], ..=SHORT) = (&self.words()[self.index(offset)..], len) {
+            let words = [first, second].map(|word| word.load(Relaxed).to_le_bytes());
+            out.extend_from_slice(words.as_flattened());
+            out.truncate(len);
+        } else {
+            self.read_long(offset, len, out);
+        }
+    }
+
+    fn read_long(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        let count = len.div_ceil(WORD);
         out.reserve(count * WORD);
         let space = &mut out.spare_capacity_mut().as_chunks_mut().0[..count];
         let to_end = &self.words()[self.index(offset)..];
