@@ -18,15 +18,16 @@ use multi_core::backend::{Lock, PerProcess, generation};
 
 /// Names one process, and is the offset of the byte that it locks. It is never zero.
 ///
-/// From the lowest bit: 16 of the fork generation, 24 random ones, 22 of the pid, and [`UNLISTED`].
+/// From the lowest bit: 16 of the fork generation, 24 random ones, and 22 of the pid.
 pub(super) type Token = u64;
 
 const GENERATION: u64 = 0xffff;
 const RANDOM: u64 = 0xff_ffff << 16;
 const PID_SHIFT: u32 = 40;
 const PID: u64 = 0x3f_ffff << PID_SHIFT;
-/// The process could not lock its byte, so only its pid speaks for it.
-const UNLISTED: u64 = 1 << 62;
+/// Replaces the random bits if the process could not lock its byte, so that only its pid speaks for
+/// it. It is a long pattern so that a scribbled word does not name some unrelated, living process.
+const UNLISTED: u64 = 1 << 62 | 0x9d_2c57 << 16;
 
 #[derive(Debug)]
 pub(super) struct Roster {
@@ -85,7 +86,7 @@ impl Roster {
             | u64::from(generation()) & GENERATION;
         let token = match self.record_lock(libc::F_SETLK, token) {
             Some(_) => token,
-            None => token | UNLISTED,
+            None => token & !RANDOM | UNLISTED,
         };
         // All threads must agree on one, because a process cannot see its own locks.
         let first = self.token.compare_exchange(stale, token, Relaxed, Relaxed);
@@ -97,7 +98,7 @@ impl Roster {
         if token == self.token() {
             return false;
         }
-        if token & UNLISTED == 0
+        if token & !(PID | GENERATION) != UNLISTED
             && let Some(found) = self.record_lock(libc::F_GETLK, token)
         {
             return found.l_type == libc::F_UNLCK as libc::c_short;
