@@ -190,7 +190,7 @@ fn it_behaves_as_a_plain_queue() {
 #[test]
 fn many_senders_and_receivers_share_every_message_once_and_in_order() {
     const SENDERS: u64 = 4;
-    let payload = |n: u64| noise(n, if n % 16 == 0 { 20_000 } else { n as usize % 50 });
+    let payload = |n: u64| noise(n, if n % 16 == 1 { 20_000 } else { n as usize % 50 });
     bounded(move || {
         for capacity in [21_000, 1 << 20] {
             let (chan, count) = (Chan::with_capacity(capacity).unwrap(), 2000);
@@ -322,7 +322,7 @@ fn a_slow_serialize_holds_up_nobody() {
             let chan = Chan::new().unwrap();
             let meet = std::sync::Arc::new(Barrier::new(2));
             let inside = meet.clone();
-            let slow = hooked(len, once(move || drop((inside.wait(), inside.wait()))));
+            let slow = hooked(len, once(move || _ = (inside.wait(), inside.wait())));
             thread::scope(|s| {
                 s.spawn(|| chan.send(&slow).unwrap());
                 meet.wait();

@@ -4,20 +4,19 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::time::{Duration, Instant};
 use std::{io, mem, thread};
 
-/// No process of these tests lives longer, in seconds.
-pub const WATCHDOG: u32 = 120;
-
 /// A child that has not been reaped, so its pid is still its own. Dropping it kills and reaps it.
 pub struct Child(libc::pid_t);
 
 impl Child {
     pub fn fork(work: impl FnOnce()) -> Self {
-        // SAFETY: this program never starts a thread, and the child leaves only through `_exit`.
+        // SAFETY: a case has no other threads, and the child leaves only through `_exit`.
         unsafe {
             let pid = libc::fork();
             assert!(pid >= 0, "fork: {}", io::Error::last_os_error());
             if pid == 0 {
-                libc::alarm(WATCHDOG);
+                // Ctrl-C ends only the case's own process, and its children would send for ever.
+                #[cfg(target_os = "linux")]
+                libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong);
                 let failed = catch_unwind(AssertUnwindSafe(work)).is_err();
                 libc::_exit(failed.into());
             }
@@ -75,12 +74,13 @@ impl Drop for Child {
     }
 }
 
-/// Polls until `done`, and fails the test if that takes long.
+/// As the test kit's, but it looks often enough for thousands of rounds.
 #[track_caller]
 pub fn eventually(what: &str, mut done: impl FnMut() -> bool) {
     let start = Instant::now();
+    let limit = multi_testkit::scaled(Duration::from_secs(15));
     while !done() {
-        assert!(start.elapsed().as_secs() < 15, "hung: waited for {what}");
+        assert!(start.elapsed() < limit, "hung: waited for {what}");
         thread::sleep(Duration::from_micros(50));
     }
 }

@@ -1,22 +1,20 @@
 //! `Chan` between processes that are killed and stopped at random points.
 //!
-//! It forks, so it has no threads and no standard harness. `CHAN_KILLS` sets the kills per test.
+//! `CHAN_KILLS` sets the number of kills in each case.
 
 mod child;
 mod traffic;
 
+use std::process::ExitCode;
 use std::time::Duration;
 
-use child::{Child, WATCHDOG};
+use child::Child;
 use multi_proc::{Chan, TrySendError};
+use multi_testkit::{Suite, cases};
 use traffic::{SENDERS, Traffic};
 
-macro_rules! tests {
-    ($($test:ident),* $(,)?) => { [$((stringify!($test), $test as fn())),*] };
-}
-
-fn main() {
-    let tests = tests![
+fn main() -> ExitCode {
+    let cases = cases![
         killed_senders_lose_nothing_that_they_sent,
         killed_receivers_lose_at_most_one_message_each,
         kills_on_both_sides_of_a_tiny_ring_hang_nobody,
@@ -25,36 +23,12 @@ fn main() {
         a_child_that_closed_its_descriptors_can_still_send,
         a_thousand_channels_share_one_descriptor_and_leave_none,
     ];
-    let args: Vec<String> = std::env::args().skip(1).collect();
-    let flag = |name| args.iter().any(|arg| arg == name);
-    let (mut filters, mut skips) = (Vec::new(), Vec::new());
-    let mut rest = args.iter().map(String::as_str);
-    while let Some(arg) = rest.next() {
-        match arg {
-            "--skip" => skips.extend(rest.next()),
-            "--format" | "--test-threads" | "--color" => drop(rest.next()),
-            _ if arg.starts_with('-') => {}
-            _ => filters.push(arg),
-        }
-    }
-    for (name, test) in tests {
-        let matches = |it: &&str| name == *it || !flag("--exact") && name.contains(it);
-        let wanted = filters.is_empty() || filters.iter().any(matches);
-        if !wanted || skips.iter().any(matches) || flag("--ignored") {
-            continue;
-        }
-        if flag("--list") {
-            println!("{name}: test");
-            continue;
-        }
-        // SAFETY: `alarm` has no preconditions. Its signal ends a test that hangs.
-        unsafe { libc::alarm(WATCHDOG) };
-        test();
-        println!("test {name} ... ok");
-    }
+    let limit = Duration::from_secs(60) + Duration::from_millis(60) * kills();
+    let cases = cases.into_iter().map(|case| case.timeout(limit));
+    Suite::new().cases(cases).run()
 }
 
-fn kills() -> usize {
+fn kills() -> u32 {
     std::env::var("CHAN_KILLS").map_or(1000, |text| text.parse().expect("CHAN_KILLS is a count"))
 }
 
@@ -173,11 +147,8 @@ fn a_child_that_closed_its_descriptors_can_still_send() {
 
 fn a_thousand_channels_share_one_descriptor_and_leave_none() {
     // SAFETY: `F_GETFD` only looks.
-    let open = || {
-        (0..2048)
-            .filter(|&fd| unsafe { libc::fcntl(fd, libc::F_GETFD) } != -1)
-            .count()
-    };
+    let is_open = |fd: &i32| unsafe { libc::fcntl(*fd, libc::F_GETFD) } != -1;
+    let open = || (0..2048).filter(is_open).count();
     let before = open();
     let channels: Vec<_> = (0..1000)
         .map(|_| Chan::<u8>::with_capacity(8).unwrap())
