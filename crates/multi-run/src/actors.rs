@@ -1,9 +1,7 @@
 //! The parts of a program, which live and end together.
 
-use crate::judging::{judge_under, refusal};
-use multi_core::backend::{
-    Failure, Judge, Label, Lock, attempt, errors_from, failure_of, task_error,
-};
+use crate::judging::{error_of, is_real, judge_under, refusal};
+use multi_core::backend::{Failure, Judge, Label, Lock, attempt, errors_from, task_error};
 use multi_core::{Cause, catch};
 use multi_thread::prelude::*;
 use std::collections::BTreeSet;
@@ -196,16 +194,8 @@ impl Ledger {
         self.judge.context()
     }
 
-    /// Unlike a group's task, an actor runs even if the shutdown has begun: its interrupt may wait
-    /// for it.
     fn execute(&self, label: &Label, execute: Execute<'_>) {
-        let setback = match attempt(|| execute(&self.shutdown().child())) {
-            Ok(Ok(())) => None,
-            Ok(Err(error)) => Some(self.judge.returned(label, error, false)),
-            Err(panic) => Some(self.judge.failed(label, panic)),
-        };
-        let error = setback.map(|setback| self.judge.explain(label, setback));
-
+        let error = error_of(&self.judge, label, execute);
         let mut entries = self.entries.lock();
         // An actor that watches the parent itself can see it end before the shutdown does.
         let mut contexts = self.parent.iter().chain([self.shutdown()]);
@@ -214,7 +204,7 @@ impl Ledger {
             entries.trigger.clone_from(&label.name);
         }
         match &error {
-            Some(error) if failure_of(error).gave_up() => entries.gave_up += 1,
+            Some(error) if !is_real(error) => entries.gave_up += 1,
             error => entries.failures.extend(error.clone()),
         }
         drop(entries);

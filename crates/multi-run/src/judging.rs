@@ -1,6 +1,6 @@
 //! Core's rules for how a task ended, applied to functions that are not plain tasks of a group.
 
-use multi_core::backend::{Config, Failure, Judge, Label, Runner, failure_of, task_error};
+use multi_core::backend::{Config, Failure, Judge, Label, attempt, failure_of, task_error};
 use multi_core::{Context, ErrorKind, TaskError};
 use std::io;
 
@@ -11,14 +11,24 @@ pub(crate) fn judge_under(parent: Option<&Context>) -> Judge {
     Judge::new(&config)
 }
 
-/// Runs `function` here as a task of `judge`, and returns its error unless it only gave up.
-pub(crate) fn failure_in(
+/// Runs `function` here as a task of `judge`, and returns its error. Unlike a group's task it is
+/// never skipped: whoever stops it may be waiting for it to answer.
+pub(crate) fn error_of(
     judge: &Judge,
     label: &Label,
     function: impl FnOnce(&Context) -> anyhow::Result<()>,
 ) -> Option<TaskError> {
-    let setback = Runner::new(judge).run(label, function).err()?;
-    Some(judge.explain(label, setback)).filter(|error| !failure_of(error).gave_up())
+    let setback = match attempt(|| function(&judge.context().child())) {
+        Ok(Ok(())) => return None,
+        Ok(Err(error)) => judge.returned(label, error, false),
+        Err(panic) => judge.failed(label, panic),
+    };
+    Some(judge.explain(label, setback))
+}
+
+/// Whether `error` does more than pass on the cancellation of its judge.
+pub(crate) fn is_real(error: &TaskError) -> bool {
+    !failure_of(error).gave_up()
 }
 
 /// Restates a group's `NotStarted` error, whose advice is about an option that our users lack.

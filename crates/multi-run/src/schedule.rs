@@ -1,6 +1,6 @@
 //! Running a job at a fixed rate.
 
-use crate::judging::{failure_in, judge_under, refusal};
+use crate::judging::{error_of, is_real, judge_under, refusal};
 use crate::ticks::{Overrun, Ticks};
 use multi_core::backend::{Label, contain};
 use multi_core::catch;
@@ -102,7 +102,7 @@ impl<'a> Schedule<'a> {
         );
         let judge = judge_under(Some(context));
         let run = |index| {
-            if let Some(error) = failure_in(&judge, &Label::unnamed(index), &job) {
+            if let Some(error) = error_of(&judge, &Label::unnamed(index), &job).filter(is_real) {
                 self.report(error);
             }
         };

@@ -1,6 +1,6 @@
 //! One long-running function that can be started and stopped.
 
-use crate::judging::{failure_in, judge_under, refusal};
+use crate::judging::{error_of, is_real, judge_under, refusal};
 use multi_core::backend::{Failure, Judge, Label, Lock, attempt, generation, task_error};
 use multi_thread::prelude::*;
 use std::error::Error;
@@ -204,7 +204,7 @@ impl Instance {
 
     fn run(&self, function: impl FnOnce(&Context) -> anyhow::Result<()>) {
         *self.thread.lock() = Some(thread::current().id());
-        let error = failure_in(&self.judge, &Label::NONE, function);
+        let error = error_of(&self.judge, &Label::NONE, function).filter(is_real);
         self.end(error.filter(|error| attempt(|| (self.filter)(error)).unwrap_or(true)));
     }
 
