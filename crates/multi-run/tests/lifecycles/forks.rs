@@ -1,0 +1,113 @@
+//! Signals and services in a program that forks by itself.
+
+use crate::support::{send, until_cancelled};
+use libc::{SIGINT, SIGTERM};
+use multi_assert::Check;
+use multi_core::backend::ClosedGate;
+use multi_run::prelude::*;
+use multi_run::{Signal, catch};
+use multi_testkit::{Case, Flag, cases};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{self, ExitStatus};
+use std::time::Duration;
+
+pub fn all() -> Vec<Case> {
+    cases![
+        a_child_that_is_signalled_alone_dies_and_the_parent_sees_nothing,
+        a_child_outlives_a_signal_that_its_parent_has_had_but_not_two,
+        a_child_can_listen_for_its_own_signals,
+        a_child_that_listens_does_not_hear_its_parents_signal,
+        an_inherited_service_is_not_running,
+    ]
+}
+
+fn fork(child: impl FnOnce()) -> u32 {
+    let gate = ClosedGate::when_alone(Duration::from_secs(5)).unwrap();
+    let _gate = gate.expect("the other threads are at rest");
+    // SAFETY: no other thread holds a lock.
+    match unsafe { libc::fork() } {
+        // SAFETY: ends the child, which must not return into the parent's frames.
+        0 => unsafe { libc::_exit(catch(child).is_err().into()) },
+        pid => pid.try_into().unwrap(),
+    }
+}
+
+fn reap(pid: u32) -> ExitStatus {
+    let (pid, mut status) = (pid.cast_signed(), 0);
+    // SAFETY: `status` is valid for the call to write.
+    assert_eq!(unsafe { libc::waitpid(pid, &mut status, 0) }, pid);
+    ExitStatus::from_raw(status)
+}
+
+/// Returns once the handler has.
+fn raise(signal: i32) {
+    signal_hook::low_level::raise(signal).unwrap();
+}
+
+fn signal_of(context: &Context) -> Option<Signal> {
+    context.wait();
+    context.cause()?.downcast_ref().copied()
+}
+
+fn a_child_that_is_signalled_alone_dies_and_the_parent_sees_nothing() {
+    let (check, shutdown) = (Check::new(), shutdown_signal().unwrap());
+    let children = [SIGINT, SIGTERM].map(|signal| (fork(|| raise(signal)), signal));
+    for (child, signal) in children {
+        check.equal(reap(child).signal(), Some(signal));
+    }
+    check.is_true(!shutdown.is_cancelled());
+    raise(SIGTERM);
+    check.equal(signal_of(&shutdown), Some(Signal::Terminate));
+}
+
+fn a_child_outlives_a_signal_that_its_parent_has_had_but_not_two() {
+    let (shutdown, survived) = (shutdown_signal().unwrap(), Flag::new());
+    let child = fork(|| {
+        // SAFETY: takes no pointers.
+        send(unsafe { libc::getppid() }.cast_unsigned(), SIGINT);
+        raise(SIGINT);
+        survived.set();
+        raise(SIGTERM);
+    });
+    let check = Check::new();
+    check.equal(reap(child).signal(), Some(SIGTERM));
+    check.is_true(survived.is_set());
+    check.equal(signal_of(&shutdown), Some(Signal::Interrupt));
+}
+
+fn a_child_can_listen_for_its_own_signals() {
+    let shutdown = shutdown_signal().unwrap();
+    let child = fork(|| {
+        let own = shutdown_signal().unwrap();
+        send(process::id(), SIGTERM);
+        assert_eq!(signal_of(&own), Some(Signal::Terminate));
+    });
+    assert!(reap(child).success());
+    assert!(!shutdown.is_cancelled());
+}
+
+fn a_child_that_listens_does_not_hear_its_parents_signal() {
+    let shutdown = shutdown_signal().unwrap();
+    raise(SIGINT);
+    shutdown.wait();
+    let child = fork(|| {
+        let own = shutdown_signal().unwrap();
+        raise(SIGTERM);
+        assert_eq!(signal_of(&own), Some(Signal::Terminate));
+    });
+    assert!(reap(child).success());
+}
+
+fn an_inherited_service_is_not_running() {
+    let service = Service::new().hand_off(Duration::ZERO);
+    let child = || {
+        assert!(!service.is_running() && service.done().is_cancelled());
+        service.start(until_cancelled).unwrap();
+        service.stop();
+    };
+    let function = |_: &Context| {
+        anyhow::ensure!(reap(fork(child)).success());
+        Ok(())
+    };
+    service.run(function).unwrap();
+}

@@ -1,0 +1,79 @@
+use crate::support::{Running, send};
+use libc::{SIGINT, SIGTERM};
+use multi_assert::Check;
+use multi_run::Signal;
+use multi_run::prelude::*;
+use multi_testkit::{Case, Counter, cases, program};
+use std::os::unix::process::ExitStatusExt;
+use std::process;
+
+pub fn all() -> Vec<Case> {
+    cases![
+        sigint_is_the_cause,
+        sigterm_is_the_cause,
+        each_call_has_its_own_context_and_one_signal_ends_them_all,
+        an_earlier_handler_is_still_called,
+        a_second_signal_ends_the_process,
+    ]
+}
+
+fn signal_of(context: &Context) -> Option<Signal> {
+    context.wait();
+    context.cause()?.downcast_ref().copied()
+}
+
+fn cancels_with(number: i32, signal: Signal) {
+    let shutdown = shutdown_signal().unwrap();
+    assert!(!shutdown.is_cancelled());
+    send(process::id(), number);
+    assert_eq!(signal_of(&shutdown), Some(signal));
+}
+
+fn sigint_is_the_cause() {
+    cancels_with(SIGINT, Signal::Interrupt);
+}
+
+fn sigterm_is_the_cause() {
+    cancels_with(SIGTERM, Signal::Terminate);
+}
+
+fn each_call_has_its_own_context_and_one_signal_ends_them_all() {
+    let check = Check::new();
+    let [first, second, third] = [(); 3].map(|()| shutdown_signal().unwrap());
+    first.cancel();
+    check.is_true(!second.is_cancelled());
+    send(process::id(), SIGTERM);
+    check.equal(signal_of(&second), Some(Signal::Terminate));
+    check.equal(signal_of(&third), Some(Signal::Terminate));
+    check.is_true(check.ok(shutdown_signal()).is_cancelled());
+}
+
+fn an_earlier_handler_is_still_called() {
+    let calls = Counter::new();
+    let count = calls.clone();
+    // SAFETY: the handler only adds to an atomic.
+    unsafe { signal_hook::low_level::register(SIGTERM, move || _ = count.increment()) }.unwrap();
+    cancels_with(SIGTERM, Signal::Terminate);
+    assert_eq!(calls.get(), 1);
+}
+
+/// A program whose shutdown never ends.
+pub fn stuck() -> std::io::Result<()> {
+    let shutdown = shutdown_signal()?;
+    println!("ready");
+    shutdown.wait();
+    println!("stopping");
+    Context::new().wait();
+    Ok(())
+}
+
+fn a_second_signal_ends_the_process() {
+    for (first, second) in [(SIGINT, SIGINT), (SIGTERM, SIGTERM), (SIGINT, SIGTERM)] {
+        let mut stuck = Running::start(program("stuck"));
+        for (line, signal) in [("ready", first), ("stopping", second)] {
+            stuck.line_after(line);
+            send(stuck.child.id(), signal);
+        }
+        assert_eq!(stuck.child.wait().unwrap().signal(), Some(second));
+    }
+}
