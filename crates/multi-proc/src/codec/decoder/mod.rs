@@ -1,8 +1,11 @@
 //! The serde deserializer. Its input may be any bytes at all.
 
-use serde::de::{self, Deserialize, DeserializeSeed, IntoDeserializer, Visitor};
+mod access;
+
+use serde::de::{self, Deserialize, Visitor};
 
 use super::{BULK, Fault, MAX_DEPTH, Problem};
+use access::{Elements, Fields, Variant};
 
 type Name = &'static str;
 type Names = &'static [Name];
@@ -278,132 +281,5 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
             decoder: self,
             name,
         })
-    }
-}
-
-struct Elements<'a, 'de> {
-    decoder: &'a mut Decoder<'de>,
-    left: usize,
-}
-
-impl<'de> de::SeqAccess<'de> for Elements<'_, 'de> {
-    type Error = Fault;
-
-    #[inline]
-    fn next_element_seed<S: DeserializeSeed<'de>>(
-        &mut self,
-        seed: S,
-    ) -> Result<Option<S::Value>, Fault> {
-        if self.left == 0 {
-            return Ok(None);
-        }
-        self.left -= 1;
-        let before = self.decoder.rest.len();
-        let value = seed.deserialize(&mut *self.decoder)?;
-        if self.decoder.rest.len() == before {
-            self.decoder.scalar::<u8>()?;
-        }
-        Ok(Some(value))
-    }
-
-    #[inline]
-    fn size_hint(&self) -> Option<usize> {
-        Some(self.left)
-    }
-}
-
-impl<'de> de::MapAccess<'de> for Elements<'_, 'de> {
-    type Error = Fault;
-
-    #[inline]
-    fn next_key_seed<S: DeserializeSeed<'de>>(
-        &mut self,
-        seed: S,
-    ) -> Result<Option<S::Value>, Fault> {
-        de::SeqAccess::next_element_seed(self, seed)
-    }
-
-    #[inline]
-    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
-        seed.deserialize(&mut *self.decoder)
-    }
-
-    #[inline]
-    fn size_hint(&self) -> Option<usize> {
-        Some(self.left)
-    }
-}
-
-struct Fields<'a, 'de> {
-    decoder: &'a mut Decoder<'de>,
-    name: Name,
-    left: usize,
-    /// Fewer were sent than the type knows. If it asks for one more, the earlier ones may have
-    /// gone to the wrong fields.
-    short: bool,
-}
-
-impl<'de> de::SeqAccess<'de> for Fields<'_, 'de> {
-    type Error = Fault;
-
-    #[inline]
-    fn next_element_seed<S: DeserializeSeed<'de>>(
-        &mut self,
-        seed: S,
-    ) -> Result<Option<S::Value>, Fault> {
-        match self.left {
-            0 if self.short => Err(Problem::FieldCount(self.name).into()),
-            0 => Ok(None),
-            _ => {
-                self.left -= 1;
-                seed.deserialize(&mut *self.decoder).map(Some)
-            }
-        }
-    }
-
-    #[inline]
-    fn size_hint(&self) -> Option<usize> {
-        Some(self.left)
-    }
-}
-
-struct Variant<'a, 'de> {
-    decoder: &'a mut Decoder<'de>,
-    name: Name,
-}
-
-impl<'de> de::EnumAccess<'de> for Variant<'_, 'de> {
-    type Error = Fault;
-    type Variant = Self;
-
-    #[inline]
-    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), Fault> {
-        let index: u32 = self.decoder.scalar()?;
-        let variant = seed.deserialize(index.into_deserializer());
-        Ok((variant.map_err(malformed::<Fault>)?, self))
-    }
-}
-
-impl<'de> de::VariantAccess<'de> for Variant<'_, 'de> {
-    type Error = Fault;
-
-    #[inline]
-    fn unit_variant(self) -> Result<(), Fault> {
-        Ok(())
-    }
-
-    #[inline]
-    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Fault> {
-        self.decoder.nested(|decoder| seed.deserialize(decoder))
-    }
-
-    #[inline]
-    fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Fault> {
-        de::Deserializer::deserialize_tuple_struct(self.decoder, self.name, len, visitor)
-    }
-
-    #[inline]
-    fn struct_variant<V: Visitor<'de>>(self, fields: Names, visitor: V) -> Result<V::Value, Fault> {
-        self.tuple_variant(fields.len(), visitor)
     }
 }
