@@ -13,21 +13,28 @@ use crate::runtime::timer;
 use crate::sync::Lock;
 use crate::sys;
 use std::collections::VecDeque;
+use std::panic::RefUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::{Duration, Instant};
-use std::{io, mem};
+use std::{fmt, io, mem};
 
 /// A word in shared memory through which another process cancels a context.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy)]
 pub struct Remote {
     /// The context is cancelled once this holds anything but `live`. Whoever changes it wakes it.
     pub word: &'static AtomicU32,
     /// An even number. Cancelling the context in this process adds one to the word.
     pub live: u32,
     /// Fetches the reason, given `live`.
-    pub cause: fn(u32) -> Cause,
+    pub cause: &'static (dyn Fn(u32) -> Cause + Sync + RefUnwindSafe),
+}
+
+impl fmt::Debug for Remote {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Remote").finish_non_exhaustive()
+    }
 }
 
 pub(crate) struct Node {
