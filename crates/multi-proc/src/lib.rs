@@ -1,10 +1,65 @@
-//! Groups of blocking tasks in processes, with a shared-memory channel and a worker pool.
+//! Groups of blocking tasks in processes: a task may crash, hang or leak, and the program gets one
+//! clear error and every other result.
+//!
+//! ```
+//! use multi_proc::prelude::*;
+//!
+//! let results = Processes::new().map([1_u32, 2, 3], |_, n| {
+//!     if n == 2 {
+//!         std::process::abort();
+//!     }
+//!     Ok(n * 10)
+//! });
+//! assert_eq!(results[0].as_ref().unwrap(), &10);
+//! assert_eq!(results[1].as_ref().unwrap_err().to_string(), "task 1: killed by SIGABRT");
+//! assert_eq!(results[2].as_ref().unwrap(), &30);
+//! ```
+//!
+//! | For | Use |
+//! |---|---|
+//! | A program without threads; tasks that borrow | [`Processes`] |
+//! | A program with threads, such as one on tokio, or a `#[test]` | [`Pool`], [`isolate`] |
+//! | Messages between forked tasks | [`Chan`] |
+//!
+//! # Limits
+//!
+//! - Forking is refused while the program has other threads.
+//! - Values pass through serde, in a compact format without field names. Types that need those
+//!   (`flatten`, `untagged`, `serde_json::Value`) fail with a [`CodecError`]; wrap them in
+//!   `SelfDescribing`, from the cargo feature `self-describing`. Mark a large `Vec<u8>` with
+//!   `serde_bytes`, which is many times faster.
+//! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
 
 mod chan;
+mod child;
+mod clock;
 mod codec;
+mod fork;
+mod link;
 mod mapping;
+mod options;
+mod pool;
+mod process;
+mod relay;
+mod squad;
+mod sys;
 
 pub use chan::{Chan, Iter, RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError};
 pub use codec::CodecError;
 #[cfg(feature = "self-describing")]
 pub use codec::SelfDescribing;
+pub use fork::{ProcessGroup, Processes};
+#[doc(no_inline)]
+pub use multi_core::{
+    Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,
+    Recorder, Scope, StillRunning, TaskError, Until, catch,
+};
+#[doc(hidden)]
+pub use pool::init_before_main;
+pub use pool::{Pool, PoolBuilder, init, isolate};
+
+/// The backend, the pool, the channel, the traits, and the types that most programs name.
+pub mod prelude {
+    pub use crate::{Chan, Pool, Processes};
+    pub use multi_core::prelude::*;
+}

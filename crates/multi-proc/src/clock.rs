@@ -1,0 +1,57 @@
+//! Moments that mean the same in every process of the machine.
+
+use crate::sys;
+use multi_core::backend::PerProcess;
+use std::time::{Duration, Instant};
+
+/// Nanoseconds on the clock that `Instant` reads.
+pub(crate) type Moment = u64;
+
+pub(crate) const NEVER: Moment = u64::MAX;
+pub(crate) const MILLISECOND: u64 = 1_000_000;
+
+pub(crate) fn now() -> Moment {
+    sys::monotonic_nanos()
+}
+
+pub(crate) fn after(moment: Moment, time: Duration) -> Moment {
+    moment.saturating_add(time.as_nanos().try_into().unwrap_or(NEVER))
+}
+
+/// One moment, read both ways. An `Instant` does not show its number.
+#[derive(Clone, Copy)]
+pub(crate) struct Anchor(Instant, Moment);
+
+impl Default for Anchor {
+    fn default() -> Self {
+        // The thread can be interrupted between two readings, so take the closest pair.
+        let pair = |_| {
+            let (before, instant) = (now(), Instant::now());
+            (now() - before, Self(instant, before))
+        };
+        (0..3)
+            .map(pair)
+            .min_by_key(|&(gap, _)| gap)
+            .expect("there are three")
+            .1
+    }
+}
+
+impl Anchor {
+    /// A child that is forked with its parent's anchor gets the very same `Instant`s back.
+    pub fn get() -> Self {
+        static ANCHOR: PerProcess<Anchor> = PerProcess::new();
+        *ANCHOR.get()
+    }
+
+    pub fn moment(self, instant: Option<Instant>) -> Moment {
+        instant.map_or(NEVER, |instant| {
+            after(self.1, instant.saturating_duration_since(self.0))
+        })
+    }
+
+    pub fn instant(self, moment: Moment) -> Option<Instant> {
+        let since = Duration::from_nanos(moment.saturating_sub(self.1));
+        self.0.checked_add(since).filter(|_| moment != NEVER)
+    }
+}

@@ -1,0 +1,178 @@
+//! The backend that forks.
+
+mod forker;
+mod group;
+mod map;
+
+pub use group::ProcessGroup;
+
+use crate::options::Options;
+use crate::relay::Carrier;
+use multi_core::backend::{Config, in_order, is_endless};
+use multi_core::{Backend, Configure, Context, Outcome, TaskError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::error::Error;
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+type Hook = Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>;
+
+/// The backend that gives each task a forked process. See [`Backend`] and [`Configure`] for more
+/// methods.
+///
+/// A task sees a copy-on-write snapshot of the program, so it can borrow anything, and its writes
+/// stay in the child. Its value comes back through serde. A crash costs only that task, and a task
+/// that ignores its deadline or cancellation is killed.
+///
+/// **Forking is refused while the program has other threads**, apart from this library's idle
+/// ones: tasks then fail with [`NotStarted`](multi_core::ErrorKind::NotStarted). Programs with
+/// threads, and so every `#[test]`, use a [`Pool`](crate::Pool) or [`isolate`](crate::isolate).
+///
+/// A `map` forks once for each worker, and a worker's death costs only the item that it was
+/// running. Workers see only the items that were read before their fork, so `map` reads all its
+/// input first. `map_each` reads 262,144 items at a time, or what comes in a quarter of a second,
+/// and forks anew for each such stretch.
+#[derive(Clone, Default)]
+pub struct Processes {
+    config: Config,
+    options: Arc<Options>,
+    on_start: Option<Hook>,
+    assume_fork_safe: bool,
+}
+
+impl Processes {
+    /// A backend with no limit and no deadline.
+    #[must_use]
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Options)) -> Self {
+        change(Arc::make_mut(&mut self.options));
+        self
+    }
+
+    /// Gives a cancelled or late task this long to stop by itself before it gets SIGKILL. It is
+    /// one second unless set.
+    #[must_use]
+    pub fn grace(self, time: Duration) -> Self {
+        self.with(|options| options.grace = time)
+    }
+
+    /// Lets each process grow by `bytes` of private memory beyond its snapshot. Past that,
+    /// allocation fails, which in Rust code is a crash by SIGABRT.
+    ///
+    /// Memory counts once it is allocated, touched or not, and so do the stacks of new threads.
+    /// On macOS, which cannot enforce it, tasks fail with `NotStarted`.
+    #[must_use]
+    pub fn memory_limit(self, bytes: usize) -> Self {
+        self.with(|options| options.memory_limit = Some(bytes))
+    }
+
+    /// Kills a task with SIGXCPU once it has used this much CPU time. The OS counts in whole
+    /// seconds, so it may get up to one more.
+    #[must_use]
+    pub fn cpu_limit(self, time: Duration) -> Self {
+        self.with(|options| options.cpu_limit = Some(time))
+    }
+
+    /// Calls `hook` in each new process, before its first task: to reseed a random generator, say.
+    /// If it fails or panics, the task fails with `NotStarted`.
+    #[must_use]
+    pub fn on_start(
+        mut self,
+        hook: impl Fn() -> anyhow::Result<()> + Send + Sync + 'static,
+    ) -> Self {
+        self.on_start = Some(Arc::new(hook));
+        self
+    }
+
+    /// Kills whatever a process has started when it ends, however it ends.
+    ///
+    /// Each process then leads a process group, so it does not get the terminal's Ctrl-C and
+    /// cannot read from the terminal. A descendant that leaves the group escapes.
+    #[must_use]
+    pub fn kill_descendants(self) -> Self {
+        self.with(|options| options.kill_descendants = true)
+    }
+
+    /// Refuses a value that encodes to more than `bytes`, with a
+    /// [`Codec`](multi_core::ErrorKind::Codec) error, before any of it is sent. It is 1 GiB unless set.
+    #[must_use]
+    pub fn max_result_size(self, bytes: usize) -> Self {
+        self.with(|options| options.max_result_size = bytes)
+    }
+
+    /// Brings errors of type `E` back whole, so that `downcast_ref` and `find` see them. Other
+    /// types keep only their message, apart from `io::Error` and this library's errors.
+    #[must_use]
+    pub fn carry_error<E>(self) -> Self
+    where
+        E: Error + Serialize + DeserializeOwned + Send + Sync + 'static,
+    {
+        self.with(|options| options.carriers.push(Carrier::of::<E>()))
+    }
+
+    /// Forks even though the program has other threads.
+    ///
+    /// # Safety
+    ///
+    /// The child has only the forking thread, and gets the others' memory as it is at that
+    /// instant. Neither a task nor anything that it calls may use a lock that another thread could
+    /// be holding, or data that it could be changing.
+    ///
+    /// That goes for what the library does in the child too: it allocates, flushes standard output,
+    /// runs the panic hook, reads the environment, and may start a thread. So no other thread may
+    /// be starting, exiting, panicking or changing the environment at a fork, or on macOS printing,
+    /// and the allocator must survive one, as the system's does.
+    #[must_use]
+    pub unsafe fn assume_fork_safe(mut self) -> Self {
+        self.assume_fork_safe = true;
+        self
+    }
+}
+
+impl Configure for Processes {
+    fn config_mut(&mut self) -> &mut Config {
+        &mut self.config
+    }
+}
+
+impl<T: Serialize + DeserializeOwned> Backend<T> for Processes {
+    type Group = ProcessGroup<T>;
+
+    fn group(&self) -> ProcessGroup<T> {
+        ProcessGroup::new(self)
+    }
+
+    fn map<I, F>(&self, items: I, f: F) -> Vec<Result<T, TaskError>>
+    where
+        I: IntoIterator<Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        let items = items.into_iter();
+        let whole = !is_endless(&items);
+        in_order(items.size_hint().0, |each| {
+            map::run(self, items, whole, f, each)
+        })
+    }
+
+    fn map_each<I, F>(&self, items: I, f: F, each: impl FnMut(Outcome<T>))
+    where
+        I: IntoIterator<Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        map::run(self, items.into_iter(), false, f, each);
+    }
+}
+
+impl fmt::Debug for Processes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Processes")
+            .field("config", &self.config)
+            .field("options", &self.options)
+            .finish_non_exhaustive()
+    }
+}

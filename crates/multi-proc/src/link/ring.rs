@@ -1,0 +1,194 @@
+//! A stream of bytes from one process to one other.
+//!
+//! Each end keeps its own position in private memory, and checks the one that the other publishes.
+
+use super::{Broken, Link};
+use multi_core::backend::Padded;
+use std::ptr;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+/// How many bytes have ever been written and read.
+#[repr(C)]
+pub(super) struct Cursors {
+    pub written: Padded<AtomicU64>,
+    pub read: Padded<AtomicU64>,
+}
+
+impl Cursors {
+    pub fn reset(&self) {
+        self.written.0.store(0, Relaxed);
+        self.read.0.store(0, Relaxed);
+    }
+}
+
+#[derive(Debug)]
+pub(super) struct Ring {
+    link: Link,
+    which: usize,
+    offset: usize,
+    capacity: usize,
+}
+
+impl Ring {
+    pub fn new(link: Link, which: usize, offset: usize, capacity: usize) -> Self {
+        assert!(capacity.is_power_of_two() && offset + capacity <= link.mapping().len());
+        Self {
+            link,
+            which,
+            offset,
+            capacity,
+        }
+    }
+
+    pub fn cursors(&self) -> &Cursors {
+        &self.link.header().cursors[self.which]
+    }
+
+    /// The one or two stretches of the mapping that hold `len` bytes from `position` on.
+    #[inline]
+    fn stretches(&self, position: u64, len: usize) -> [(*mut u8, usize); 2] {
+        assert!(len <= self.capacity);
+        let data = self.link.mapping().as_ptr().wrapping_add(self.offset);
+        let start = position as usize & (self.capacity - 1);
+        let first = len.min(self.capacity - start);
+        [(data.wrapping_add(start), first), (data, len - first)]
+    }
+
+    fn checked(&self, held: u64) -> Result<usize, Broken> {
+        if held <= self.capacity as u64 {
+            Ok(held as usize)
+        } else {
+            Err(Broken::Scribbled)
+        }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Writer {
+    ring: Ring,
+    position: u64,
+    /// At most what is free.
+    room: usize,
+}
+
+impl Writer {
+    pub(super) fn new(ring: Ring) -> Self {
+        Self {
+            room: ring.capacity,
+            ring,
+            position: 0,
+        }
+    }
+
+    /// How many bytes can be written. It asks the reader only if fewer than `wanted` are known to fit.
+    #[inline]
+    pub fn room(&mut self, wanted: usize) -> Result<usize, Broken> {
+        if self.room < wanted {
+            let read = self.ring.cursors().read.0.load(Acquire);
+            self.room = self.ring.capacity - self.ring.checked(self.position.wrapping_sub(read))?;
+        }
+        Ok(self.room)
+    }
+
+    /// Writes `bytes`, for which there must be room.
+    #[inline]
+    pub fn put(&mut self, bytes: &[u8]) {
+        let [(first, split), (second, rest)] = self.ring.stretches(self.position, bytes.len());
+        // SAFETY: the stretches lie in the mapping, and are as long as `bytes` together.
+        unsafe {
+            ptr::copy_nonoverlapping(bytes.as_ptr(), first, split);
+            if rest > 0 {
+                ptr::copy_nonoverlapping(bytes.as_ptr().add(split), second, rest);
+            }
+        }
+        self.skip(bytes.len());
+    }
+
+    /// Passes `len` bytes that the reader will not look at.
+    #[inline]
+    pub fn skip(&mut self, len: usize) {
+        self.room -= len;
+        self.position += len as u64;
+    }
+
+    #[inline]
+    pub fn publish(&self) {
+        self.ring.cursors().written.0.store(self.position, Release);
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Reader {
+    ring: Ring,
+    position: u64,
+    /// At most what has been written and not read.
+    available: usize,
+}
+
+impl Reader {
+    pub(super) fn new(ring: Ring) -> Self {
+        Self {
+            ring,
+            position: 0,
+            available: 0,
+        }
+    }
+
+    /// How many bytes can be read. It asks the writer only if fewer than `wanted` are known of.
+    #[inline]
+    pub fn available(&mut self, wanted: usize) -> Result<usize, Broken> {
+        if self.available < wanted {
+            let written = self.ring.cursors().written.0.load(Acquire);
+            self.available = self.ring.checked(written.wrapping_sub(self.position))?;
+        }
+        Ok(self.available)
+    }
+
+    /// # Safety
+    ///
+    /// `out` must be valid for writing `len` bytes.
+    #[inline]
+    unsafe fn copy(&mut self, out: *mut u8, len: usize) {
+        let [(first, split), (second, rest)] = self.ring.stretches(self.position, len);
+        // SAFETY: the stretches lie in the mapping, and are `len` bytes together.
+        unsafe {
+            ptr::copy_nonoverlapping(first, out, split);
+            if rest > 0 {
+                ptr::copy_nonoverlapping(second, out.add(split), rest);
+            }
+        }
+        self.skip(len);
+    }
+
+    /// Reads `N` bytes, which must be available.
+    #[inline]
+    pub fn array<const N: usize>(&mut self) -> [u8; N] {
+        let mut bytes = [0; N];
+        // SAFETY: the array has `N` bytes.
+        unsafe { self.copy(bytes.as_mut_ptr(), N) };
+        bytes
+    }
+
+    /// Appends `len` bytes, which must be available, to `out`.
+    #[inline]
+    pub fn append(&mut self, out: &mut Vec<u8>, len: usize) {
+        out.reserve(len);
+        // SAFETY: the spare capacity is at least `len`, and `copy` fills that much of it.
+        unsafe {
+            self.copy(out.spare_capacity_mut().as_mut_ptr().cast(), len);
+            out.set_len(out.len() + len);
+        }
+    }
+
+    #[inline]
+    pub fn skip(&mut self, len: usize) {
+        self.available -= len;
+        self.position += len as u64;
+    }
+
+    #[inline]
+    pub fn publish(&self) {
+        self.ring.cursors().read.0.store(self.position, Release);
+    }
+}

@@ -1,0 +1,131 @@
+use super::*;
+use anyhow::anyhow;
+use multi_core::backend::{Failure, Label, errors_from, is_cancellation, task_error};
+use multi_core::{Context, ErrorKind, Errors};
+use serde::Deserialize;
+use std::{fmt, io};
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Status(u16);
+
+impl fmt::Display for Status {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "status {}", self.0)
+    }
+}
+
+impl Error for Status {}
+
+fn written(error: &anyhow::Error, limit: usize) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    write_error(&mut bytes, error, &[Carrier::of::<Status>().pack], limit);
+    bytes
+}
+
+fn relayed(error: &anyhow::Error) -> anyhow::Error {
+    let copy = read_error(&written(error, usize::MAX), &[Carrier::of::<Status>()]).unwrap();
+    let messages =
+        |error: &anyhow::Error| error.chain().map(ToString::to_string).collect::<Vec<_>>();
+    assert_eq!(messages(&copy), messages(error));
+    copy
+}
+
+fn nested() -> anyhow::Error {
+    let named = Label {
+        index: 3,
+        name: Some("resize".into()),
+    };
+    let members = vec![
+        task_error(
+            named,
+            Failure::text(ErrorKind::Crashed { signal: 11 }, "killed by SIGSEGV"),
+        ),
+        task_error(
+            Label::unnamed(5),
+            Failure::new(ErrorKind::Failed, anyhow!(Status(404)).context("fetching")),
+        ),
+    ];
+    anyhow!(errors_from(members, 7).unwrap()).context("outer")
+}
+
+#[test]
+fn an_io_error_keeps_its_kind_its_code_and_its_causes() {
+    let copy = relayed(&anyhow!(io::Error::from_raw_os_error(libc::ENOENT)).context("opening"));
+    assert_eq!(
+        copy.downcast_ref::<io::Error>().unwrap().raw_os_error(),
+        Some(libc::ENOENT)
+    );
+
+    let custom = io::Error::new(
+        io::ErrorKind::InvalidData,
+        anyhow!("byte 7").context("bad header"),
+    );
+    let copy = relayed(&anyhow!(custom).context("reading"));
+    assert_eq!(
+        copy.downcast_ref::<io::Error>().unwrap().kind(),
+        io::ErrorKind::InvalidData
+    );
+}
+
+#[test]
+fn a_carried_type_arrives_whole_as_a_cause_or_as_context() {
+    for error in [
+        anyhow!(Status(503)).context("calling"),
+        anyhow!("refused").context(Status(503)),
+    ] {
+        assert_eq!(relayed(&error).downcast_ref(), Some(&Status(503)));
+    }
+}
+
+#[test]
+fn a_cancellation_is_still_one() {
+    let context = Context::new();
+    context.cancel_with(anyhow!("shutting down"));
+    assert!(is_cancellation(&relayed(
+        &anyhow!(context.check().unwrap_err()).context("sleeping")
+    )));
+}
+
+#[test]
+fn a_nested_groups_errors_stay_searchable() {
+    let errors = relayed(&nested()).downcast::<Errors>().unwrap();
+    assert_eq!((errors.len(), errors.cancelled()), (2, 7));
+    assert_eq!(
+        (errors.first().name(), errors.first().kind()),
+        (Some("resize"), ErrorKind::Crashed { signal: 11 })
+    );
+    assert!(errors.contains(&Status(404)));
+}
+
+#[test]
+fn an_error_over_the_limit_keeps_the_start_of_its_message() {
+    let bytes = written(&anyhow!("x".repeat(100_000)).context("start"), 50_000);
+    assert!(bytes.len() <= 50_000);
+    let message = read_error(&bytes, &[]).unwrap().to_string();
+    assert!(message.starts_with("start: xxx") && message.contains("max_result_size"));
+}
+
+#[test]
+fn truncated_bytes_are_refused_and_random_ones_do_not_panic() {
+    let (bytes, carriers) = (written(&nested(), usize::MAX), [Carrier::of::<Status>()]);
+    assert!((0..bytes.len()).all(|len| read_error(&bytes[..len], &carriers).is_none()));
+    let mut refused = 0;
+    for seed in 0..5000 {
+        let (mut rng, mut bytes) = (fastrand::Rng::with_seed(seed), bytes.clone());
+        for _ in 0..rng.usize(1..5) {
+            let at = rng.usize(..bytes.len());
+            bytes[at] = if rng.bool() { rng.u8(..10) } else { rng.u8(..) };
+        }
+        refused += usize::from(read_error(&bytes, &carriers).is_none());
+        refused += usize::from(read_failure(&bytes, &carriers).is_none());
+    }
+    assert!(refused > 5000, "only {refused} were refused");
+}
+
+#[test]
+fn endless_nesting_is_refused() {
+    let level = [TASK, 0, 0, 0, 0, 0, 0];
+    let levels = |count| [level.repeat(count), vec![OS, 2]].concat();
+    assert!(read_error(&levels(MOST_NESTING), &[]).is_some());
+    assert!(read_error(&levels(100_000), &[]).is_none());
+}
