@@ -1,0 +1,58 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+
+permissions:
+  contents: read
+
+concurrency:
+  group: ${{ github.workflow }}-${{ github.ref }}
+  cancel-in-progress: true
+
+env:
+  CARGO_TERM_COLOR: always
+
+jobs:
+  platform:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-24.04, ubuntu-24.04-arm, macos-15]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v5
+      - name: Install Rust
+        run: |
+          rustup toolchain install stable --profile minimal --component clippy,rustfmt --no-self-update
+          rustup default stable
+      - name: Test
+        run: .ci/run test portable self-describing loom chaos
+      - name: Lint
+        if: ${{ !cancelled() }}
+        run: .ci/run fmt clippy doc
+      - name: Check the declared rust-version
+        if: ${{ !cancelled() }}
+        run: |
+          version=$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' Cargo.toml)
+          rustup toolchain install "$version" --profile minimal --no-self-update
+          cargo "+$version" check --locked --workspace --all-targets --all-features
+      - name: Benchmark
+        if: ${{ !cancelled() }}
+        run: cargo xtask bench --runs 5 --iterations 100000
+
+  # These read files and do not depend on the platform; deny.toml lists every target.
+  audit:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 15
+    steps:
+      - uses: actions/checkout@v5
+      - uses: EmbarkStudios/cargo-deny-action@v2
+        with:
+          command: check advisories licenses bans sources
+      - name: Lint the scripts and this workflow
+        if: ${{ !cancelled() }}
+        run: .ci/run scripts
