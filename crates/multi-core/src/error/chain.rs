@@ -42,6 +42,10 @@ fn held_by(link: Link<'_>) -> Option<&anyhow::Error> {
 
 /// Whether `error` only passes a cancellation on.
 pub fn is_cancellation(error: &anyhow::Error) -> bool {
+    // One that was given to `context` is no link, and stands above whatever had failed before.
+    if error.is::<Cancelled>() {
+        return true;
+    }
     let verdict = error.chain().find_map(|link| {
         if let Some(errors) = link.downcast_ref::<Errors>() {
             return Some(errors.iter().all(|member| member.failure().gave_up()));
@@ -51,7 +55,7 @@ pub fn is_cancellation(error: &anyhow::Error) -> bool {
         }
         (link.is::<Cancelled>() || link.is::<Cause>()).then_some(true)
     });
-    verdict.unwrap_or_else(|| error.is::<Cancelled>())
+    verdict.unwrap_or(false)
 }
 
 /// Writes the messages of a chain, separated by colons.

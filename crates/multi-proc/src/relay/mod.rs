@@ -30,6 +30,8 @@ const CANCELLED: u8 = 5;
 const CAUSE: u8 = 6;
 const TASK: u8 = 7;
 const GROUP: u8 = 8;
+/// A `Cancelled` that was given to `context`, so that other causes follow it.
+const ATTACHED: u8 = 9;
 
 type Link<'a> = &'a (dyn Error + 'static);
 
@@ -37,6 +39,16 @@ type Link<'a> = &'a (dyn Error + 'static);
 pub(crate) type Pack = fn(Link<'_>, Option<&anyhow::Error>) -> Option<Result<Vec<u8>, CodecError>>;
 /// Decodes a link, and puts it on top of its causes, which it takes.
 type Unpack = fn(&[u8], &mut Option<anyhow::Error>) -> Result<anyhow::Error, CodecError>;
+
+/// The `E` that `link` stands for: a value given to `context` is no link, but prints as one.
+fn attached<'a, E>(link: Link<'_>, holder: Option<&'a anyhow::Error>) -> Option<&'a E>
+where
+    E: Error + Send + Sync + 'static,
+{
+    let value = holder?.downcast_ref::<E>()?;
+    let is_link = holder?.chain().any(|link| link.is::<E>());
+    (!is_link && value.to_string() == link.to_string()).then_some(value)
+}
 
 /// The two halves of `carry_error` for one type.
 #[derive(Clone, Copy, Debug)]
@@ -48,14 +60,10 @@ pub(crate) struct Carrier {
 impl Carrier {
     pub fn of<E: Error + Serialize + DeserializeOwned + Send + Sync + 'static>() -> Self {
         let pack: Pack = |link, holder| {
-            // A value given to `context` is no link, but prints as one.
-            let attached = || {
-                let holder = holder.filter(|it| !it.chain().any(|link| link.is::<E>()))?;
-                holder
-                    .downcast_ref::<E>()
-                    .filter(|it| it.to_string() == link.to_string())
-            };
-            let (error, mut bytes) = (link.downcast_ref::<E>().or_else(attached)?, Vec::new());
+            let error = link
+                .downcast_ref::<E>()
+                .or_else(|| attached(link, holder))?;
+            let mut bytes = Vec::new();
             Some(codec::encode(error, &mut bytes, usize::MAX).map(|()| bytes))
         };
         let unpack: Unpack = |bytes, causes| {

@@ -1,8 +1,8 @@
 //! The parent's half. It gives `None` for bytes that no sound worker writes.
 
 use super::{
-    CANCELLED, CARRIED, CAUSE, Carrier, END, GROUP, IO, MOST_LINKS, MOST_NESTING, OS, TASK, TEXT,
-    kinds,
+    ATTACHED, CANCELLED, CARRIED, CAUSE, Carrier, END, GROUP, IO, MOST_LINKS, MOST_NESTING, OS,
+    TASK, TEXT, kinds,
 };
 use multi_core::TaskError;
 use multi_core::backend::{Failure, Label, cancelled_by, cause_from_text, errors_from, task_error};
@@ -28,6 +28,7 @@ struct Reader<'a> {
 enum Type<'a> {
     Unknown,
     Io(io::ErrorKind),
+    Attached { is_deadline: bool },
     Carried(&'a Carrier, &'a [u8]),
 }
 
@@ -46,6 +47,12 @@ impl<'a> Reader<'a> {
                 _ if links.len() == MOST_LINKS => return None,
                 TEXT => links.push((self.take()?, Type::Unknown)),
                 IO => links.push((self.take()?, Type::Io(kinds::io_kind(self.take()?)?))),
+                ATTACHED => links.push((
+                    self.take()?,
+                    Type::Attached {
+                        is_deadline: self.take()?,
+                    },
+                )),
                 CARRIED => links.push((
                     self.take()?,
                     Type::Carried(self.carriers.get(self.take::<usize>()?)?, self.take()?),
@@ -57,6 +64,13 @@ impl<'a> Reader<'a> {
             causes = Some(match of_type {
                 Type::Unknown => on_top(text, causes),
                 Type::Io(kind) => io::Error::new(kind, on_top(text, causes)).into(),
+                Type::Attached { is_deadline } => {
+                    let cancelled = cancelled_by(cause_from_text(&text, is_deadline));
+                    match causes {
+                        Some(causes) => causes.context(cancelled),
+                        None => cancelled.into(),
+                    }
+                }
                 Type::Carried(carrier, bytes) => (carrier.unpack)(bytes, &mut causes)
                     .unwrap_or_else(|error| {
                         on_top(format!("{text} (not carried: {error})"), causes)

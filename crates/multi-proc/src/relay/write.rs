@@ -1,8 +1,8 @@
 //! The worker's half.
 
 use super::{
-    CANCELLED, CARRIED, CAUSE, END, GROUP, IO, Link, MOST_LINKS, MOST_NESTING, OS, Pack, TASK,
-    TEXT, kinds,
+    ATTACHED, CANCELLED, CARRIED, CAUSE, END, GROUP, IO, Link, MOST_LINKS, MOST_NESTING, OS, Pack,
+    TASK, TEXT, attached, kinds,
 };
 use multi_core::backend::{Failure, failure_of};
 use multi_core::{Cancelled, Cause, Errors, TaskError};
@@ -56,6 +56,10 @@ impl Writer<'_> {
         for link in iter::successors(first, |&link| link.source()).take(MOST_LINKS) {
             if self.last_link(link, nesting) {
                 return;
+            }
+            if let Some(cause) = attached(link, holder).map(Cancelled::reason) {
+                self.put(&(ATTACHED, cause.to_string(), cause.is_deadline()));
+                continue;
             }
             let text = link.to_string();
             let packed = self

@@ -4,6 +4,7 @@ mod actors;
 #[path = "../../examples/server.rs"]
 mod example;
 mod forks;
+mod processes;
 #[cfg(target_os = "linux")]
 mod refusals;
 mod retry;
@@ -19,6 +20,7 @@ fn main() -> std::process::ExitCode {
     let suite = Suite::new()
         .module("actors", actors::all())
         .module("forks", forks::all())
+        .module("processes", processes::all())
         .module("retry", retry::all())
         .module("schedule", schedule::all())
         .module("server", server::all())

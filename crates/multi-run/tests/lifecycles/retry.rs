@@ -18,6 +18,7 @@ pub fn all() -> Vec<Case> {
         an_attempts_own_deadline_is_a_real_error,
         a_context_that_has_ended_gets_no_attempt,
         a_panic_is_not_retried,
+        a_cancelled_retry_of_a_group_has_given_up,
         it_works_on_threads,
         it_works_on_pthreads,
     ]
@@ -124,7 +125,7 @@ fn a_panic_is_not_retried() {
     Check::new().err(&result, "boom");
 }
 
-fn works_in_a_task(backend: impl Backend<usize>) {
+pub fn works_in_a_task(backend: impl Backend<usize>) {
     let check = Check::new();
     let values = backend.scope(|g| g.spawn(|ctx| Retry::exponential(MS, MS).run(ctx, flaky(3))));
     check.equal(check.ok(values), [3]);
@@ -151,4 +152,17 @@ fn it_works_on_threads() {
 
 fn it_works_on_pthreads() {
     works_in_a_task(Pthreads::new());
+}
+
+fn a_cancelled_retry_of_a_group_has_given_up() {
+    let result = Threads::new().scope(|outer| {
+        outer.spawn(|ctx| {
+            Retry::fixed(Duration::MAX).run(ctx, |_| {
+                outer.context().cancel();
+                Ok(Threads::new().scope(|inner| inner.spawn(|_| fail(1)))?)
+            })
+        });
+    });
+    let errors = result.unwrap_err();
+    assert_eq!(errors.first().kind(), ErrorKind::Cancelled, "{errors}");
 }
