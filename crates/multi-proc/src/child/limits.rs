@@ -25,7 +25,7 @@ pub(super) fn apply(terms: &Terms) -> Result<(), Failure> {
     if let Some(bytes) = terms.memory_limit {
         // Unlike the limit on address space, this leaves out what is only reserved or is shared.
         sys::data_size()
-            .and_then(|now| set_limit(libc::RLIMIT_DATA as i32, now.saturating_add(bytes as u64)))
+            .and_then(|now| set_limit(libc::RLIMIT_DATA as _, now.saturating_add(bytes as u64)))
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;
     }
     if terms.cpu_limit.is_some() {
@@ -63,5 +63,5 @@ fn allow_cpu(time: Duration) -> io::Result<()> {
         .as_secs()
         .saturating_add(1);
     // The kernel turns it into nanoseconds, where a larger number would wrap.
-    set_limit(libc::RLIMIT_CPU as i32, seconds.min(u32::MAX.into()))
+    set_limit(libc::RLIMIT_CPU as _, seconds.min(u32::MAX.into()))
 }

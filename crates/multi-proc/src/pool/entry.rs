@@ -131,10 +131,10 @@ fn set_signals() {
     }
 }
 
-/// What [`init_for_tests!`](crate::init_for_tests) runs. `entry` is its place among the
-/// executable's constructors.
+/// What [`init_for_tests!`](crate::init_for_tests) runs. `entry` is the constructor that
+/// calls it.
 #[doc(hidden)]
-pub fn init_before_main(entry: &'static extern "C" fn()) {
+pub fn init_before_main(entry: extern "C" fn()) {
     let is_worker = sys::arguments()
         .first()
         .is_some_and(|first| first.as_encoded_bytes().starts_with(MARK.as_bytes()));
@@ -161,18 +161,21 @@ pub fn init_before_main(entry: &'static extern "C" fn()) {
 /// ```
 ///
 /// Workers then start before `main`, where Rust has not yet set up its report of a stack overflow:
-/// that shows as SIGSEGV. On macOS they also go without the static constructors that the linker
-/// puts after this one, such as those of C++ code in the executable.
+/// that shows as SIGSEGV.
 #[macro_export]
 macro_rules! init_for_tests {
     () => {
         const _: () = {
             #[used]
-            #[cfg_attr(target_os = "macos", unsafe(link_section = "__DATA,__mod_init_func"))]
+            #[cfg_attr(
+                target_os = "macos",
+                unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs")
+            )]
             #[cfg_attr(not(target_os = "macos"), unsafe(link_section = ".init_array"))]
             static ENTRY: extern "C" fn() = {
                 extern "C" fn enter() {
-                    $crate::init_before_main(&ENTRY);
+                    // Apple's linkers may drop the symbol `ENTRY`, so nothing can refer to it.
+                    $crate::init_before_main(enter);
                 }
                 enter
             };

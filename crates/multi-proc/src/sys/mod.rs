@@ -3,6 +3,7 @@
 //! `portable` is plain POSIX, for macOS and for `--cfg multi_portable`. `linux` has the same items,
 //! on faster or stronger calls. `system` is what POSIX has no word for.
 
+mod constructors;
 #[cfg(all(target_os = "linux", not(multi_portable)))]
 #[path = "linux.rs"]
 mod services;
@@ -11,6 +12,7 @@ mod services;
 mod services;
 mod system;
 
+pub(crate) use constructors::run_constructors_after;
 pub(crate) use services::*;
 pub(crate) use system::*;
 
@@ -45,7 +47,7 @@ pub(crate) fn look_for_exit(kind: libc::idtype_t, id: i32, keep: bool) -> io::Re
             _ if info.si_pid() == 0 => None,
             libc::CLD_EXITED => Some(Exit::Code(info.si_status())),
             libc::CLD_KILLED | libc::CLD_DUMPED => Some(Exit::Signal(info.si_status())),
-            // A stop, which macOS and tracers report unasked.
+            // A stop, which is reported unasked to a tracer.
             _ => None,
         })
     }

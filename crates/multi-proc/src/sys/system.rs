@@ -18,8 +18,6 @@ mod os {
     use std::ffi::{CString, OsString};
     use std::os::unix::ffi::OsStringExt;
     use std::path::PathBuf;
-    use std::sync::atomic::AtomicBool;
-    use std::sync::atomic::Ordering::Relaxed;
     use std::{fs, io};
 
     pub(super) const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
@@ -59,38 +57,6 @@ mod os {
         {
             // SAFETY: the name ends in a NUL.
             unsafe { libc::prctl(libc::PR_SET_NAME, name.as_ptr()) };
-        }
-    }
-
-    /// Runs the executable's constructors that come after `entry`, if that is one that is running
-    /// now. Only the first call does anything.
-    pub fn run_constructors_after(entry: &'static extern "C" fn()) {
-        type Constructor = unsafe extern "C" fn(i32, *const *const u8, *const *const u8);
-        unsafe extern "C" {
-            static __init_array_start: [Constructor; 0];
-            static __init_array_end: [Constructor; 0];
-            static mut environ: *const *const u8;
-        }
-        static CALLED: AtomicBool = AtomicBool::new(false);
-        let (start, end) = (
-            (&raw const __init_array_start).addr(),
-            (&raw const __init_array_end).addr(),
-        );
-        let own = std::ptr::from_ref(entry).expose_provenance();
-        if CALLED.swap(true, Relaxed) || !(start..end).contains(&own) {
-            return;
-        }
-        // std has taken the real arguments in a constructor that comes before all of these.
-        static NO_ARGUMENTS: [usize; 1] = [0];
-        for place in (own..end).step_by(size_of::<Constructor>()).skip(1) {
-            // SAFETY: the linker fills this array with constructors, and these have not run.
-            unsafe {
-                (*std::ptr::with_exposed_provenance::<Constructor>(place))(
-                    0,
-                    NO_ARGUMENTS.as_ptr().cast(),
-                    environ,
-                )
-            };
         }
     }
 
@@ -163,9 +129,6 @@ mod os {
 
     /// A program keeps its name here, since it is started by its own path.
     pub fn restore_program_name() {}
-
-    /// The list cannot be reached here, so a worker goes without the constructors that follow.
-    pub fn run_constructors_after(_: &'static extern "C" fn()) {}
 
     pub fn is_privileged() -> bool {
         // SAFETY: the call takes no argument.

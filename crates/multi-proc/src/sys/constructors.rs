@@ -1,0 +1,111 @@
+//! The functions that the loader calls before `main`.
+
+use std::ffi::c_char;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+type Strings = *const *const c_char;
+/// It is given the arguments and the environment, and on macOS the loader's own strings.
+type Constructor = unsafe extern "C" fn(i32, Strings, Strings, Strings);
+
+/// Runs the executable's constructors that come after `entry`, if that is one that is running now.
+/// Only the first call does anything.
+pub(crate) fn run_constructors_after(entry: extern "C" fn()) {
+    static CALLED: AtomicBool = AtomicBool::new(false);
+    // std gets the real arguments by other means.
+    static NO_STRINGS: [usize; 1] = [0];
+    if CALLED.swap(true, Relaxed) {
+        return;
+    }
+    let none = NO_STRINGS.as_ptr().cast();
+    let from_entry = os::constructors().skip_while(|&it| it as usize != entry as usize);
+    for constructor in from_entry.skip(1) {
+        // SAFETY: the loader would call it next, with arguments of these types.
+        unsafe { constructor(0, none, os::environment(), none) };
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod os {
+    use super::{Constructor, Strings};
+
+    unsafe extern "C" {
+        static __init_array_start: [Constructor; 0];
+        static __init_array_end: [Constructor; 0];
+        static mut environ: Strings;
+    }
+
+    pub fn constructors() -> impl Iterator<Item = Constructor> {
+        let start = (&raw const __init_array_start).expose_provenance();
+        let places = start..(&raw const __init_array_end).addr();
+        places
+            .step_by(size_of::<Constructor>())
+            .filter_map(|place| {
+                // SAFETY: the linker fills this array with constructors.
+                unsafe { *std::ptr::with_exposed_provenance::<Option<Constructor>>(place) }
+            })
+    }
+
+    pub fn environment() -> Strings {
+        // SAFETY: whoever changes the environment vouches that no other thread reads it.
+        unsafe { environ }
+    }
+}
+
+#[cfg(target_os = "macos")]
+mod os {
+    use super::{Constructor, Strings, c_char};
+    use std::ffi::{CStr, c_ulong};
+    use std::{mem, ptr, slice};
+
+    unsafe extern "C" {
+        fn getsectiondata(
+            header: *const u8,
+            segment: *const c_char,
+            section: *const c_char,
+            size: *mut c_ulong,
+        ) -> *const u8;
+    }
+
+    fn header() -> *const u8 {
+        ptr::with_exposed_provenance(crate::sys::address_in_executable())
+    }
+
+    /// Empty if the executable has no such section.
+    ///
+    /// # Safety
+    ///
+    /// The section must be an array of `T` that no longer changes.
+    unsafe fn section<T>(segment: &CStr, name: &CStr) -> &'static [T] {
+        let mut size = 0;
+        // SAFETY: the header is the executable's, which stays mapped, and the names end in a NUL.
+        unsafe {
+            let start = getsectiondata(header(), segment.as_ptr(), name.as_ptr(), &mut size);
+            match start.is_null() {
+                true => &[],
+                false => slice::from_raw_parts(start.cast(), size as usize / size_of::<T>()),
+            }
+        }
+    }
+
+    /// The linker lists them by address in one of two segments, or, for newer systems, by their
+    /// distance from the header.
+    pub fn constructors() -> impl Iterator<Item = Constructor> {
+        // SAFETY: those are the formats of these sections, and the loader has set the addresses.
+        unsafe {
+            let addresses = [c"__DATA_CONST", c"__DATA"]
+                .map(|segment| section::<Option<Constructor>>(segment, c"__mod_init_func"));
+            let distances = section::<u32>(c"__TEXT", c"__init_offsets").iter();
+            let by_distance = distances.map(|&distance| {
+                mem::transmute::<*const u8, Constructor>(header().wrapping_add(distance as usize))
+            });
+            let by_address = addresses.into_iter().flatten().filter_map(|&it| it);
+            by_address.chain(by_distance)
+        }
+    }
+
+    pub fn environment() -> Strings {
+        // SAFETY: whoever changes the environment vouches that no other thread reads it.
+        unsafe { (*libc::_NSGetEnviron()).cast_const().cast() }
+    }
+}
