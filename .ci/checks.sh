@@ -8,7 +8,8 @@ die() {
     exit 1
 }
 
-# Builds with other flags or another compiler would otherwise evict each other's artifacts.
+# Keeps builds with other flags out of the everyday directory. Those that name a target share
+# `cross`, so that their macros and build scripts are compiled once.
 use_target_dir() {
     export CARGO_TARGET_DIR=$target_root/ci/$1
 }
@@ -29,7 +30,8 @@ run_checks() {
             exit 2
         fi
     done
-    for name in ${*:-$all}; do
+    local chosen=${*:-$all}
+    for name in $chosen; do
         echo "==> $name"
         started=$SECONDS
         # Testing the subshell with `if` or `||` would switch off `set -e` inside it.

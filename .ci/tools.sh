@@ -25,7 +25,7 @@ use_python_tools() {
     local package pin
     for package; do
         pin=$(grep "^$package==" .ci/requirements.txt)
-        cached "$pin" python3 -m pip install --quiet --no-deps --target . "$pin"
+        PIP_ROOT_USER_ACTION=ignore cached "$pin" python3 -m pip install --quiet --no-deps --target . "$pin"
         export PATH=$cache/$pin/bin:$PATH PYTHONPATH=$cache/$pin${PYTHONPATH:+:$PYTHONPATH}
     done
 }

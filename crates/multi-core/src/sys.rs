@@ -89,7 +89,15 @@ mod os {
     }
 }
 
-pub(crate) use os::{thread_count, wake};
+pub(crate) use os::wake;
+
+/// The threads of this process.
+///
+/// qemu and ThreadSanitizer each run one of their own, which takes none of the program's locks.
+/// The project's checks build for those two with `--cfg multi_tool_thread`, to leave it out.
+pub(crate) fn thread_count() -> io::Result<usize> {
+    Ok(os::thread_count()?.saturating_sub(cfg!(multi_tool_thread).into()))
+}
 
 /// Sleeps while `word` holds `expected`. It may return early for no reason.
 pub(crate) fn wait(word: &AtomicU32, shared: bool, expected: u32, timeout: Option<Duration>) {
