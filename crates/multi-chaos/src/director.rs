@@ -1,0 +1,119 @@
+//! The process that the user starts: it sends the signals, and is the watchdog.
+
+use crate::board::{self, Board, Shared};
+use crate::check::Watchdog;
+use crate::flags::Flags;
+use crate::scenario::Scenario;
+use crate::seats::Seats;
+use crate::storm::Storm;
+use crate::{complain, os, report};
+use anyhow::Context as _;
+use std::io::{self, Write};
+use std::process::{Child, Command, ExitCode, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+const GLANCE: Duration = Duration::from_millis(10);
+
+/// One scenario's host, and what goes with it.
+struct Stage {
+    scenario: Scenario,
+    board: &'static Board,
+    host: Child,
+    seats: Seats,
+}
+
+pub fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
+    let seed = flags.seed.unwrap_or_else(|| fastrand::u32(..).into());
+    writeln!(io::stdout(), "seed {seed}")?;
+    forbid_core_dumps()?;
+    let began = Instant::now();
+    let chosen = |scenario: &Scenario| flags.only.is_none_or(|only| only == *scenario);
+    let stages = Scenario::ALL.into_iter().filter(chosen);
+    let stages = stages.map(|scenario| Stage::start(scenario, seed));
+    let stages: Vec<_> = stages.collect::<anyhow::Result<_>>()?;
+    let rows: Vec<_> = stages.iter().map(|it| (it.scenario, it.board)).collect();
+    let violated = || rows.iter().any(|(_, it)| it.totals.violations.get() > 0);
+    let is_over = || {
+        let kills: u64 = rows.iter().map(|(_, it)| it.totals.kills.get()).sum();
+        violated()
+            || flags.kills.is_some_and(|goal| kills >= goal)
+            || flags.time.is_some_and(|time| began.elapsed() >= time)
+    };
+    thread::scope(|scope| {
+        for stage in stages {
+            scope.spawn(|| stage.attend(is_over));
+        }
+    });
+    io::stdout().write_all(report::table(&rows, began.elapsed()).as_bytes())?;
+    Ok(ExitCode::from(u8::from(violated())))
+}
+
+/// Workers crash on purpose, thousands of times.
+fn forbid_core_dumps() -> io::Result<()> {
+    let none = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: the call reads one `rlimit`.
+    os(unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) }).map(drop)
+}
+
+impl Stage {
+    fn start(scenario: Scenario, seed: u64) -> anyhow::Result<Self> {
+        let shared = Shared::create().context("cannot make a file in the temporary directory")?;
+        let board = shared.board;
+        board.seed.set(seed);
+        board.scenario.set(scenario as u64);
+        let seats = Seats::new(shared).context("cannot start a process")?;
+        let host = Command::new(env::current_exe()?)
+            .env(board::VARIABLE, shared.fd.to_string())
+            // With it, each error of each task would be slow to make.
+            .env("RUST_LIB_BACKTRACE", "0")
+            .stdin(Stdio::null())
+            .spawn()
+            .context("cannot start a process")?;
+        Ok(Self {
+            scenario,
+            board,
+            host,
+            seats,
+        })
+    }
+
+    /// Signals the host's workers until the host has finished, died or hung.
+    fn attend(mut self, is_over: impl Fn() -> bool) {
+        let (board, totals) = (self.board, &self.board.totals);
+        let mut storm = Storm::new(board, &self.seats);
+        let mut watchdog = Watchdog::new(Instant::now());
+        let violation = loop {
+            let began = Instant::now();
+            while began.elapsed() < GLANCE {
+                storm.blow();
+            }
+            match self.host.try_wait() {
+                Ok(None) => {}
+                Ok(Some(status)) if status.success() && board.finish.get() != 0 => return,
+                Ok(Some(status)) => break format!("the host process ended early ({status})"),
+                Err(error) => break format!("the host process is lost: {error}"),
+            }
+            if let Some(hang) = watchdog.look(totals.rounds.get(), Instant::now()) {
+                break hang;
+            }
+            if is_over() {
+                board.finish.set(1);
+            }
+        };
+        totals.violations.add(1);
+        let line = report::violation(self.scenario, totals.rounds.get(), &violation);
+        complain(line);
+    }
+}
+
+impl Drop for Stage {
+    fn drop(&mut self) {
+        // Neither does anything to a host that has been reaped.
+        let _ = self.host.kill();
+        let _ = self.host.wait();
+    }
+}

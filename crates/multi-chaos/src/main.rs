@@ -1,0 +1,63 @@
+//! `cargo xtask chaos`: the process backends under random kills, stops, crashes and cancellations.
+//!
+//! The *director* starts one *host* process for each scenario. A host uses the library as any
+//! program would, round after round, and checks each round. Meanwhile the director signals the
+//! hosts' workers, and watches for a hang. They all meet on a [`board`].
+
+mod board;
+mod check;
+mod director;
+mod flags;
+mod host;
+mod item;
+mod report;
+mod scenario;
+mod seats;
+mod storm;
+
+use flags::Request;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::{env, fmt};
+
+fn main() -> ExitCode {
+    multi_proc::init();
+    run().unwrap_or_else(|error| {
+        complain(format_args!("error: {error:#}"));
+        ExitCode::FAILURE
+    })
+}
+
+fn run() -> anyhow::Result<ExitCode> {
+    if env::var_os(seats::ANCHOR_VARIABLE).is_some() {
+        return Ok(ExitCode::SUCCESS);
+    }
+    if env::var_os(board::VARIABLE).is_some() {
+        return host::run().map(|()| ExitCode::SUCCESS);
+    }
+    let args = env::args_os().skip(1);
+    match flags::parse(args.map(|arg| arg.to_string_lossy().into_owned())) {
+        Ok(Request::Run(flags)) => director::run(&flags),
+        Ok(Request::Help) => {
+            io::stdout().write_all(flags::HELP.as_bytes())?;
+            Ok(ExitCode::SUCCESS)
+        }
+        Err(misuse) => {
+            complain(format_args!("error: {misuse}"));
+            Ok(ExitCode::from(2))
+        }
+    }
+}
+
+/// Prints a line to standard error in one write, so that those of several processes do not mix.
+fn complain(line: impl fmt::Display) {
+    let _ = io::stderr().write_all(format!("{line}\n").as_bytes());
+}
+
+/// The result of a libc call that fails with -1.
+fn os(result: libc::c_int) -> io::Result<libc::c_int> {
+    match result {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(result),
+    }
+}
