@@ -25,11 +25,15 @@
 //! A case has 20 seconds unless [`Case::timeout`] says otherwise. For emulators and sanitizers,
 //! `MULTI_TEST_TIME_FACTOR=10` gives every case ten times as long.
 
+#[cfg(target_os = "linux")]
+mod refusal;
 mod shared;
 mod suite;
 mod time;
 mod watchdog;
 
+#[cfg(target_os = "linux")]
+pub use refusal::NoNewThreads;
 pub use shared::{Barrier, Counter, Flag};
 pub use suite::{Case, Suite, program, program_args};
 pub use time::{eventually, scaled};

@@ -1,0 +1,46 @@
+//! One suite, written against the traits and run on every backend.
+//!
+//! A case is named `topic::sentence::backend`, so `cargo test -p multi-conformance ::pthreads`
+//! runs one backend. Each runs in a process of its own, which may fork.
+
+#[macro_use]
+mod support;
+
+mod cancellation;
+mod deadlines;
+mod host;
+mod hostile;
+mod lifetime;
+mod limits;
+mod map;
+mod map_stopping;
+mod nesting;
+mod outcomes;
+mod panics;
+#[cfg(target_os = "linux")]
+mod refusal;
+mod sharing;
+mod until;
+mod waiting;
+
+fn main() -> std::process::ExitCode {
+    let suite = host::add_programs(multi_testkit::Suite::new());
+    #[cfg(target_os = "linux")]
+    let suite = suite.module("refusal", refusal::cases());
+    suite
+        .module("cancellation", cancellation::cases())
+        .module("deadlines", deadlines::cases())
+        .module("host", host::cases())
+        .module("hostile", hostile::cases())
+        .module("lifetime", lifetime::cases())
+        .module("limits", limits::cases())
+        .module("map", map::cases())
+        .module("map_stopping", map_stopping::cases())
+        .module("nesting", nesting::cases())
+        .module("outcomes", outcomes::cases())
+        .module("panics", panics::cases())
+        .module("sharing", sharing::cases())
+        .module("until", until::cases())
+        .module("waiting", waiting::cases())
+        .run()
+}

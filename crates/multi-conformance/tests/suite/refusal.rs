@@ -1,0 +1,109 @@
+//! When the OS refuses a thread or a process, the result is an error: no abort, and no hang.
+
+use crate::support::*;
+use multi_testkit::NoNewThreads;
+use std::io;
+
+fn a_refused_task_is_not_started_and_carries_the_os_error(backend: impl Subject) {
+    let (_refusing, drops) = (NoNewThreads::begin(), shared());
+    let result = backend.scope(|g| {
+        for _ in 0..3 {
+            let capture = Tracked(drops);
+            g.spawn(move |_| Ok(size_of_val(&capture)));
+        }
+    });
+    let (check, errors) = (Check::new(), result.unwrap_err());
+    check.equal(kinds(&errors), [ErrorKind::NotStarted; 3]);
+    check.equal(
+        errors.find().and_then(io::Error::raw_os_error),
+        Some(libc::EAGAIN),
+    );
+    check.equal(drops.get(), 3);
+}
+
+fn running_tasks_are_unharmed_and_later_ones_start_again(backend: impl Subject) {
+    let (group, running, go) = (backend.group(), shared::<Flag>(), shared::<Flag>());
+    group.spawn(move |_| {
+        running.set();
+        go.wait();
+        Ok(0)
+    });
+    running.wait();
+    let refusing = NoNewThreads::begin();
+    group.spawn(|_| Ok(1));
+    let refused = group.completed().next().unwrap();
+    drop(refusing);
+    group.spawn(|_| Ok(2));
+    go.set();
+    assert_eq!(
+        (refused.index, brief(refused.result)),
+        (1, Err(ErrorKind::NotStarted))
+    );
+    assert_eq!(group.wait().unwrap(), [0, 2]);
+}
+
+fn a_refusal_counts_as_an_error_for_until(backend: impl Subject) {
+    let _refusing = NoNewThreads::begin();
+    let result = backend
+        .limit(1)
+        .until(Until::FirstError)
+        .scope(|g| (0..5).for_each(|_| g.spawn(give_up)));
+    let errors = result.unwrap_err();
+    assert_eq!(
+        (kinds(&errors), errors.cancelled()),
+        (vec![ErrorKind::NotStarted], 4)
+    );
+}
+
+fn every_way_of_waiting_ends_when_refusals_begin_midway(backend: impl Subject) {
+    let (group, go) = (backend.limit(2).group(), shared());
+    (0..2).for_each(|index| group.spawn(held(go, index)));
+    let _refusing = NoNewThreads::begin();
+    assert!(group.wait_timeout(MOMENT).is_err());
+    go.set();
+    (2..10).for_each(|index| group.spawn(move |_| Ok(index)));
+    group.done().wait();
+    let outcomes: Vec<_> = group.completed().collect();
+    assert_eq!(outcomes.len(), 10);
+    for Outcome { index, result, .. } in outcomes {
+        assert!([Ok(index), Err(ErrorKind::NotStarted)].contains(&brief(result)));
+    }
+}
+
+fn a_map_without_workers_fails_every_item(backend: impl Subject) {
+    let _refusing = NoNewThreads::begin();
+    let results = backend.limit(4).map(0..100, |_, item| Ok(item));
+    let code = results[99]
+        .as_ref()
+        .unwrap_err()
+        .downcast_ref()
+        .and_then(io::Error::raw_os_error);
+    assert_eq!(code, Some(libc::EAGAIN));
+    assert_eq!(briefs(results), [Err(ErrorKind::NotStarted); 100]);
+}
+
+fn a_refusal_ends_an_endless_map_under_first_error(backend: impl Subject) {
+    let _refusing = NoNewThreads::begin();
+    let results = backend
+        .until(Until::FirstError)
+        .map(0.., |_, item| Ok(item));
+    assert_eq!(briefs(results)[0], Err(ErrorKind::NotStarted));
+}
+
+fn a_deadline_that_cannot_be_kept_is_an_error(backend: impl Subject) {
+    let _refusing = NoNewThreads::begin();
+    let result = backend.timeout(NEVER).scope(|g| g.spawn(give_up));
+    Check::new().err(&result, "the OS refused");
+}
+
+pub fn cases() -> Vec<Case> {
+    on_every_backend![
+        a_refused_task_is_not_started_and_carries_the_os_error,
+        running_tasks_are_unharmed_and_later_ones_start_again,
+        a_refusal_counts_as_an_error_for_until,
+        every_way_of_waiting_ends_when_refusals_begin_midway,
+        a_map_without_workers_fails_every_item,
+        a_refusal_ends_an_endless_map_under_first_error,
+        a_deadline_that_cannot_be_kept_is_an_error,
+    ]
+}
