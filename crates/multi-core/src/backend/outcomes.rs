@@ -2,10 +2,11 @@
 
 use super::spans::Spans;
 use super::{Failure, Judge, Label, Report, Setback, errors_from, task_error};
+use crate::error::panic::discard_each;
 use crate::rules::Verdict;
 use crate::{ErrorKind, Errors, Outcome, TaskError};
 use std::collections::VecDeque;
-use std::fmt;
+use std::{fmt, mem};
 
 /// Past this backlog, outcomes that are nothing but an index are kept as ranges.
 const EXACT_BACKLOG: usize = 4096;
@@ -77,12 +78,16 @@ impl<T> Outcomes<T> {
     }
 
     /// What `wait` returns. `body` is the error of the scope's body.
-    pub(crate) fn report(self, judge: &Judge, body: Option<TaskError>) -> Result<Vec<T>, Errors> {
+    pub(crate) fn report(
+        mut self,
+        judge: &Judge,
+        body: Option<TaskError>,
+    ) -> Result<Vec<T>, Errors> {
         let mut values = Vec::with_capacity(self.log.len());
         let mut failures = Vec::new();
         let mut cancelled: usize = self.skipped.ranges().map(|range| range.len()).sum();
         let mut first_cancelled = None;
-        for entry in self.log {
+        for entry in mem::take(&mut self.log) {
             match entry.open() {
                 (label, Ok(value)) => values.push((label.index, value)),
                 (_, Err(Setback::Error(error))) if !error.failure().gave_up() => {
@@ -117,6 +122,7 @@ impl<T> Outcomes<T> {
             }
         }
         if let Some(errors) = errors_from(failures, cancelled) {
+            discard_each(values);
             return Err(errors);
         }
 
@@ -124,7 +130,7 @@ impl<T> Outcomes<T> {
         values.sort_by_key(|&(index, _)| index);
         let mut values: Vec<T> = values.into_iter().map(|(_, value)| value).collect();
         // Zero-sized values are all alike, so their order means nothing.
-        values.extend(self.units.0);
+        values.append(&mut self.units.0);
         Ok(values)
     }
 }
@@ -155,6 +161,15 @@ impl<T> Default for Outcomes<T> {
             units: Default::default(),
             skipped: Spans::default(),
             ended: Spans::default(),
+        }
+    }
+}
+
+impl<T> Drop for Outcomes<T> {
+    fn drop(&mut self) {
+        discard_each(self.log.drain(..));
+        if mem::needs_drop::<T>() {
+            discard_each(self.units.0.drain(..));
         }
     }
 }

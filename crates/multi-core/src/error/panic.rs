@@ -34,6 +34,11 @@ pub fn contain(function: impl FnOnce()) {
     drop(attempt(function));
 }
 
+/// Drops users' values one by one: if two panicked in the drop of one collection, that would abort.
+pub(crate) fn discard_each(values: impl IntoIterator) {
+    values.into_iter().for_each(|value| contain(|| drop(value)));
+}
+
 #[cold]
 fn describe(payload: Box<dyn Any + Send>) -> Failure {
     let text = payload.downcast_ref::<&str>().copied();

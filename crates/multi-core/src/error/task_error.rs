@@ -2,9 +2,10 @@
 
 use super::chain::{self, Link};
 use super::failure::Failure;
+use super::panic::contain;
 use std::error::Error;
 use std::sync::Arc;
-use std::{fmt, io};
+use std::{fmt, io, mem};
 
 /// What kind of end a task came to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -75,6 +76,14 @@ struct Inner {
     failure: Failure,
     /// Its place among the failures of its group.
     order: u64,
+}
+
+/// Any thread may hold the last clone, a context's among them, so a user's panic stops here.
+impl Drop for Inner {
+    fn drop(&mut self) {
+        let failure = mem::replace(&mut self.failure, Failure::text(ErrorKind::Failed, ""));
+        contain(|| drop(failure));
+    }
 }
 
 /// Builds an error that no group's stopping rules see.

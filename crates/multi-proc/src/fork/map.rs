@@ -4,7 +4,7 @@ use super::Processes;
 use super::forker::Forker;
 use crate::child::Call;
 use crate::squad::{Hire, Job, Member, Next, Skip, Work, decode, run_map};
-use multi_core::backend::{Label, Report, attempt, is_endless};
+use multi_core::backend::{Label, Report, Setback, attempt, is_endless};
 use multi_core::{Context, Outcome};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -110,7 +110,7 @@ where
     fn deliver(&mut self, label: Label, mut report: Report<Vec<u8>>) {
         let judge = self.forker.owner.roll().judge();
         let copy = self.items[label.index - self.first].take();
-        if let (Err(panic), Ok(_)) = (attempt(|| drop(copy)), &report) {
+        if let (Err(panic), Ok(_) | Err(Setback::Skipped)) = (attempt(|| drop(copy)), &report) {
             report = Err(judge.failed(&label, panic));
         }
         let result =
