@@ -142,6 +142,32 @@ struct ThreadTaskReturnsAnRc;
 /// ```
 struct PthreadTaskReturnsAnRc;
 
+/// A value comes back from a process through serde.
+///
+/// ```compile_fail,E0277
+/// use multi_proc::prelude::*;
+/// let _ = Backend::scope(&Processes::new(), |g| g.spawn(|_| Ok(std::time::Instant::now())));
+/// ```
+///
+/// ```no_run
+/// use multi_proc::prelude::*;
+/// let _ = Backend::scope(&Processes::new(), |g| g.spawn(|_| Ok(std::time::SystemTime::now())));
+/// ```
+struct ProcessTaskReturnsWhatSerdeCannotCarry;
+
+/// A process has only a copy of its scope, which nobody would wait for.
+///
+/// ```compile_fail,E0277
+/// use multi_core::prelude::*;
+/// let _ = multi_proc::Processes::new().scope(|g| g.spawn(move |_| Ok(g.spawn(|_| Ok(())))));
+/// ```
+///
+/// ```no_run
+/// use multi_core::prelude::*;
+/// let _ = multi_thread::Threads::new().scope(|g| g.spawn(move |_| Ok(g.spawn(|_| Ok(())))));
+/// ```
+struct ProcessTaskSpawnsIntoItsScope;
+
 /// A task moves to another thread.
 ///
 /// ```compile_fail,E0277

@@ -133,6 +133,29 @@ fn a_task_that_passes_on_a_foreign_cancellation_has_failed(backend: impl Subject
     );
 }
 
+fn a_cancellation_that_is_attached_as_context_is_giving_up(backend: impl Subject) {
+    let running = Counter::new();
+    let result = backend.scope(|g| {
+        let earlier = [
+            anyhow!("refused"),
+            multi_core::catch(|| panic!("boom")).unwrap_err().into(),
+        ];
+        for error in earlier {
+            g.spawn(|context| {
+                running.increment();
+                Err(error.context(context.sleep(NEVER).unwrap_err()))
+            });
+        }
+        running.wait_for(2);
+        g.context().cancel();
+    });
+    let errors = result.unwrap_err();
+    assert_eq!(
+        (kinds(&errors), errors.cancelled()),
+        (vec![ErrorKind::Cancelled], 2)
+    );
+}
+
 fn a_tasks_context_has_working_children_and_callbacks(backend: impl Subject) {
     let (ready, called) = (shared::<Counter>(), shared::<Flag>());
     let group = backend.group();
@@ -190,6 +213,7 @@ pub fn cases() -> Vec<Case> {
         a_value_that_comes_after_the_cancellation_is_kept,
         cancellation_never_flows_up,
         a_task_that_passes_on_a_foreign_cancellation_has_failed,
+        a_cancellation_that_is_attached_as_context_is_giving_up,
         a_tasks_context_has_working_children_and_callbacks,
         a_body_that_gives_up_does_not_bury_the_cause,
         a_cancellation_that_races_with_spawning_loses_no_task,

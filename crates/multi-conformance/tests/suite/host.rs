@@ -88,17 +88,29 @@ fn no_descriptor_is_closed_and_none_pile_up(backend: impl Subject) {
     });
 }
 
+/// A thread that spins, or polls every millisecond, never lets so quiet a spell come about.
+fn wait_for_a_quiet_spell() {
+    eventually("a quiet spell", || {
+        let before = cpu_time();
+        std::thread::sleep(Duration::from_millis(200));
+        cpu_time() - before < multi_testkit::scaled(Duration::from_micros(500))
+    });
+}
+
 fn an_idle_library_uses_no_cpu(backend: impl Subject) {
     exercise(&backend);
     let group = backend.timeout(NEVER).group();
+    group.spawn(|_| Ok(0));
+    group.done().wait();
+    wait_for_a_quiet_spell();
+}
+
+/// A live process, on the other hand, is looked at every few milliseconds.
+fn a_sleeping_thread_is_not_polled(backend: impl Subject) {
+    let group = backend.timeout(NEVER).group();
     group.spawn(give_up);
-    let done = group.done();
-    // A thread that spins, or polls every millisecond, never lets so quiet a spell come about.
-    eventually("a quiet spell", || {
-        let before = cpu_time();
-        done.sleep(Duration::from_millis(200)).unwrap();
-        cpu_time() - before < multi_testkit::scaled(Duration::from_micros(500))
-    });
+    let _done = group.done();
+    wait_for_a_quiet_spell();
 }
 
 fn leave_work_behind<B: Subject>() {
@@ -140,6 +152,16 @@ fn answer_twice_on_threads(backend: impl Backend<()>) -> anyhow::Result<()> {
     Ok(())
 }
 
+fn answer_twice_on_processes() -> anyhow::Result<()> {
+    let chan = multi_proc::Chan::<i32>::new()?;
+    Processes::new().scope(|g| {
+        g.spawn(|_| Ok(chan.send(&42)?));
+        g.spawn(|_| Ok(chan.send(&42)?));
+    })?;
+    println!("{} {}", chan.recv()?, chan.recv()?);
+    Ok(())
+}
+
 fn the_first_program_prints_42_42<B: Subject>(_: B) {
     let output = program(&format!("answer {}", B::NAME)).output().unwrap();
     assert!(
@@ -156,11 +178,12 @@ pub fn add_programs(suite: Suite) -> Suite {
             .program(format!("leave {}", B::NAME), leave_work_behind::<B>)
     }
     let suite = add::<Threads>(suite, || answer_twice_on_threads(Threads::new()));
-    add::<Pthreads>(suite, || answer_twice_on_threads(Pthreads::new()))
+    let suite = add::<Pthreads>(suite, || answer_twice_on_threads(Pthreads::new()));
+    add::<Processes>(suite, answer_twice_on_processes)
 }
 
 pub fn cases() -> Vec<Case> {
-    on_every_backend![
+    let mut cases = on_every_backend![
         signal_handlers_and_the_mask_are_left_alone,
         the_panic_hook_is_left_alone,
         another_child_keeps_its_exit_status,
@@ -169,5 +192,7 @@ pub fn cases() -> Vec<Case> {
         the_library_never_keeps_a_program_from_exiting,
         a_panic_prints_through_the_usual_hook,
         the_first_program_prints_42_42,
-    ]
+    ];
+    cases.extend(on_thread_backends![a_sleeping_thread_is_not_polled]);
+    cases
 }

@@ -134,8 +134,8 @@ fn the_largest_limit_is_no_limit(backend: impl Subject) {
 }
 
 pub fn cases() -> Vec<Case> {
-    on_every_backend![
-        a_thousand_tasks_meet_at_one_barrier,
+    let mut cases = patiently(on_every_backend![a_thousand_tasks_meet_at_one_barrier]);
+    cases.extend(on_every_backend![
         a_waiting_caller_runs_no_task_itself,
         a_limit_is_reached_and_never_passed,
         with_a_limit_of_one_tasks_run_in_spawn_order,
@@ -146,5 +146,6 @@ pub fn cases() -> Vec<Case> {
         a_cancellation_frees_a_blocked_spawn,
         a_limit_of_zero_panics_with_a_message,
         the_largest_limit_is_no_limit,
-    ]
+    ]);
+    cases
 }

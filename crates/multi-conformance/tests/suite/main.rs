@@ -8,12 +8,14 @@ mod support;
 
 mod cancellation;
 mod deadlines;
+mod gate;
 mod host;
 mod hostile;
 mod lifetime;
 mod limits;
 mod map;
 mod map_stopping;
+mod memory;
 mod nesting;
 mod outcomes;
 mod panics;
@@ -30,12 +32,14 @@ fn main() -> std::process::ExitCode {
     suite
         .module("cancellation", cancellation::cases())
         .module("deadlines", deadlines::cases())
+        .module("gate", gate::cases())
         .module("host", host::cases())
         .module("hostile", hostile::cases())
         .module("lifetime", lifetime::cases())
         .module("limits", limits::cases())
         .module("map", map::cases())
         .module("map_stopping", map_stopping::cases())
+        .module("memory", memory::cases())
         .module("nesting", nesting::cases())
         .module("outcomes", outcomes::cases())
         .module("panics", panics::cases())

@@ -142,17 +142,18 @@ fn the_input_ends_at_its_first_none(backend: impl Subject) {
     );
 }
 
-fn progress_is_reported_while_later_items_still_run(backend: impl Subject) {
-    let reported = Counter::new();
-    // Each item needs the report of the one before it.
-    let chained = |_: &Context, item| {
-        reported.wait_for(item);
-        Ok(item)
-    };
-    backend.limit(2).map_each(0..30, chained, |_| {
-        reported.increment();
-    });
-    assert_eq!(reported.get(), 30);
+fn progress_is_reported_while_other_items_still_run(backend: impl Subject) {
+    for slow in [0, 15, 29] {
+        let reported = Counter::new();
+        let work = |_: &Context, item| {
+            reported.wait_for(if item == slow { 29 } else { 0 });
+            Ok(item)
+        };
+        backend.clone().limit(2).map_each(0..30, work, |_| {
+            reported.increment();
+        });
+        assert_eq!(reported.get(), 30);
+    }
 }
 
 fn a_slow_item_holds_up_no_other(backend: impl Subject) {
@@ -192,7 +193,7 @@ pub fn cases() -> Vec<Case> {
         the_iterator_and_each_stay_on_the_calling_thread,
         a_wrong_size_hint_does_no_harm,
         the_input_ends_at_its_first_none,
-        progress_is_reported_while_later_items_still_run,
+        progress_is_reported_while_other_items_still_run,
         a_slow_item_holds_up_no_other,
         slow_items_after_many_quick_ones_spread_over_the_workers,
     ]

@@ -163,16 +163,16 @@ fn a_panic_in_each_ends_the_workers_and_drops_every_item(backend: impl Subject) 
     let items = (0..100).map(|item| (item, capture.clone()));
     let work = |context: &Context, (item, _)| {
         if item == 0 {
+            running.wait_for(1);
             Ok(0)
         } else {
             linger(context, &running)
         }
     };
     let result = catch(|| {
-        backend.limit(2).map_each(items, work, |_| {
-            running.wait_for(1);
-            panic!("in each");
-        });
+        backend
+            .limit(2)
+            .map_each(items, work, |_| panic!("in each"));
     });
     let check = Check::new();
     check.equal(

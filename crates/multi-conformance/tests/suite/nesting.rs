@@ -94,6 +94,15 @@ fn every_inner_error_stays_searchable<Inner: Subject>(outer: impl Subject) {
     );
 }
 
+fn a_task_on_a_thread_is_refused_a_fork(outer: impl Subject) {
+    let result = outer.scope(|g| {
+        g.spawn(|_| Ok(Processes::make().scope(|g| g.spawn(|_| Ok(1)))?.len()));
+    });
+    let (check, errors) = (Check::new(), result.unwrap_err());
+    check.equal(errors.find().map(kinds), Some(vec![ErrorKind::NotStarted]));
+    check.is_true(errors.to_string().contains("use `Pool` or `isolate`"));
+}
+
 fn pair<Outer: Subject, Inner: Subject>() -> impl Iterator<Item = Case> {
     macro_rules! nested {
         ($($case:ident),* $(,)?) => {
@@ -120,5 +129,9 @@ pub fn cases() -> Vec<Case> {
     cases.extend(pair::<Threads, Pthreads>());
     cases.extend(pair::<Pthreads, Threads>());
     cases.extend(pair::<Pthreads, Pthreads>());
+    cases.extend(pair::<Processes, Threads>());
+    cases.extend(pair::<Processes, Pthreads>());
+    cases.extend(pair::<Processes, Processes>());
+    cases.extend(on_thread_backends![a_task_on_a_thread_is_refused_a_fork]);
     cases
 }

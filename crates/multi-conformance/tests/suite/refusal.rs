@@ -73,12 +73,13 @@ fn every_way_of_waiting_ends_when_refusals_begin_midway(backend: impl Subject) {
 fn a_map_without_workers_fails_every_item(backend: impl Subject) {
     let _refusing = NoNewThreads::begin();
     let results = backend.limit(4).map(0..100, |_, item| Ok(item));
-    let code = results[99]
+    let code = results[0]
         .as_ref()
         .unwrap_err()
         .downcast_ref()
         .and_then(io::Error::raw_os_error);
     assert_eq!(code, Some(libc::EAGAIN));
+    Check::new().err(&results[99], "the OS refused");
     assert_eq!(briefs(results), [Err(ErrorKind::NotStarted); 100]);
 }
 

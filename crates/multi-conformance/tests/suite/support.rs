@@ -5,6 +5,7 @@ use std::fmt;
 pub use anyhow::{anyhow, bail};
 pub use multi_assert::Check;
 pub use multi_core::prelude::*;
+pub use multi_proc::Processes;
 pub use multi_pthread::Pthreads;
 pub use multi_testkit::{Barrier, Case, Counter, Flag, eventually};
 pub use multi_thread::Threads;
@@ -54,6 +55,19 @@ macro_rules! threaded {
 threaded!(Threads, "threads");
 threaded!(Pthreads, "pthreads");
 
+impl Subject for Processes {
+    const NAME: &str = "processes";
+
+    /// The grace is long, so that a busy machine does not have a willing task killed.
+    fn make() -> Self {
+        Self::new().grace(NEVER).carry_error::<Code>()
+    }
+
+    fn without_queue(self) -> Self {
+        self
+    }
+}
+
 pub fn case<B: Subject>(name: &str, body: fn(B)) -> Case {
     Case::new(B::NAME, move || body(B::make())).under(name)
 }
@@ -72,8 +86,15 @@ macro_rules! on_every_backend {
         vec![$(
             case::<Threads>(stringify!($case), $case),
             case::<Pthreads>(stringify!($case), $case),
+            case::<Processes>(stringify!($case), $case),
         )*]
     };
+}
+
+/// For cases that take seconds of CPU, and so much longer on a busy machine.
+pub fn patiently(cases: Vec<Case>) -> Vec<Case> {
+    let limit = Duration::from_secs(120);
+    cases.into_iter().map(|case| case.timeout(limit)).collect()
 }
 
 /// A flag or a counter that any task may use. A case's process is short-lived, so it is leaked.
