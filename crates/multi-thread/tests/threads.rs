@@ -1,0 +1,131 @@
+//! What is peculiar to `Threads`. What it shares with other backends is in `multi-conformance`.
+
+use multi_testkit::{Barrier, Counter, Flag, Suite, cases, eventually, program};
+use multi_thread::prelude::*;
+use std::cell::{Cell, OnceCell};
+use std::process::ExitCode;
+use std::time::Duration;
+
+const NEVER: Duration = Duration::from_secs(3600);
+
+/// Counts its drop, and then panics if it is told to.
+struct Witness(Counter, bool);
+
+impl Drop for Witness {
+    fn drop(&mut self) {
+        self.0.increment();
+        assert!(!self.1, "in a destructor");
+    }
+}
+
+fn a_worker_and_its_thread_locals_serve_later_groups() {
+    thread_local!(static USED: Cell<bool> = const { Cell::new(false) });
+    eventually("a worker is reused", || {
+        let was_used = Threads::new().scope(|g| g.spawn(|_| Ok(USED.replace(true))));
+        was_used.unwrap()[0]
+    });
+}
+
+fn idle_workers_exit_and_new_ones_take_over() {
+    thread_local!(static LIFE: OnceCell<Witness> = const { OnceCell::new() });
+    let (exits, barrier) = (Counter::new(), Barrier::new(8));
+    let task = |_: &Context| {
+        LIFE.with(|life| drop(life.set(Witness(exits.clone(), false))));
+        barrier.wait();
+        Ok(())
+    };
+    let meet = || Threads::new().scope(|g| (0..8).for_each(|_| g.spawn(task)));
+    meet().unwrap();
+    exits.wait_for(8);
+    meet().unwrap();
+}
+
+fn detached_tasks_run_on_and_their_values_are_dropped() {
+    let (group, go, drops) = (Threads::new().limit(1).group(), Flag::new(), Counter::new());
+    for _ in 0..3 {
+        let (go, drops) = (go.clone(), drops.clone());
+        group.spawn(move |context| {
+            go.wait();
+            context.check()?;
+            Ok(Witness(drops, true))
+        });
+    }
+    group.detach();
+    go.set();
+    drops.wait_for(3);
+}
+
+fn a_detached_group_obeys_its_parent_and_its_context() {
+    for by_parent in [true, false] {
+        let (parent, steps) = (Context::new(), Counter::new());
+        let (group, seen) = (Threads::new().parent(&parent).group(), steps.clone());
+        group.spawn(move |context| {
+            steps.increment();
+            context.wait();
+            Ok(steps.increment())
+        });
+        let own = group.context().clone();
+        group.detach();
+        seen.wait_for(1);
+        assert!(!own.is_cancelled());
+        if by_parent { parent } else { own }.cancel();
+        seen.wait_for(2);
+    }
+}
+
+fn a_detached_task_does_not_keep_the_program_from_exiting() {
+    assert!(program("detach").status().unwrap().success());
+}
+
+fn detach_and_exit() {
+    let (group, running) = (Threads::new().group(), Flag::new());
+    let flag = running.clone();
+    group.spawn(move |context| {
+        flag.set();
+        Ok(context.sleep(NEVER)?)
+    });
+    group.detach();
+    running.wait();
+}
+
+fn a_long_backlog_of_units_loses_no_index() {
+    let group = Threads::new().limit(2).group();
+    (0..20_000).for_each(|_| group.spawn(|_| Ok(())));
+    group.wait_timeout(NEVER).unwrap();
+    let mut indexes = Vec::from_iter(group.completed().map(|it| it.index));
+    indexes.sort_unstable();
+    assert!(indexes.into_iter().eq(0..20_000));
+}
+
+fn a_value_that_borrows_is_never_dropped_after_its_scope() {
+    struct Borrowing<'a>(&'a Counter);
+    impl Drop for Borrowing<'_> {
+        fn drop(&mut self) {
+            self.0.increment();
+        }
+    }
+    let drops = Counter::new();
+    for round in 1..=500 {
+        let result = Threads::new().scope(|g| {
+            g.spawn(|_| Ok(Borrowing(&drops)));
+            g.spawn(|_| Err(anyhow::Error::msg("no")));
+        });
+        assert!(result.is_err());
+        assert_eq!(drops.get(), round);
+    }
+}
+
+fn main() -> ExitCode {
+    Suite::new()
+        .cases(cases![
+            a_worker_and_its_thread_locals_serve_later_groups,
+            idle_workers_exit_and_new_ones_take_over,
+            detached_tasks_run_on_and_their_values_are_dropped,
+            a_detached_group_obeys_its_parent_and_its_context,
+            a_detached_task_does_not_keep_the_program_from_exiting,
+            a_long_backlog_of_units_loses_no_index,
+            a_value_that_borrows_is_never_dropped_after_its_scope,
+        ])
+        .program("detach", detach_and_exit)
+        .run()
+}
