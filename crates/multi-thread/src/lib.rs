@@ -20,6 +20,8 @@
 //! Nothing can stop a thread from outside: a task ends early only by looking at its [`Context`].
 
 mod group;
+#[cfg(all(test, loom))]
+mod models;
 mod queue;
 mod threads;
 

@@ -5,14 +5,26 @@
 //! another to finish, and most spawns wake nobody.
 
 use multi_core::backend::{
-    Config, Crew, Failure, Job, Label, Lock, Outcomes, Padded, PerProcess, Report, Roll, Room,
-    Runner, Task, contain, spin_until,
+    Config, Crew, Failure, Job, Label, Lock, Outcomes, Padded, Report, Roll, Room, Runner, Task,
+    contain, spin_until,
 };
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::{io, mem};
 
-static CREW: PerProcess<Crew> = PerProcess::new();
+#[cfg(not(all(test, loom)))]
+fn crew() -> &'static Crew {
+    use multi_core::backend::PerProcess;
+    static CREW: PerProcess<Crew> = PerProcess::new();
+    CREW.get()
+}
+
+/// Each run of a model needs a new one.
+#[cfg(all(test, loom))]
+fn crew() -> &'static Crew {
+    loom::lazy_static!(static ref CREW: Crew = Crew::default(););
+    &CREW
+}
 
 type Waiting<T> = (Label, Task<T>);
 
@@ -131,7 +143,7 @@ impl<T: Send> Queue<T> {
         // ended, but by then the owner has taken every `T` out of it, or has leaked its handle, so
         // that none is ever dropped.
         let job: Arc<dyn Job + 'static> = unsafe { mem::transmute(job) };
-        CREW.get().submit(job);
+        crew().submit(job);
     }
 
     /// Stores the report of a task that is gone, and counts it.

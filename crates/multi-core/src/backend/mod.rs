@@ -48,4 +48,6 @@ pub use crate::runtime::crew::{Crew, Job};
 pub use crate::runtime::gate::{ClosedGate, rest};
 pub use crate::runtime::per_process::{PerProcess, generation};
 pub use crate::runtime::service::{errand, spawn_service};
+#[cfg(loom)]
+pub use crate::sync::model::explore;
 pub use crate::sync::{Event, LocalEvent, Lock, LockGuard, Padded, futex, spin_until};

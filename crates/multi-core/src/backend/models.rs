@@ -1,21 +1,12 @@
 //! Loom models of the two protocols whose failure would be a hang or a use after free.
 
 use super::census::Census;
-use super::{Crew, Job, LocalEvent, Want};
+use super::{Crew, Job, LocalEvent, Want, explore};
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::AtomicUsize;
 use loom::sync::atomic::Ordering::Relaxed;
 use std::io;
 use std::sync::Arc;
-
-fn model(preemptions: usize, body: fn()) {
-    let mut builder = loom::model::Builder::new();
-    builder.preemption_bound = Some(preemptions);
-    builder.check(move || {
-        body();
-        crate::sync::model::outlive_threads();
-    });
-}
 
 /// Jobs that all have to run at once.
 #[derive(Default)]
@@ -45,7 +36,7 @@ impl Job for Meeting {
 
 #[test]
 fn loom_two_jobs_get_a_worker_each() {
-    model(2, || {
+    explore(2, || {
         let crew: &Crew = Box::leak(Box::default());
         let meeting = Arc::new(Meeting::default());
         crew.submit(meeting.clone());
@@ -70,7 +61,7 @@ impl Job for Errand {
 
 #[test]
 fn loom_a_job_is_not_lost_to_a_worker_that_falls_asleep_or_retires() {
-    model(3, || {
+    explore(3, || {
         let crew: &Crew = Box::leak(Box::default());
         let errand = Arc::new(Errand::default());
         for _ in 0..2 {
@@ -86,7 +77,7 @@ fn loom_a_job_is_not_lost_to_a_worker_that_falls_asleep_or_retires() {
 
 #[test]
 fn loom_a_scope_is_left_only_after_its_tasks_and_theirs() {
-    model(3, || {
+    explore(3, || {
         let census = Arc::new(Census::default());
         let borrowed = Arc::new([UnsafeCell::new(false), UnsafeCell::new(false)]);
         let task = |at: usize| {

@@ -11,10 +11,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
+#[cfg(not(loom))]
 thread_local! {
     /// The roll whose task this thread is running. Only `Roll::enter` sets it.
     static CURRENT: Cell<*const Roll> = const { Cell::new(ptr::null()) };
 }
+
+// Loom's threads share one real thread, and its macro takes no `const`.
+#[cfg(loom)]
+loom::thread_local!(static CURRENT: Cell<*const Roll> = Cell::new(ptr::null()));
 
 /// A group's bookkeeping, apart from its values.
 #[derive(Debug)]
@@ -35,7 +40,7 @@ pub struct Roll {
 
 fn with_current<R: Default>(visit: impl FnOnce(&Roll) -> R) -> R {
     // SAFETY: `enter` borrows the roll for as long as the pointer is set.
-    unsafe { CURRENT.get().as_ref() }
+    unsafe { CURRENT.with(Cell::get).as_ref() }
         .map(visit)
         .unwrap_or_default()
 }
@@ -164,16 +169,16 @@ impl Roll {
         struct Restore(*const Roll);
         impl Drop for Restore {
             fn drop(&mut self) {
-                CURRENT.set(self.0);
+                CURRENT.with(|current| current.set(self.0));
             }
         }
-        let _restore = Restore(CURRENT.replace(self));
+        let _restore = Restore(CURRENT.with(|current| current.replace(self)));
         work()
     }
 
     /// Whether this thread is running one of the group's tasks.
     pub fn is_current(&self) -> bool {
-        ptr::eq(CURRENT.get(), self)
+        ptr::eq(CURRENT.with(Cell::get), self)
     }
 
     /// As [`is_current`](Self::is_current), or a task of a group nested in one of them.
