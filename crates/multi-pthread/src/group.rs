@@ -35,8 +35,8 @@ unsafe impl<T: Send> Engine for PthreadGroup<T> {
         F: FnOnce(&Context) -> anyhow::Result<T> + Send,
     {
         // SAFETY: the caller keeps the task's borrows valid while the roll counts it.
-        self.0
-            .push(name, task, wait, |task| unsafe { Task::new(task) })
+        let erase = |task| unsafe { Task::new(task) };
+        self.0.as_caller(|| self.0.push(name, task, wait, erase))
     }
 
     fn outcomes<R>(&self, visit: impl FnOnce(&mut Outcomes<T>) -> R) -> R {
@@ -44,10 +44,15 @@ unsafe impl<T: Send> Engine for PthreadGroup<T> {
     }
 
     fn block(&self, want: Want, deadline: Option<Instant>, ready: impl FnMut() -> bool) -> bool {
-        self.0.block(want, deadline, ready)
+        // An inherited group's thread handles must not be joined.
+        !self.roll().is_inherited() && self.0.block(want, deadline, ready)
     }
 
     fn keep_up(&self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            !self.roll().is_inherited(),
+            "the group's threads are in the parent process; make a new group in the child"
+        );
         let refused =
             "the OS refused the thread that joins the others; raise the limit on threads or memory";
         self.0
@@ -62,7 +67,7 @@ impl<T: Send> Drop for PthreadGroup<T> {
             // Its thread handles mean nothing in this process.
             return std::mem::forget(Arc::clone(&self.0));
         }
-        abandon(self);
+        self.0.as_caller(|| abandon(self));
         self.0.disband();
     }
 }

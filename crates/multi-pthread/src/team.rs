@@ -11,15 +11,21 @@ use multi_core::backend::{
     Config, Failure, Label, LocalEvent, Lock, Outcomes, Report, Roll, Room, Runner, Task, Want,
     contain, rest,
 };
+use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
+use std::{io, ptr};
 
 /// A finished thread keeps its stack until it is joined.
 const MOST_UNJOINED: usize = 32;
+
+thread_local! {
+    /// The roll of this thread's task. It stays set while other thread-locals are dropped.
+    static HOME: Cell<*const Roll> = const { Cell::new(ptr::null()) };
+}
 
 pub(crate) struct Team<T: Send> {
     roll: Roll,
@@ -61,6 +67,7 @@ impl<T: Send> Body for Run<T> {
             task,
             report,
         } = self;
+        HOME.set(&team.roll);
         *report = task.take().map(|task| {
             team.roll.enter(|| match team.options.apply(label) {
                 Ok(()) => Runner::new(team.roll.judge()).run(label, |context| task.run(context)),
@@ -117,6 +124,16 @@ impl<T: Send> Team<T> {
 
     pub fn roll(&self) -> &Roll {
         &self.roll
+    }
+
+    /// Runs `work`, as one of the group's tasks if this is the thread of one. A thread-local's
+    /// destructor runs before its task has ended, so it must not wait for that.
+    pub fn as_caller<R>(&self, work: impl FnOnce() -> R) -> R {
+        if ptr::eq(HOME.get(), &self.roll) {
+            self.roll.enter(work)
+        } else {
+            work()
+        }
     }
 
     pub fn outcomes<R>(&self, visit: impl FnOnce(&mut Outcomes<T>) -> R) -> R {

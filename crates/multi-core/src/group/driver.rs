@@ -116,15 +116,19 @@ pub(super) fn wait<G: Engine>(
 /// An engine calls this when it is dropped.
 pub fn abandon(engine: &impl Engine) {
     let roll = engine.roll();
-    if (roll.is_closed() && roll.is_idle()) || roll.is_inherited() {
+    if roll.is_inherited() {
         return;
     }
-    roll.judge()
-        .context()
-        .cancel_for(&Cause::note("the group was dropped"));
-    // A task can hold the last handle of an owned group, and cannot wait for itself.
-    if !roll.is_current() {
+    if !(roll.is_closed() && roll.is_idle()) {
+        roll.judge()
+            .context()
+            .cancel_for(&Cause::note("the group was dropped"));
+        // A task can hold the last handle of an owned group, and cannot wait for itself.
+        if roll.is_current() {
+            return;
+        }
         finish(engine);
-        drop(engine.outcomes(std::mem::take));
     }
+    // Even after a wait: anyone can store more, and a worker may outlive what they borrow.
+    drop(engine.outcomes(std::mem::take));
 }

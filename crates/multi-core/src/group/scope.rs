@@ -33,6 +33,11 @@ where
     G: Engine,
     F: for<'scope> FnOnce(&'scope Scope<'scope, 'env, G>) -> anyhow::Result<()>,
 {
+    // A backend may hand over any group, and a task cannot wait for its own.
+    assert!(
+        !engine.roll().is_current(),
+        "a task cannot use its own group as a scope; make a new group"
+    );
     let scope = Scope {
         engine,
         scope: PhantomData,

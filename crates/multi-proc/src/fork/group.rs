@@ -95,7 +95,8 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
     }
 
     fn block(&self, _: Want, deadline: Option<Instant>, ready: impl FnMut() -> bool) -> bool {
-        self.forker.owner.attend(deadline, ready)
+        // An inherited group's links are not mapped in this process.
+        !self.roll().is_inherited() && self.forker.owner.attend(deadline, ready)
     }
 }
 

@@ -30,6 +30,9 @@ type Hook = Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>;
 /// ones: tasks then fail with [`NotStarted`](multi_core::ErrorKind::NotStarted). Programs with
 /// threads, and so every `#[test]`, use a [`Pool`](crate::Pool) or [`isolate`](crate::isolate).
 ///
+/// A task must not join or drop the `JoinHandle` of a thread that its parent started, even a
+/// finished one: in the child, the C library reuses what the handle points to.
+///
 /// A `map` forks once for each worker, and a worker's death costs only the item that it was
 /// running. Workers see only the items that were read before their fork, so `map` reads all its
 /// input first. `map_each` reads 262,144 items at a time, or what comes in a quarter of a second,

@@ -173,6 +173,10 @@ where
     }
 
     fn deliver(&mut self, label: Label, report: Report<Vec<u8>>) {
+        if self.single {
+            // Decoding may call the pool, and no supervisor would free this worker for that.
+            self.owner.give_back_all();
+        }
         let judge = self.owner.roll().judge();
         let result = decode(judge, &label, report).map_err(|setback| match setback {
             // A call whose deadline passed while it stood in line has timed out.

@@ -207,6 +207,11 @@ impl Owner {
         self.release(Idle::Exit);
     }
 
+    /// Blocks until every worker is back in its pool, or has exited.
+    pub fn give_back_all(&self) {
+        self.release(Idle::Return);
+    }
+
     /// Blocks until no worker is left.
     pub(super) fn release(&self, how: Idle) {
         self.state().idle = how;
