@@ -1,0 +1,71 @@
+//! The rows of each suite, with their sizes and targets.
+
+/// A contender from another crate, or `None` in a build without them.
+macro_rules! peer {
+    ($name:expr, $body:expr, $work:expr) => {{
+        #[cfg(feature = "peers")]
+        let contender = Some(Contender::other($name, $body, $work));
+        #[cfg(not(feature = "peers"))]
+        let contender = {
+            let _ = ($name, $work);
+            None::<Contender>
+        };
+        contender
+    }};
+}
+
+mod chan;
+mod cpu;
+mod map;
+mod pool;
+mod scale;
+mod spawn;
+
+use crate::cli::{Options, Suite};
+use crate::plan::Row;
+
+/// The rows that `options` choose. Every copy of the benchmark gets the same list from them.
+pub fn rows(options: &Options) -> Vec<Row> {
+    let suites = [
+        (Suite::Cpu, cpu::rows(options)),
+        (Suite::Spawn, spawn::rows()),
+        (Suite::Map, map::rows()),
+        (Suite::Pool, pool::rows()),
+        (Suite::Chan, chan::rows()),
+        (Suite::Scale, scale::rows()),
+    ];
+    let only = options.only.to_lowercase();
+    suites
+        .into_iter()
+        .filter(|(suite, _)| options.includes(*suite))
+        .flat_map(|(_, rows)| rows)
+        .filter(|row| row.name.to_lowercase().contains(&only))
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::report::svg::file_name;
+    use std::collections::HashSet;
+
+    fn all() -> Vec<Row> {
+        rows(&Options::parse(["--suite", "all"]).unwrap())
+    }
+
+    #[test]
+    fn no_two_rows_share_a_chart() {
+        let mut files = HashSet::new();
+        for row in all() {
+            assert!(files.insert(file_name(&row.name)), "{}", row.name);
+        }
+    }
+
+    #[test]
+    fn no_two_contenders_of_a_row_share_a_name() {
+        for row in all() {
+            let names: HashSet<_> = row.contenders.iter().map(|c| &c.name).collect();
+            assert_eq!(names.len(), row.contenders.len(), "{}", row.name);
+        }
+    }
+}

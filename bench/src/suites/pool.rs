@@ -1,0 +1,40 @@
+//! Calls into one worker process for each core.
+
+use super::map::{TINY_ITEMS, procspawn_pool};
+use crate::contenders::*;
+use crate::plan::Goal::{Faster, Report};
+use crate::plan::{Contender, Per, Row};
+use crate::work::{Job, Tasks};
+
+pub fn rows() -> Vec<Row> {
+    let (calls, four) = (Tasks::new(200, Job::Tiny), Tasks::new(4, Job::Empty));
+    let call = |name| Contender::ours(name, pool::call, calls);
+    let start = |name| Contender::ours(name, pool::start_and_map, four);
+    let map = Contender::ours("Pool::map", pool::map, TINY_ITEMS);
+    let (large, small) = ("Pool, large parent", "Pool, small parent");
+    vec![
+        Row::new(
+            "Pool::call: round trip",
+            Per::Item("call"),
+            call("Pool::call"),
+        )
+        .beside(
+            peer!("procspawn::Pool", procspawn::pool_call, calls),
+            Faster(5.0),
+        ),
+        Row::new("Pool::map: 100,000 tiny items", Per::Item("item"), map)
+            .beside(procspawn_pool(), Faster(30.0)),
+        Row::new(
+            "Pool::call: 1 GiB touched, round trip",
+            Per::Item("call"),
+            call(large).with_heap(1),
+        )
+        .beside(call(small), Report),
+        Row::new(
+            "Pool: 1 GiB touched, start, 4 empty tasks and stop",
+            Per::Repeat("pool"),
+            start(large).with_heap(1),
+        )
+        .beside(start(small), Report),
+    ]
+}

@@ -1,0 +1,152 @@
+//! How time and memory grow with the work.
+
+use super::{chan, cpu, map, pool, spawn};
+use crate::cli::Backend;
+use crate::contenders::{backend, stress};
+use crate::plan::{Contender, Goal, Layout, Per, Row};
+use crate::report::thousands;
+use crate::runner::Stage;
+use crate::work::{Count, Job, Tasks};
+use multi_proc::Processes;
+use multi_pthread::Pthreads;
+use multi_thread::Threads;
+
+/// Samples here take up to seconds, and the targets are coarse.
+const RUNS: usize = 5;
+
+/// Ten times the work may take ten times as long, and a fifth more for the noise of so few turns.
+const LINEAR: Goal = Goal::AtMost(12.0);
+
+const FLAT: Goal = Goal::PeakUnder(50.0);
+const PROPORTIONAL: Goal = Goal::PeakAtMost(10.0);
+
+pub fn rows() -> Vec<Row> {
+    let mut rows = stresses();
+    #[cfg(target_os = "linux")]
+    rows.push(refusal());
+    rows.push(fork_per_gib());
+    rows.extend(other_suites());
+    for row in &mut rows {
+        row.runs = RUNS;
+        row.layout = Layout::Memory;
+    }
+    rows
+}
+
+/// `small` beside itself at ten times the size.
+fn tenfold(name: &str, small: &Contender, memory: Goal) -> Row {
+    let [small, large] = [small.items, small.items * 10].map(|items| {
+        let mut contender = small.resized(items);
+        contender.name = format!("size {}", thousands(items));
+        contender
+    });
+    let names = (large.name.clone(), small.name.clone());
+    Row::new(format!("scale: {name}"), Per::Sample, small)
+        .with(large)
+        .compare(&names.0, &names.1, LINEAR)
+        .compare(&names.0, &names.1, memory)
+}
+
+fn stresses() -> Vec<Row> {
+    use stress::{completed, failures, map_each, units};
+    const MILLION: usize = 1_000_000;
+    let row = |name, body: fn(&Stage, Count) -> anyhow::Result<()>, count, memory| {
+        tenfold(name, &Contender::ours(name, body, Count(count)), memory)
+    };
+    vec![
+        row(
+            "Threads: () tasks under a limit",
+            units::<Threads>,
+            MILLION,
+            FLAT,
+        ),
+        // Ten million new threads or processes would take from minutes to an hour.
+        row(
+            "Pthreads: () tasks under a limit",
+            units::<Pthreads>,
+            2000,
+            FLAT,
+        ),
+        row(
+            "Processes: () tasks under a limit",
+            units::<Processes>,
+            200,
+            FLAT,
+        ),
+        row(
+            "Threads: values through completed",
+            completed::<Threads>,
+            MILLION,
+            FLAT,
+        ),
+        row(
+            "Threads: values through map_each",
+            map_each::<Threads>,
+            MILLION,
+            FLAT,
+        ),
+        row(
+            "Pthreads: values through map_each",
+            map_each::<Pthreads>,
+            MILLION,
+            FLAT,
+        ),
+        row(
+            "Processes: values through map_each",
+            map_each::<Processes>,
+            MILLION,
+            FLAT,
+        ),
+        row(
+            "Threads: failures",
+            failures::<Threads>,
+            10_000,
+            PROPORTIONAL,
+        ),
+    ]
+}
+
+/// It limits the address space, which macOS cannot.
+#[cfg(target_os = "linux")]
+fn refusal() -> Row {
+    use crate::contenders::refusal::refused;
+    let threads = Contender::ours("Threads", refused::<Threads>, Count(100));
+    let pthreads = Contender::ours("Pthreads", refused::<Pthreads>, Count(100));
+    let row = Row::new("scale: the OS refuses 100 threads", Per::Sample, threads);
+    Row {
+        fresh: true,
+        ..row.with(pthreads)
+    }
+}
+
+fn fork_per_gib() -> Row {
+    let work = Tasks::new(1, Job::Empty).repeated(5);
+    let parent =
+        |name, gib| Contender::ours(name, backend::values::<Processes>, work).with_heap(gib);
+    let name = "scale: Processes: one task, by the memory that the parent has touched";
+    Row::new(name, Per::Repeat("fork"), parent("0 GiB", 0))
+        .with(parent("1 GiB", 1))
+        .with(parent("2 GiB", 2))
+        .compare("1 GiB", "0 GiB", Goal::ReportPerGib)
+        .compare("2 GiB", "0 GiB", Goal::ReportPerGib)
+}
+
+/// Our contender in each row of the other suites.
+fn other_suites() -> Vec<Row> {
+    let mut rows = Vec::new();
+    for backend in [Backend::Thread, Backend::Pthread, Backend::Proc] {
+        let ours = cpu::contender(backend, Tasks::new(4, Job::Sum(10_000_000)));
+        let name = format!("{}: 4 workers x 10,000,000 numbers, and tenfold", ours.name);
+        rows.push(tenfold(&name, &ours, PROPORTIONAL));
+    }
+    let others = [spawn::rows(), map::rows(), pool::rows(), chan::rows()];
+    for row in others.iter().flatten() {
+        let ours = &row.contenders[0];
+        // A large heap has a row of its own.
+        if ours.heap_gib == 0 {
+            let name = format!("{}, and tenfold", row.name);
+            rows.push(tenfold(&name, ours, PROPORTIONAL));
+        }
+    }
+    rows
+}
