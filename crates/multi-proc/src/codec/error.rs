@@ -14,9 +14,8 @@ pub struct CodecError(Box<Details>);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 struct Details {
-    verb: &'static str,
-    type_name: &'static str,
-    problem: Problem,
+    message: String,
+    too_large: bool,
 }
 
 impl CodecError {
@@ -29,29 +28,25 @@ impl CodecError {
     }
 
     #[cold]
-    fn new(verb: &'static str, type_name: &'static str, fault: Fault) -> Self {
-        let problem = *fault.0;
-        Self(Box::new(Details {
-            verb,
-            type_name,
-            problem,
-        }))
+    fn new(verb: &str, type_name: &str, fault: Fault) -> Self {
+        let too_large = matches!(*fault.0, Problem::TooLarge { .. });
+        Self::from_parts(format!("cannot {verb} `{type_name}`: {fault}"), too_large)
+    }
+
+    /// Rebuilds one that another process has reported.
+    pub(crate) fn from_parts(message: String, too_large: bool) -> Self {
+        Self(Box::new(Details { message, too_large }))
     }
 
     /// Whether encoding stopped at its size limit.
     pub(crate) fn is_too_large(&self) -> bool {
-        matches!(self.0.problem, Problem::TooLarge { .. })
+        self.0.too_large
     }
 }
 
 impl Display for CodecError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Details {
-            verb,
-            type_name,
-            problem,
-        } = &*self.0;
-        write!(f, "cannot {verb} `{type_name}`: {problem}")
+        f.write_str(&self.0.message)
     }
 }
 

@@ -208,7 +208,8 @@ fn shared_memory(len: usize) -> io::Result<(File, Bells)> {
     if limit.rlim_cur < len as u64 {
         return Err(io::Error::from_raw_os_error(libc::EFBIG));
     }
-    let file = sys::memory_file()?;
+    // The copy is never numbered as a standard stream, which the host may have closed and yet write to.
+    let file = sys::memory_file()?.try_clone()?;
     file.set_len(len as u64)?;
     let bells = Bells::new(Mapping::of_file(file.as_fd(), 0, Bells::LEN)?);
     Ok((file, bells))

@@ -32,6 +32,7 @@ const TASK: u8 = 7;
 const GROUP: u8 = 8;
 /// A `Cancelled` that was given to `context`, so that other causes follow it.
 const ATTACHED: u8 = 9;
+const CODEC: u8 = 10;
 
 type Link<'a> = &'a (dyn Error + 'static);
 

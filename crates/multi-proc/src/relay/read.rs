@@ -1,9 +1,10 @@
 //! The parent's half. It gives `None` for bytes that no sound worker writes.
 
 use super::{
-    ATTACHED, CANCELLED, CARRIED, CAUSE, Carrier, END, GROUP, IO, MOST_LINKS, MOST_NESTING, OS,
-    TASK, TEXT, kinds,
+    ATTACHED, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GROUP, IO, MOST_LINKS, MOST_NESTING,
+    OS, TASK, TEXT, kinds,
 };
+use crate::CodecError;
 use multi_core::TaskError;
 use multi_core::backend::{Failure, Label, cancelled_by, cause_from_text, errors_from, task_error};
 use serde::Deserialize;
@@ -85,6 +86,7 @@ impl<'a> Reader<'a> {
             OS => io::Error::from_raw_os_error(self.take()?).into(),
             CANCELLED => cancelled_by(cause_from_text(self.take()?, self.take()?)).into(),
             CAUSE => cause_from_text(self.take()?, self.take()?).into(),
+            CODEC => CodecError::from_parts(self.take()?, self.take()?).into(),
             TASK if nesting < MOST_NESTING => self.task(nesting + 1)?.into(),
             GROUP if nesting < MOST_NESTING => {
                 let (len, cancelled): (usize, usize) = self.take()?;

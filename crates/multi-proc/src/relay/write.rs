@@ -1,9 +1,10 @@
 //! The worker's half.
 
 use super::{
-    ATTACHED, CANCELLED, CARRIED, CAUSE, END, GROUP, IO, Link, MOST_LINKS, MOST_NESTING, OS, Pack,
-    TASK, TEXT, attached, kinds,
+    ATTACHED, CANCELLED, CARRIED, CAUSE, CODEC, END, GROUP, IO, Link, MOST_LINKS, MOST_NESTING, OS,
+    Pack, TASK, TEXT, attached, kinds,
 };
+use crate::CodecError;
 use multi_core::backend::{Failure, failure_of};
 use multi_core::{Cancelled, Cause, Errors, TaskError};
 use serde::Serialize;
@@ -91,6 +92,8 @@ impl Writer<'_> {
             self.put(&(CANCELLED, cause.to_string(), cause.is_deadline()));
         } else if let Some(cause) = link.downcast_ref::<Cause>() {
             self.put(&(CAUSE, cause.to_string(), cause.is_deadline()));
+        } else if let Some(error) = link.downcast_ref::<CodecError>() {
+            self.put(&(CODEC, error.to_string(), error.is_too_large()));
         } else if let Some(error) = link.downcast_ref::<TaskError>().filter(|_| may_nest) {
             self.put(&TASK);
             self.task(error, nesting + 1);

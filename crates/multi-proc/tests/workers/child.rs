@@ -1,0 +1,126 @@
+//! What a forked child sees of its parent, and what it must not do in the parent's name.
+
+use crate::way::{Kind, Way};
+use multi_proc::prelude::*;
+use multi_testkit::{Case, Counter, Flag, Suite, cases, program};
+use std::process;
+
+fn output_of(name: &str) -> String {
+    let output = program(name).output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn print_from_c(text: &std::ffi::CStr) {
+    // SAFETY: the format takes one string, which ends in a NUL.
+    unsafe { libc::printf(c"%s".as_ptr(), text.as_ptr()) };
+}
+
+fn print_half_lines() {
+    for kind in Kind::ALL {
+        print!("a");
+        print_from_c(c"b");
+        let [result] = Way::new(kind).run([()], |_, ()| {
+            print!("c");
+            print_from_c(c"d");
+            Ok(())
+        });
+        result.unwrap();
+    }
+}
+
+fn half_a_line_appears_once_from_either_side() {
+    let mut letters = output_of("print_half_lines").into_bytes();
+    letters.sort_unstable();
+    assert_eq!(letters, b"aaaabbbbccccdddd");
+}
+
+fn exit_in_a_task() {
+    extern "C" fn clean_up() {
+        print_from_c(c"cleaned up;");
+    }
+    // SAFETY: the handler only prints.
+    unsafe { libc::atexit(clean_up) };
+    let results = Processes::new().map([true, false], |_, exit| {
+        // Only glibc lets the library get ahead of the handlers.
+        if exit && cfg!(target_env = "gnu") {
+            process::exit(3);
+        }
+        Ok(())
+    });
+    assert!(results[1].is_ok());
+}
+
+fn exit_handlers_run_in_the_parent_alone() {
+    assert_eq!(output_of("exit_in_a_task"), "cleaned up;");
+}
+
+fn writes_to_captures_stay_in_the_child() {
+    let mut data = vec![1, 2, 3];
+    let sums = Processes::new().scope(|g| {
+        g.spawn(|_| {
+            data.push(4);
+            Ok(data.iter().sum::<i32>())
+        });
+    });
+    assert_eq!((sums.unwrap(), data), (vec![10], vec![1, 2, 3]));
+}
+
+fn a_captured_directory_lasts_as_long_as_its_task() {
+    let (dir, spawned) = (tempfile::tempdir().unwrap(), Flag::new());
+    let path = dir.path().to_owned();
+    let seen = Processes::new().scope(|g| {
+        g.spawn(|_| {
+            // So that only the parent's copy can remove it.
+            let dir = std::mem::ManuallyDrop::new(dir);
+            spawned.wait();
+            Ok(dir.path().exists())
+        });
+        spawned.set();
+    });
+    assert_eq!((seen.unwrap(), path.exists()), (vec![true], false));
+}
+
+fn a_panic_never_unwinds_into_the_parents_frames() {
+    struct Counted(Counter);
+    impl Drop for Counted {
+        fn drop(&mut self) {
+            self.0.increment();
+        }
+    }
+    let local = Counted(Counter::new());
+    let result: Result<Vec<()>, _> = Processes::new().scope(|g| g.spawn(|_| panic!("expected")));
+    assert_eq!((result.unwrap_err().len(), local.0.get()), (1, 0));
+}
+
+fn children_draw_the_same_numbers_unless_on_start_reseeds() {
+    let draw = |backend: Processes| {
+        fastrand::seed(7);
+        let draws = backend.scope(|g| (0..2).for_each(|_| g.spawn(|_| Ok(fastrand::u64(..)))));
+        draws.unwrap()
+    };
+    let same = draw(Processes::new());
+    let reseeded = draw(Processes::new().on_start(|| {
+        fastrand::seed(process::id().into());
+        Ok(())
+    }));
+    assert_eq!(same[0], same[1]);
+    assert_ne!(reseeded[0], reseeded[1]);
+}
+
+pub fn add_programs(suite: Suite) -> Suite {
+    suite
+        .program("print_half_lines", print_half_lines)
+        .program("exit_in_a_task", exit_in_a_task)
+}
+
+pub fn cases() -> Vec<Case> {
+    cases![
+        half_a_line_appears_once_from_either_side,
+        exit_handlers_run_in_the_parent_alone,
+        writes_to_captures_stay_in_the_child,
+        a_captured_directory_lasts_as_long_as_its_task,
+        a_panic_never_unwinds_into_the_parents_frames,
+        children_draw_the_same_numbers_unless_on_start_reseeds,
+    ]
+}

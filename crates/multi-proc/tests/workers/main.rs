@@ -1,0 +1,48 @@
+//! `Processes` and `Pool`. Each case has a fresh process to itself, so it can fork.
+
+mod child;
+mod context;
+mod crashes;
+mod errors;
+mod forking;
+mod guest;
+mod limits;
+mod maps;
+mod parent;
+mod pool;
+mod pool_sharing;
+mod pool_start;
+mod support;
+mod values;
+mod way;
+
+use multi_testkit::Suite;
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    pool_start::before_init();
+    multi_proc::init();
+    support::leave_no_core_dumps();
+    let suite = Suite::new()
+        .module("child", child::cases())
+        .module("context", context::cases())
+        .module("crashes", crashes::cases())
+        .module("errors", errors::cases())
+        .module("forking", forking::cases())
+        .module("guest", guest::cases())
+        .module("limits", limits::cases())
+        .module("maps", maps::cases())
+        .module("parent", parent::cases())
+        .module("pool", pool::cases())
+        .module("pool_sharing", pool_sharing::cases())
+        .module("pool_start", pool_start::cases())
+        .module("values", values::cases());
+    [
+        child::add_programs,
+        parent::add_programs,
+        pool_start::add_programs,
+    ]
+    .into_iter()
+    .fold(suite, |suite, add| add(suite))
+    .run()
+}
