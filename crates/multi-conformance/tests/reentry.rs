@@ -26,7 +26,7 @@ fn a_task_cannot_use_its_own_group_as_a_scope() {
     let ((give, take), (tell, told)) = (channel::<ThreadGroup<()>>(), channel());
     group.spawn(move |_| {
         let own = take.recv()?;
-        let map = || map_on_threads(own, &Config::default(), 0..1, |_, _| Ok(()), drop);
+        let map = || map_on_threads(own, &Config::default(), 0..1, |_, _| Ok(()));
         Ok(tell.send(catch(map))?)
     });
     give.send(group).unwrap();

@@ -2,8 +2,8 @@
 
 use crate::PthreadGroup;
 use crate::options::Options;
-use multi_core::backend::{Config, map_on_threads};
-use multi_core::{Backend, Configure, Context, Outcome};
+use multi_core::backend::{Config, map_each_on_threads, map_on_threads};
+use multi_core::{Backend, Configure, Context, Outcome, TaskError};
 
 /// The backend that gives each task a new POSIX thread. See [`Backend`] and [`Configure`] for more
 /// methods.
@@ -70,6 +70,10 @@ impl Pthreads {
         self.options.nice = Some(nice);
         self
     }
+
+    fn map_workers(&self) -> PthreadGroup<()> {
+        PthreadGroup::new(&Config::default(), None, self.options.clone())
+    }
 }
 
 impl Configure for Pthreads {
@@ -85,12 +89,19 @@ impl<T: Send> Backend<T> for Pthreads {
         PthreadGroup::new(&self.config, self.queue, self.options.clone())
     }
 
+    fn map<I, F>(&self, items: I, f: F) -> Vec<Result<T, TaskError>>
+    where
+        I: IntoIterator<Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        map_on_threads(self.map_workers(), &self.config, items.into_iter(), f)
+    }
+
     fn map_each<I, F>(&self, items: I, f: F, each: impl FnMut(Outcome<T>))
     where
         I: IntoIterator<Item: Send>,
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
     {
-        let workers = PthreadGroup::new(&Config::default(), None, self.options.clone());
-        map_on_threads(workers, &self.config, items.into_iter(), f, each);
+        map_each_on_threads(self.map_workers(), &self.config, items.into_iter(), f, each);
     }
 }

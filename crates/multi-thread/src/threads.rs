@@ -1,8 +1,8 @@
 //! The builder.
 
 use crate::ThreadGroup;
-use multi_core::backend::{Config, map_on_threads};
-use multi_core::{Backend, Configure, Context, Outcome};
+use multi_core::backend::{Config, map_each_on_threads, map_on_threads};
+use multi_core::{Backend, Configure, Context, Outcome, TaskError};
 
 /// The backend that runs tasks on reused threads. See [`Backend`] and [`Configure`] for its methods.
 #[derive(Clone, Debug, Default)]
@@ -40,12 +40,20 @@ impl<T: Send> Backend<T> for Threads {
         ThreadGroup::new(&self.config, self.queue)
     }
 
+    fn map<I, F>(&self, items: I, f: F) -> Vec<Result<T, TaskError>>
+    where
+        I: IntoIterator<Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        map_on_threads(Self::new().group(), &self.config, items.into_iter(), f)
+    }
+
     fn map_each<I, F>(&self, items: I, f: F, each: impl FnMut(Outcome<T>))
     where
         I: IntoIterator<Item: Send>,
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
     {
-        map_on_threads(
+        map_each_on_threads(
             Self::new().group(),
             &self.config,
             items.into_iter(),

@@ -10,7 +10,6 @@
 //!
 //! Everything that a failure means is decided behind those calls.
 
-mod batch;
 mod census;
 mod engine;
 mod judge;
@@ -27,7 +26,7 @@ mod task;
 
 pub use engine::{Engine, Want};
 pub use judge::{Judge, Report, Setback};
-pub use map::map_on_threads;
+pub use map::{map_each_on_threads, map_on_threads};
 pub use ordered::{in_order, is_endless};
 pub use outcomes::Outcomes;
 pub use roll::Roll;

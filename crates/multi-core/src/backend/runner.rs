@@ -1,7 +1,7 @@
 //! Running tasks on the calling thread.
 
-use super::{Judge, Label, Report, attempt, contain, is_shared};
-use crate::Context;
+use super::{Failure, Judge, Label, Report, attempt, contain, is_shared};
+use crate::{Context, TaskError};
 
 /// Runs one task after another for a group, each with a context of its own.
 #[derive(Debug)]
@@ -10,6 +10,9 @@ pub struct Runner<'a> {
     /// Serves the next task too, unless a task cancels it or keeps a hold on it.
     spare: Option<Context>,
 }
+
+/// What a call of a task gives.
+type Ending<T> = Result<anyhow::Result<T>, Failure>;
 
 impl<'a> Runner<'a> {
     /// A runner for the group of `judge`.
@@ -25,23 +28,34 @@ impl<'a> Runner<'a> {
         label: &Label,
         task: impl FnOnce(&Context) -> anyhow::Result<T>,
     ) -> Report<T> {
-        let (judge, group) = (self.judge, self.judge.context());
-        if group.is_cancelled() {
-            return Err(judge.skipped(label, task));
+        if self.judge.context().is_cancelled() {
+            return Err(self.judge.skipped(label, task));
         }
-        let context = self
-            .spare
+        let context = self.context();
+        let ending = attempt(|| task(context));
+        self.conclude(label, ending)
+    }
+
+    #[inline]
+    fn context(&mut self) -> &Context {
+        let (judge, group) = (self.judge, self.judge.context());
+        self.spare
             .get_or_insert_with(|| match judge.task_timeout() {
                 Some(timeout) => group.with_timeout(timeout),
                 None => group.child(),
-            });
-        let report = match attempt(|| task(context)) {
+            })
+    }
+
+    #[inline]
+    fn conclude<T>(&mut self, label: &Label, ending: Ending<T>) -> Report<T> {
+        let (judge, context) = (self.judge, self.context());
+        let report = match ending {
             Ok(Ok(value)) => {
                 judge.succeeded();
                 Ok(value)
             }
             Ok(Err(error)) => {
-                let own_deadline = context.deadline() != group.deadline();
+                let own_deadline = context.deadline() != judge.context().deadline();
                 let late =
                     own_deadline && context.latest_cause().is_some_and(|it| it.is_deadline());
                 Err(judge.returned(label, error, late))
@@ -54,4 +68,47 @@ impl<'a> Runner<'a> {
         }
         report
     }
+
+    /// Runs `f` on each of `items`.
+    ///
+    /// It does what [`run`](Self::run) would for each, but keeps all that only a failure needs out
+    /// of the loop, which for tiny items is most of the cost.
+    #[inline]
+    pub(super) fn run_items<I, T>(
+        &mut self,
+        items: &mut impl Items<I, Result<T, TaskError>>,
+        f: &impl Fn(&Context, I) -> anyhow::Result<T>,
+    ) {
+        let judge = self.judge;
+        let plain = judge.task_timeout().is_none() && !judge.heeds_successes();
+        while let Some((mut index, mut item)) = items.claim() {
+            let report = 'run: {
+                if judge.context().is_cancelled() {
+                    break 'run Err(judge.skipped(&Label::unnamed(index), item));
+                }
+                let context = self.context();
+                let (group, own) = (judge.context().glance(), context.glance());
+                let ending = loop {
+                    match attempt(|| f(context, item)) {
+                        Ok(Ok(value)) if plain && own.is_untouched() => items.answer(Ok(value)),
+                        ending => break ending,
+                    }
+                    let Some(next) = items.claim() else { return };
+                    (index, item) = next;
+                    if group.is_cancelled() {
+                        break 'run Err(judge.skipped(&Label::unnamed(index), item));
+                    }
+                };
+                self.conclude(&Label::unnamed(index), ending)
+            };
+            items.answer(report.map_err(|setback| judge.explain(&Label::unnamed(index), setback)));
+        }
+    }
+}
+
+/// A source of numbered items, each of which is answered before the next is claimed.
+pub(super) trait Items<I, R> {
+    fn claim(&mut self) -> Option<(usize, I)>;
+
+    fn answer(&mut self, result: R);
 }

@@ -12,6 +12,8 @@ use crate::runtime::per_process::generation;
 use listeners::{Callback, Listener};
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 /// Tells work when to stop, and is its own cancel handle.
@@ -219,7 +221,32 @@ pub fn remote_context(remote: Remote, deadline: Option<Instant>) -> Context {
     Context(Node::new(deadline, Some(remote), 0))
 }
 
+/// A context with its word looked up beforehand, for a tight loop.
+pub(crate) struct Glance<'a>(&'a Arc<Node>, (&'a AtomicU32, u32));
+
+impl Context {
+    #[inline]
+    pub(crate) fn glance(&self) -> Glance<'_> {
+        Glance(&self.0, self.0.word())
+    }
+}
+
+impl Glance<'_> {
+    #[inline]
+    pub fn is_cancelled(&self) -> bool {
+        let (word, live) = self.1;
+        word.load(Acquire) != live
+    }
+
+    /// Whether it is neither cancelled nor [shared](is_shared).
+    #[inline]
+    pub fn is_untouched(&self) -> bool {
+        !self.is_cancelled() && Arc::strong_count(self.0) == 1
+    }
+}
+
 /// Whether any clone, child or callback of `context` exists.
+#[inline]
 pub fn is_shared(context: &Context) -> bool {
     Arc::strong_count(&context.0) > 1
 }

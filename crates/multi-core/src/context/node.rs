@@ -84,7 +84,7 @@ impl Node {
     }
 
     #[inline]
-    fn word(&self) -> (&AtomicU32, u32) {
+    pub(super) fn word(&self) -> (&AtomicU32, u32) {
         match &self.remote {
             None => (&self.flag, 0),
             Some(remote) => (remote.word, remote.live),
