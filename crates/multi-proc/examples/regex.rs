@@ -30,7 +30,7 @@ fn is_match(pattern: &str, text: &str) -> Result<bool> {
 
 fn main() {
     let (nested, run) = ("(".repeat(200_000), "a".repeat(200));
-    // With glibc, the third overflows the stack and the fifth runs for hours.
+    // With glibc, the third overflows the stack and the fifth outlasts its deadline.
     let inputs = [
         ("a date", "^[0-9]{4}-[0-9]{2}$", "2024-05"),
         ("a typo", "[a-", "abc"),

@@ -4,6 +4,7 @@ use multi_testkit::{Barrier, Counter, Flag, Suite, cases, eventually, program};
 use multi_thread::prelude::*;
 use std::cell::{Cell, OnceCell};
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::time::Duration;
 
 const NEVER: Duration = Duration::from_secs(3600);
@@ -115,6 +116,29 @@ fn a_value_that_borrows_is_never_dropped_after_its_scope() {
     }
 }
 
+fn a_map_drops_every_item_and_value_once_even_if_its_input_panics() {
+    let token = Arc::new(());
+    for (sized, fatal) in [
+        (true, None),
+        (false, None),
+        (true, Some(30_000)),
+        (false, Some(9)),
+    ] {
+        let all = (0..40_000).inspect(|&n| assert_ne!(Some(n), fatal, "expected"));
+        let input: Box<dyn Iterator<Item = i32>> = match sized {
+            true => Box::new(all),
+            false => Box::new(all.filter(|_| true)),
+        };
+        let items = input.map(|n| (n, token.clone()));
+        let results = multi_thread::catch(|| Threads::new().map(items, |_, item| Ok(item)));
+        assert_eq!(results.is_err(), fatal.is_some());
+        if let Ok(results) = results {
+            assert!(results.into_iter().map(|it| it.unwrap().0).eq(0..40_000));
+        }
+        assert_eq!(Arc::strong_count(&token), 1);
+    }
+}
+
 fn main() -> ExitCode {
     Suite::new()
         .cases(cases![
@@ -123,6 +147,7 @@ fn main() -> ExitCode {
             detached_tasks_run_on_and_their_values_are_dropped,
             a_detached_group_obeys_its_parent_and_its_context,
             a_detached_task_does_not_keep_the_program_from_exiting,
+            a_map_drops_every_item_and_value_once_even_if_its_input_panics,
             a_long_backlog_of_units_loses_no_index,
             a_value_that_borrows_is_never_dropped_after_its_scope,
         ])

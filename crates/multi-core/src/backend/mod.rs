@@ -9,6 +9,9 @@
 //! 4. calls [`Roll::end`], once nothing of the task is left.
 //!
 //! Everything that a failure means is decided behind those calls.
+//!
+//! Only the items that are documented here are public API. The hidden ones serve this project's own
+//! crates, which depend on this exact version.
 
 mod census;
 mod engine;
@@ -24,29 +27,33 @@ mod runner;
 mod spans;
 mod task;
 
+pub use crate::error::failure::Failure;
+pub use crate::error::task_error::Label;
+pub use crate::group::configure::Config;
+pub use crate::group::driver::abandon;
 pub use engine::{Engine, Want};
 pub use judge::{Judge, Report, Setback};
 pub use map::{map_each_on_threads, map_on_threads};
-pub use ordered::{in_order, is_endless};
 pub use outcomes::Outcomes;
 pub use roll::Roll;
-pub use room::Room;
 pub use runner::Runner;
 pub use task::Task;
 
-pub use crate::context::cause::{cancelled_by, cause_from_text};
-pub use crate::context::{Remote, is_shared, remote_context, wake_on_cancel};
-pub use crate::error::chain::is_cancellation;
-pub use crate::error::errors::errors_from;
-pub use crate::error::failure::Failure;
-pub use crate::error::panic::{attempt, contain};
-pub use crate::error::task_error::{Label, failure_of, task_error};
-pub use crate::group::configure::Config;
-pub use crate::group::driver::abandon;
-pub use crate::runtime::crew::{Crew, Job};
-pub use crate::runtime::gate::{ClosedGate, rest};
-pub use crate::runtime::per_process::{PerProcess, generation};
-pub use crate::runtime::service::{errand, spawn_service};
 #[cfg(loom)]
 pub use crate::sync::model::explore;
-pub use crate::sync::{Event, LocalEvent, Lock, LockGuard, Padded, futex, spin_until};
+#[doc(hidden)]
+pub use {
+    crate::context::cause::{cancelled_by, cause_from_text},
+    crate::context::{Remote, is_shared, remote_context, wake_on_cancel},
+    crate::error::chain::is_cancellation,
+    crate::error::errors::errors_from,
+    crate::error::panic::{attempt, contain},
+    crate::error::task_error::{failure_of, task_error},
+    crate::runtime::crew::{Crew, Job},
+    crate::runtime::gate::{ClosedGate, rest},
+    crate::runtime::per_process::{PerProcess, generation},
+    crate::runtime::service::{errand, spawn_service},
+    crate::sync::{Event, LocalEvent, Lock, LockGuard, Padded, futex, spin_until},
+    ordered::{in_order, is_endless},
+    room::Room,
+};

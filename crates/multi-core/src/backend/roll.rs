@@ -136,6 +136,7 @@ impl Roll {
     }
 
     /// What [`announce`](Self::announce) notifies when `want` may have come about.
+    #[doc(hidden)]
     pub fn event(&self, want: Want) -> &LocalEvent {
         self.census.event(want)
     }

@@ -41,8 +41,7 @@ impl Config {
 
 /// The builder methods that all backends share.
 pub trait Configure: Sized {
-    /// Where a backend keeps these options. Users call the other methods.
-    #[doc(hidden)]
+    /// Where a backend keeps these options. Only a backend's author needs it.
     fn config_mut(&mut self) -> &mut Config;
 
     /// Runs at most `tasks` at once. Without it a group has no limit, and `map` uses one worker

@@ -84,7 +84,8 @@ fn a_huge_error_is_cut_and_not_lost(way: Way) {
 }
 
 fn a_failing_on_start_is_the_reason_for_every_task(way: Way) {
-    let hooks: [(fn() -> anyhow::Result<()>, &str); 3] = [
+    type Hook = fn() -> anyhow::Result<()>;
+    let hooks: [(Hook, &str); 3] = [
         (|| anyhow::bail!("no licence"), "no licence"),
         (|| panic!("no licence"), "no licence"),
         (|| process::abort(), "SIGABRT"),
