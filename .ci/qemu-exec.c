@@ -1,7 +1,7 @@
 // Lets a program under qemu-user start another arm64 program, such as a fresh copy of itself.
 //
 // qemu hands `exec` to the host's kernel, which cannot run arm64 code unless an emulator is
-// registered for the whole machine. This library is preloaded into the emulated programs instead,
+// registered for the whole machine. This code is linked into the emulated programs instead,
 // and puts qemu in front of such commands. QEMU and SYSROOT are paths given at compile time.
 
 #define _GNU_SOURCE

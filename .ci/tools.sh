@@ -93,11 +93,9 @@ use_qemu() {
     use_zig
     cached qemu unpack_debs qemu-user-static libc6-arm64-cross libgcc-s1-arm64-cross
     local qemu=$cache/qemu/usr/bin/qemu-aarch64-static sysroot=$cache/qemu/usr/aarch64-linux-gnu
-    python3 -m ziglang cc -target aarch64-linux-gnu -shared -O2 -Wall -Werror \
-        -DQEMU="\"$qemu\"" -DSYSROOT="\"$sysroot\"" -o "$sysroot/lib/qemu-exec.so" .ci/qemu-exec.c
-    # Unlike LD_PRELOAD, this file is seen by the emulated programs alone.
-    mkdir -p "$sysroot/etc"
-    echo "$sysroot/lib/qemu-exec.so" >"$sysroot/etc/ld.so.preload"
+    python3 -m ziglang cc -target aarch64-linux-gnu -c -fPIC -O2 -Wall -Werror \
+        -DQEMU="\"$qemu\"" -DSYSROOT="\"$sysroot\"" -o "$cache/qemu/exec.o" .ci/qemu-exec.c
+    use_flags "-Clink-arg=$cache/qemu/exec.o"
     export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="$qemu -L $sysroot"
 }
 
