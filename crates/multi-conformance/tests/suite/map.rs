@@ -181,6 +181,18 @@ fn slow_items_after_many_quick_ones_spread_over_the_workers(backend: impl Subjec
     assert!(results.iter().all(Result::is_ok));
 }
 
+fn one_worker_takes_the_items_in_order_however_the_input_stalls(backend: impl Subject) {
+    let next = Counter::new();
+    // Each stall lets the worker catch up, and leave a batch that is not yet full.
+    let items = (0..20_000).inspect(|item| {
+        if item % 500 == 499 {
+            thread::sleep(std::time::Duration::from_millis(1));
+        }
+    });
+    let turns = backend.limit(1).map(items, |_, _| Ok(next.increment() - 1));
+    assert!(turns.into_iter().map(Result::unwrap).eq(0..20_000));
+}
+
 pub fn cases() -> Vec<Case> {
     on_every_backend![
         results_come_in_the_order_of_the_input,
@@ -195,6 +207,7 @@ pub fn cases() -> Vec<Case> {
         the_input_ends_at_its_first_none,
         progress_is_reported_while_other_items_still_run,
         a_slow_item_holds_up_no_other,
+        one_worker_takes_the_items_in_order_however_the_input_stalls,
         slow_items_after_many_quick_ones_spread_over_the_workers,
     ]
 }

@@ -34,6 +34,11 @@ impl<I, R> Batch<I, R> {
         self.claimed.0.load(Relaxed) < self.filled.0.load(Relaxed)
     }
 
+    /// Whether it has an unclaimed item, and no worker.
+    pub fn is_deserted(&self) -> bool {
+        self.finished.load(Relaxed) == self.claimed.0.load(Relaxed) && self.has_unclaimed()
+    }
+
     /// Joins in. `answered` is called after each result.
     #[inline]
     pub fn visit<A: Fn()>(&self, answered: A) -> Visit<'_, I, R, A> {

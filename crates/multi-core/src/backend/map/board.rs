@@ -39,6 +39,12 @@ impl<I, T> Batches<I, T> {
     /// A batch with an unclaimed item. Unless `any`, only one that nobody else is touching.
     pub fn find(&mut self, any: bool) -> Option<Shared<I, T>> {
         let whole = self.fresh.len() > usize::from(self.filling);
+        // A worker that caught up with the caller has left these, and they come before fresh ones.
+        if (any || !self.filling || !self.fresh.is_empty())
+            && let Some(deserted) = self.begun.iter().find(|it| it.is_deserted())
+        {
+            return Some(Arc::clone(deserted));
+        }
         if (whole || any) && self.fresh.front().is_some_and(|it| it.has_unclaimed()) {
             self.begun.extend(self.fresh.pop_front());
             return self.begun.last().cloned();
