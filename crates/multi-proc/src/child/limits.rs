@@ -12,11 +12,20 @@ fn set_limit(resource: i32, value: u64) -> io::Result<()> {
         rlim_cur: 0,
         rlim_max: 0,
     };
+    let wanted = |limit: &libc::rlimit| limit.rlim_max.min(value);
     // SAFETY: the calls write and read one `rlimit`.
     unsafe {
         check(libc::getrlimit(resource as _, &mut limit))?;
-        limit.rlim_cur = limit.rlim_max.min(value);
-        check(libc::setrlimit(resource as _, &limit)).map(drop)
+        limit.rlim_cur = wanted(&limit);
+        check(libc::setrlimit(resource as _, &limit))?;
+        check(libc::getrlimit(resource as _, &mut limit))?;
+    }
+    // qemu, for one, says that it has set a limit on memory, and has not.
+    if limit.rlim_cur == wanted(&limit) {
+        Ok(())
+    } else {
+        let message = "this system ignores the limit, so leave it out";
+        Err(io::Error::new(io::ErrorKind::Unsupported, message))
     }
 }
 
