@@ -8,6 +8,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::Duration;
 
@@ -33,6 +34,10 @@ const CLOSED: u64 = 1;
 const CORRUPTED: u64 = 2;
 const FLAGS: u64 = CLOSED | CORRUPTED;
 
+/// A receiver that has caught up with a stream pauses for about a microsecond. Each look at the tail
+/// takes its cache line from the sender, so one look should find many frames.
+const STREAM_SPINS: usize = 64;
+
 const FIRST_NAP: Duration = Duration::from_millis(20);
 const LONGEST_NAP: Duration = Duration::from_millis(500);
 
@@ -56,6 +61,8 @@ pub(super) struct Ring {
     /// the cache line that the other side writes.
     seen_head: Line<AtomicU64>,
     seen_tail: Line<AtomicU64>,
+    /// Whether the last look at the tail found several frames. It is only a hint.
+    streaming: Line<AtomicBool>,
 }
 
 impl Ring {
@@ -78,6 +85,7 @@ impl Ring {
             roster: Roster::shared()?,
             seen_head: Line::default(),
             seen_tail: Line::default(),
+            streaming: Line::default(),
         })
     }
 
@@ -219,7 +227,12 @@ impl Ring {
     #[inline]
     fn available(&self, head: u64) -> Result<Option<usize>, Stop> {
         if let known @ Some(1..) = self.layout.used(head, self.seen_tail.0.load(Acquire)) {
+            self.streaming.0.store(true, Relaxed);
             return Ok(known);
+        }
+        if self.streaming.0.load(Relaxed) {
+            self.streaming.0.store(false, Relaxed);
+            (0..STREAM_SPINS).for_each(|_| std::hint::spin_loop());
         }
         let flagged = self.tail().load(Acquire);
         let tail = flagged & !FLAGS;
