@@ -2,37 +2,8 @@
 
 use super::atomic::Ordering::{Relaxed, SeqCst};
 use super::atomic::{AtomicU32, fence};
-use super::{sleep_on, wake_from};
+use super::{sleep_on, spin_until, wake_from};
 use std::time::{Duration, Instant};
-
-const SPINS: usize = 30;
-const YIELDS: usize = 50;
-/// On busy cores one yield can cost a whole time slice, and a sleeper is served sooner.
-const YIELD_TIME: Duration = Duration::from_micros(100);
-
-/// Polls `ready` for some tens of microseconds, and says whether it became true.
-pub fn spin_until(mut ready: impl FnMut() -> bool) -> bool {
-    if cfg!(loom) {
-        return ready();
-    }
-    for _ in 0..SPINS {
-        if ready() {
-            return true;
-        }
-        std::hint::spin_loop();
-    }
-    let start = Instant::now();
-    for _ in 0..YIELDS {
-        std::thread::yield_now();
-        if ready() {
-            return true;
-        }
-        if start.elapsed() > YIELD_TIME {
-            break;
-        }
-    }
-    false
-}
 
 /// Lets waiters sleep until a condition holds, at no system call while nobody sleeps.
 ///

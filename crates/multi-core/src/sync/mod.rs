@@ -7,9 +7,11 @@ pub mod futex;
 mod lock;
 #[cfg(loom)]
 pub(crate) mod model;
+mod spin;
 
-pub use event::{Event, LocalEvent, spin_until};
+pub use event::{Event, LocalEvent};
 pub use lock::{Lock, LockGuard};
+pub use spin::spin_until;
 
 #[cfg(loom)]
 pub(crate) use loom::sync::atomic;
