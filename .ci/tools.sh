@@ -96,6 +96,8 @@ use_qemu() {
     python3 -m ziglang cc -target aarch64-linux-gnu -c -fPIC -O2 -Wall -Werror \
         -DQEMU="\"$qemu\"" -DSYSROOT="\"$sysroot\"" -o "$cache/qemu/exec.o" .ci/qemu-exec.c
     use_flags "-Clink-arg=$cache/qemu/exec.o"
+    # Its glib's own allocator is not safe across a fork, which can hang the child.
+    export G_SLICE=always-malloc
     export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="$qemu -L $sysroot"
 }
 
