@@ -55,6 +55,8 @@ pub struct Board {
     /// How many workers have taken a seat.
     pub workers: Word,
     pub totals: Totals,
+    /// How many marks have ever been made. A slow round still adds to it, and a hung one does not.
+    pub marks: Word,
     pub torn: Word,
     pub out_of_order: Word,
     cells: [Cell; CELLS],
@@ -98,6 +100,7 @@ impl Board {
     pub fn mark(&self, cell: usize, worker: u32) {
         self.cells[cell].worker.store(worker, SeqCst);
         self.cells[cell].times.fetch_add(1, SeqCst);
+        self.marks.add(1);
     }
 
     /// Reads the first `count` cells, and clears them for the next round.

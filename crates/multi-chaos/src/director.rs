@@ -97,7 +97,8 @@ impl Stage {
                 Ok(Some(status)) => break format!("the host process ended early ({status})"),
                 Err(error) => break format!("the host process is lost: {error}"),
             }
-            if let Some(hang) = watchdog.look(totals.rounds.get(), Instant::now()) {
+            let progress = totals.rounds.get() + board.marks.get();
+            if let Some(hang) = watchdog.look(progress, Instant::now()) {
                 break hang;
             }
             if is_over() {

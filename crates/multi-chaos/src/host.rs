@@ -20,7 +20,7 @@ pub fn run() -> anyhow::Result<()> {
     let before = Holdings::now()?;
     loop {
         // SAFETY: the call takes no pointer. The alarm ends a host that has lost its director.
-        unsafe { libc::alarm(2 * HANG.as_secs() as u32) };
+        unsafe { libc::alarm(20 * HANG.as_secs() as u32) };
         let mut rng = seeds.fork();
         storm::forecast(board, &mut rng);
         let mut verdict = scenario.play(&mut Round::new(board, rng))?;

@@ -2,26 +2,26 @@
 
 use std::time::{Duration, Instant};
 
-/// A round takes well under a second.
+/// A task starts or a message passes many times a second.
 pub const HANG: Duration = Duration::from_secs(30);
 
 pub struct Watchdog {
-    rounds: u64,
+    progress: u64,
     since: Instant,
 }
 
 impl Watchdog {
     pub fn new(now: Instant) -> Self {
         Self {
-            rounds: 0,
+            progress: 0,
             since: now,
         }
     }
 
-    /// The violation, if the count of `rounds` has stood still for too long.
-    pub fn look(&mut self, rounds: u64, now: Instant) -> Option<String> {
-        if rounds != self.rounds {
-            (self.rounds, self.since) = (rounds, now);
+    /// The violation, if `progress` has stood still for too long.
+    pub fn look(&mut self, progress: u64, now: Instant) -> Option<String> {
+        if progress != self.progress {
+            (self.progress, self.since) = (progress, now);
         }
         (now - self.since >= HANG).then(|| format!("it has hung for {HANG:?}"))
     }
@@ -32,7 +32,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_round_that_does_not_end_is_a_hang() {
+    fn only_a_standstill_is_a_hang() {
         let start = Instant::now();
         let mut watchdog = Watchdog::new(start);
         assert_eq!(watchdog.look(0, start + HANG / 2), None);
