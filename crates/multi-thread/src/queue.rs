@@ -137,13 +137,40 @@ impl<T: Send> Queue<T> {
         Ok(())
     }
 
+    /// Gets a worker for the waiting tasks, or fails them one by one while the OS refuses it.
     fn summon(self: &Arc<Self>) {
-        let job: Arc<dyn Job + '_> = self.clone();
-        // SAFETY: only the lifetime changes. A worker may hold the queue after `T`'s borrows have
-        // ended, but by then the owner has taken every `T` out of it, or has leaked its handle, so
-        // that none is ever dropped.
-        let job: Arc<dyn Job + 'static> = unsafe { mem::transmute(job) };
-        crew().submit(job);
+        let mut refused = Vec::new();
+        loop {
+            let job: Arc<dyn Job + '_> = self.clone();
+            // SAFETY: only the lifetime changes. A worker may hold the queue after `T`'s borrows
+            // have ended, but by then the owner has taken out every `T` that can hold one, or has
+            // leaked its handle, so that none is ever dropped.
+            let job: Arc<dyn Job + 'static> = unsafe { mem::transmute(job) };
+            let Err(error) = crew().submit(job) else {
+                break;
+            };
+            // The longest-waiting task pays: left in the queue, it could be waited for by those
+            // that run.
+            let (mut desk, mut inbox) = (self.desk.0.lock(), self.inbox.0.lock());
+            refused.extend(desk.next(&mut inbox).map(|waiting| (waiting, error)));
+            inbox.summoned = !desk.tasks.is_empty() || !inbox.tasks.is_empty();
+            if !inbox.summoned {
+                break;
+            }
+        }
+        // Only now, with no task depending on this thread, since a destructor may wait for any.
+        for ((label, task), error) in refused {
+            self.refuse(&label, task, &error);
+        }
+    }
+
+    #[cold]
+    fn refuse(&self, label: &Label, task: Task<T>, error: &io::Error) {
+        contain(|| drop(task));
+        let advice =
+            "the OS refused a thread; set a lower `limit`, or raise the limit on threads or memory";
+        let failure = Failure::refused(advice, error);
+        self.settle(label, Err(self.roll.judge().failed(label, failure)));
     }
 
     /// Stores the report of a task that is gone, and counts it.
@@ -217,23 +244,5 @@ impl<T: Send> Job for Queue<T> {
     fn run(self: Arc<Self>) {
         // The last hold on a detached group drops users' values.
         contain(move || self.roll.enter(|| self.work()));
-    }
-
-    /// The longest-waiting task pays: left in the queue, it could be waited for by those that run.
-    fn refused(&self, error: &io::Error) -> bool {
-        let (mut desk, mut inbox) = (self.desk.0.lock(), self.inbox.0.lock());
-        let first = desk.next(&mut inbox);
-        let again = !desk.tasks.is_empty() || !inbox.tasks.is_empty();
-        inbox.summoned = again;
-        drop((inbox, desk));
-        if let Some((label, task)) = first {
-            contain(|| drop(task));
-            let failure = Failure::refused(
-                "the OS refused a thread; set a lower `limit`, or raise the limit on threads or memory",
-                error,
-            );
-            self.settle(&label, Err(self.roll.judge().failed(&label, failure)));
-        }
-        again
     }
 }

@@ -139,6 +139,68 @@ fn a_map_drops_every_item_and_value_once_even_if_its_input_panics() {
     }
 }
 
+/// The group's own task must not be the one to drop it: it could not wait for itself, and the
+/// group's values would be dropped after what they borrow.
+#[cfg(target_os = "linux")]
+fn a_refused_closure_and_the_group_that_it_owns_are_gone_when_its_scope_ends() {
+    use multi_core::backend::{Engine, Label};
+    struct Loan<'a>(&'a Counter);
+    impl Drop for Loan<'_> {
+        fn drop(&mut self) {
+            self.0.increment();
+        }
+    }
+    for _ in 0..30 {
+        let (drops, steps) = (Counter::new(), Counter::new());
+        let (inner, step) = (Threads::new().group(), steps.clone());
+        inner.outcomes(|outcomes| outcomes.store(&Label::unnamed(1), Ok(Some(Loan(&drops)))));
+        inner.spawn(move |context| {
+            step.increment();
+            step.wait_for(2);
+            // Each of these holds a thread if it gets one, so the OS is soon asked for more.
+            let blocked = Threads::new().parent(context).group();
+            while !context.is_cancelled() {
+                blocked.spawn(|context| Ok(context.sleep(NEVER)?));
+                step.raise_to(if blocked.roll().ended() > 0 { 3 } else { 2 });
+            }
+            std::thread::sleep(Duration::from_millis(5));
+            step.set(4);
+            Ok(None)
+        });
+        steps.wait_for(1);
+        let _refusing = multi_testkit::NoNewThreads::begin();
+        steps.increment();
+        steps.wait_for(3);
+        let result = Threads::new().scope(|g| g.spawn(move |_| Ok(inner.wait().is_ok())));
+        assert_eq!((drops.get(), steps.get()), (1, 4), "{result:?}");
+    }
+}
+
+/// Dropping the closure waits for a task that is itself waiting for a thread.
+#[cfg(target_os = "linux")]
+fn refused_closures_that_own_groups_all_end() {
+    let barrier = std::sync::Barrier::new(3);
+    std::thread::scope(|s| {
+        let spawner = || {
+            barrier.wait();
+            for _ in 0..2000 {
+                let inner = Arc::new(Threads::new().group());
+                let result = Threads::new().scope(|g| {
+                    let handle = Arc::clone(&inner);
+                    g.spawn(move |_| Ok(Arc::strong_count(&handle)));
+                    inner.spawn(|_| Ok(()));
+                    drop(inner);
+                });
+                assert_eq!(result.unwrap_err().first().kind(), ErrorKind::NotStarted);
+            }
+        };
+        let spawners = [s.spawn(spawner), s.spawn(spawner)];
+        let _refusing = multi_testkit::NoNewThreads::begin();
+        barrier.wait();
+        spawners.into_iter().for_each(|it| it.join().unwrap());
+    });
+}
+
 fn main() -> ExitCode {
     Suite::new()
         .cases(cases![
@@ -150,6 +212,10 @@ fn main() -> ExitCode {
             a_map_drops_every_item_and_value_once_even_if_its_input_panics,
             a_long_backlog_of_units_loses_no_index,
             a_value_that_borrows_is_never_dropped_after_its_scope,
+            #[cfg(target_os = "linux")]
+            a_refused_closure_and_the_group_that_it_owns_are_gone_when_its_scope_ends,
+            #[cfg(target_os = "linux")]
+            refused_closures_that_own_groups_all_end,
         ])
         .program("detach", detach_and_exit)
         .run()

@@ -5,7 +5,6 @@ use super::{Crew, Job, LocalEvent, Want, explore};
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::AtomicUsize;
 use loom::sync::atomic::Ordering::Relaxed;
-use std::io;
 use std::sync::Arc;
 
 /// Jobs that all have to run at once.
@@ -28,10 +27,6 @@ impl Job for Meeting {
         self.event.notify();
         self.wait();
     }
-
-    fn refused(&self, _: &io::Error) -> bool {
-        unreachable!("the model refuses no thread")
-    }
 }
 
 #[test]
@@ -39,8 +34,8 @@ fn loom_two_jobs_get_a_worker_each() {
     explore(2, || {
         let crew: &Crew = Box::leak(Box::default());
         let meeting = Arc::new(Meeting::default());
-        crew.submit(meeting.clone());
-        crew.submit(meeting.clone());
+        crew.submit(meeting.clone()).unwrap();
+        crew.submit(meeting.clone()).unwrap();
         meeting.wait();
     });
 }
@@ -53,10 +48,6 @@ impl Job for Errand {
         self.0.end();
         self.0.announce(true);
     }
-
-    fn refused(&self, _: &io::Error) -> bool {
-        unreachable!("the model refuses no thread")
-    }
 }
 
 #[test]
@@ -66,7 +57,7 @@ fn loom_a_job_is_not_lost_to_a_worker_that_falls_asleep_or_retires() {
         let errand = Arc::new(Errand::default());
         for _ in 0..2 {
             errand.0.admit();
-            crew.submit(errand.clone());
+            crew.submit(errand.clone()).unwrap();
             errand
                 .0
                 .event(Want::Idle)

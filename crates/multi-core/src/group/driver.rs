@@ -123,11 +123,11 @@ pub fn abandon(engine: &impl Engine) {
         roll.judge()
             .context()
             .cancel_for(&Cause::note("the group was dropped"));
-        // A task can hold the last handle of an owned group, and cannot wait for itself.
-        if roll.is_current() {
-            return;
+        // A task can hold the last handle of an owned group, and cannot wait for itself. Such a
+        // group's tasks borrow nothing, so neither can the values that they have yet to return.
+        if !roll.is_current() {
+            finish(engine);
         }
-        finish(engine);
     }
     // Even after a wait: anyone can store more, and a worker may outlive what they borrow.
     drop(engine.outcomes(std::mem::take));

@@ -1,13 +1,15 @@
 //! An elastic set of parked threads behind one queue.
 //!
-//! The invariant: while a job is queued, some worker is *searching*: it is spinning, has been
-//! woken, or is being started, and will look at the queue before it sleeps. A worker that takes a
-//! job calls up the next one if jobs remain. So no job waits for another to finish, and whoever
-//! submits pays for a wake-up only when everyone is asleep or busy.
+//! The invariant: for each queued job some worker is *searching*: it is spinning or has been
+//! woken, and will look at the queue before it sleeps. So no job waits for
+//! another to finish, and whoever submits pays for a wake-up only when everyone is asleep or busy.
+//!
+//! A job that can have no worker is never queued. The refusal goes to whoever submitted it, so one
+//! caller's code never runs on another's thread.
 
 use crate::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::atomic::{AtomicBool, AtomicU32};
-use crate::sync::{Lock, LockGuard, sleep_on, spin_until, wake_from};
+use crate::sync::{Lock, sleep_on, spin_until, wake_from};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -19,9 +21,6 @@ const IDLE_LIFE: Duration = Duration::from_secs(3);
 pub trait Job: Send + Sync {
     /// Does the work. It must not unwind.
     fn run(self: Arc<Self>);
-
-    /// Called in place of `run` when the OS refuses a thread. Returns true to be queued again.
-    fn refused(&self, error: &io::Error) -> bool;
 }
 
 /// Reused threads that exit after three idle seconds, and do not stop a fork while idle.
@@ -43,75 +42,72 @@ struct State {
 }
 
 impl<const SERVICE: bool> Crew<SERVICE> {
-    /// Has `job` run on a thread of its own, or refused.
-    pub fn submit(&'static self, job: Arc<dyn Job>) {
+    /// Has `job` run on a thread of its own.
+    ///
+    /// # Errors
+    ///
+    /// The OS refused a thread. The job has been dropped.
+    pub fn submit(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
         let mut state = self.state.lock();
-        state.jobs.push_back(job);
-        self.call_up(state);
-    }
-
-    /// Restores the invariant after a change to `state`.
-    fn call_up(&'static self, mut state: LockGuard<'static, State>) {
-        loop {
-            self.has_jobs.store(!state.jobs.is_empty(), Relaxed);
-            if state.jobs.is_empty() || state.searching > 0 {
-                return;
+        let mut sleeper = None;
+        if state.searching == state.jobs.len() {
+            sleeper = state.sleepers.pop();
+            if sleeper.is_none() {
+                drop(state);
+                return self.hire(job);
             }
             state.searching += 1;
-            let sleeper = state.sleepers.pop();
-            drop(state);
-            if let Some(alarm) = sleeper {
-                alarm.store(1, Release);
-                return wake_from(&alarm, false, false);
-            }
-            let Err(error) = self.hire() else { return };
-            state = self.state.lock();
-            state.searching -= 1;
-            if state.searching == 0
-                && state.sleepers.is_empty()
-                && let Some(job) = state.jobs.pop_front()
-            {
-                drop(state);
-                let again = job.refused(&error).then_some(job);
-                state = self.state.lock();
-                state.jobs.extend(again);
-            }
         }
+        state.jobs.push_back(job);
+        self.has_jobs.store(true, Relaxed);
+        drop(state);
+        if let Some(alarm) = sleeper {
+            alarm.store(1, Release);
+            wake_from(&alarm, false, false);
+        }
+        Ok(())
     }
 
     #[cfg(loom)]
-    fn hire(&'static self) -> io::Result<()> {
-        crate::sync::model::spawn(|| self.work());
+    fn hire(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
+        crate::sync::model::spawn(|| self.work(job));
         Ok(())
     }
 
     #[cfg(not(loom))]
-    fn hire(&'static self) -> io::Result<()> {
+    fn hire(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
         if SERVICE {
-            return super::service::spawn_service("multi-errand", || self.work());
+            return super::service::spawn_service("multi-errand", || self.work(job));
         }
         let builder = std::thread::Builder::new().name("multi-worker".to_owned());
-        builder.spawn(|| self.work()).map(drop)
+        builder.spawn(|| self.work(job)).map(drop)
     }
 
-    fn work(&'static self) {
-        let alarm = Arc::new(AtomicU32::new(0));
+    fn work(&'static self, first: Arc<dyn Job>) {
+        let (alarm, mut next) = (Arc::new(AtomicU32::new(0)), Some(first));
+        while let Some(job) = next {
+            job.run();
+            self.state.lock().searching += 1;
+            next = self.search(&alarm);
+        }
+    }
+
+    /// Blocks until there is a job. `None` if the worker is to exit instead.
+    fn search(&self, alarm: &Arc<AtomicU32>) -> Option<Arc<dyn Job>> {
         loop {
             let expected = !SERVICE && spin_until(|| self.has_jobs.load(Relaxed));
             let mut state = self.state.lock();
             if let Some(job) = state.jobs.pop_front() {
                 state.searching -= 1;
-                self.call_up(state);
-                job.run();
-                self.state.lock().searching += 1;
-            } else if !expected || cfg!(loom) {
+                self.has_jobs.store(!state.jobs.is_empty(), Relaxed);
+                return Some(job);
+            }
+            if !expected || cfg!(loom) {
                 state.searching -= 1;
                 alarm.store(0, Relaxed);
-                state.sleepers.push(Arc::clone(&alarm));
+                state.sleepers.push(Arc::clone(alarm));
                 drop(state);
-                if !self.sleep(&alarm) {
-                    return;
-                }
+                self.sleep(alarm).then_some(())?;
             }
         }
     }

@@ -60,11 +60,12 @@ pub(super) fn others_on_duty() -> usize {
 
 /// Runs `work` on a service thread of its own, so that it holds up nothing else if it blocks.
 ///
-/// If the OS refuses the thread, `work` is called on some existing thread, with the reason.
+/// If the OS refuses the thread, `work` is called here and now, with the reason.
 pub fn errand(work: impl FnOnce(Option<&io::Error>) + Send + 'static) {
-    ERRANDS
-        .get()
-        .submit(Arc::new(Errand(Lock::new(Some(work)))));
+    let errand = Arc::new(Errand(Lock::new(Some(work))));
+    if let Err(error) = ERRANDS.get().submit(errand.clone()) {
+        errand.call(Some(&error));
+    }
 }
 
 struct Errand<F>(Lock<Option<F>>);
@@ -81,10 +82,5 @@ impl<F: FnOnce(Option<&io::Error>)> Errand<F> {
 impl<F: FnOnce(Option<&io::Error>) + Send> Job for Errand<F> {
     fn run(self: Arc<Self>) {
         self.call(None);
-    }
-
-    fn refused(&self, error: &io::Error) -> bool {
-        self.call(Some(error));
-        false
     }
 }
