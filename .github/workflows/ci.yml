@@ -25,6 +25,8 @@ jobs:
     timeout-minutes: 45
     steps:
       - uses: actions/checkout@v5
+        with:
+          fetch-depth: 0 # The check `api` reads the released commit.
       - name: Install Rust
         run: |
           rustup toolchain install stable --profile minimal --component clippy,rustfmt --no-self-update
@@ -33,7 +35,7 @@ jobs:
         run: .ci/run test portable self-describing loom chaos
       - name: Lint
         if: ${{ !cancelled() }}
-        run: .ci/run fmt clippy doc
+        run: .ci/run fmt clippy doc api
       - name: Check the declared rust-version
         if: ${{ !cancelled() }}
         run: |
