@@ -29,17 +29,22 @@
 //! | Writing a backend | [`backend`] |
 
 pub mod backend;
+mod config;
 mod context;
+mod engine;
 mod error;
 mod group;
+mod map;
+mod outcome;
+mod place;
 mod rules;
-mod runtime;
-mod sync;
-mod sys;
 
-pub use context::{CancelGuard, Cancelled, Cause, Context};
-pub use error::{ErrorKind, Errors, Recorder, StillRunning, TaskError, catch};
-pub use group::{Backend, Configure, Group, Outcome, Scope};
+pub use config::Configure;
+pub use context::{CancelGuard, Context};
+pub use error::{Cancelled, Cause, ErrorKind, Errors, Recorder, StillRunning, TaskError, catch};
+pub use group::{Group, Scope};
+pub use outcome::Outcome;
+pub use place::Backend;
 pub use rules::Until;
 
 /// The traits, and the types that most programs name.

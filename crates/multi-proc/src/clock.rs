@@ -1,7 +1,7 @@
 //! Moments that mean the same in every process of the machine.
 
 use crate::sys;
-use multi_core::backend::PerProcess;
+use multi_runtime::PerProcess;
 use std::time::{Duration, Instant};
 
 /// Nanoseconds on the clock that `Instant` reads.

@@ -30,25 +30,22 @@
 //!   `serde_bytes`, which is many times faster.
 //! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
 
-mod chan;
 mod child;
 mod clock;
-mod codec;
 mod fork;
 mod link;
-mod mapping;
 mod options;
 mod pool;
 mod process;
-mod relay;
 mod squad;
 mod sys;
 
-pub use chan::{Chan, Iter, RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError};
-pub use codec::CodecError;
-#[cfg(feature = "self-describing")]
-pub use codec::SelfDescribing;
 pub use fork::{ProcessGroup, Processes};
+#[cfg(feature = "self-describing")]
+pub use multi_chan::SelfDescribing;
+pub use multi_chan::{
+    Chan, CodecError, Iter, RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError,
+};
 #[doc(no_inline)]
 pub use multi_core::{
     Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,

@@ -1,7 +1,7 @@
 //! The options that `Processes` and `Pool` share.
 
 use crate::child::Terms;
-use crate::relay::Carrier;
+use multi_wire::relay::Carrier;
 use std::time::Duration;
 
 #[derive(Clone, Debug)]

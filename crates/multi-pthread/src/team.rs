@@ -8,9 +8,9 @@
 use crate::options::{DEFAULT_STACK, Options};
 use crate::thread::{Attributes, Body, Thread};
 use multi_core::backend::{
-    Config, Failure, Label, LocalEvent, Lock, Outcomes, Report, Roll, Room, Runner, Task, Want,
-    contain, rest,
+    Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Task, Want,
 };
+use multi_runtime::{LocalEvent, Lock, contain, idle};
 use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -29,7 +29,7 @@ thread_local! {
 
 pub(crate) struct Team<T: Send> {
     roll: Roll,
-    room: Room,
+    room: Capacity,
     options: Options,
     state: Lock<State<T>>,
     keeper: Lock<Option<Thread<Keeper<T>>>>,
@@ -92,7 +92,7 @@ impl<T: Send> Body for Keeper<T> {
                         .wait_until(None, || team.has_finished.load(Relaxed) || over())
                 };
                 // SAFETY: no lock is held, and this only reads atomics and sleeps.
-                unsafe { rest(sleep) };
+                unsafe { idle(sleep) };
             }
         });
         // If a task dropped the group, this is the last hold on users' values.
@@ -112,7 +112,7 @@ impl<T: Send> Team<T> {
         };
         Self {
             roll: Roll::new(config),
-            room: Room::new(config, capacity),
+            room: Capacity::new(config, capacity),
             options,
             state: Lock::new(state),
             keeper: Lock::new(None),
@@ -315,7 +315,7 @@ impl<T: Send> Team<T> {
         }
         // A join cannot be given a deadline.
         if self.keeper.lock().is_some() || (deadline.is_some() && self.hire_keeper().is_ok()) {
-            return self.roll.event(want).wait_until(deadline, ready);
+            return self.roll.wait_until(want, deadline, ready);
         }
         let last_wait = want == Want::Idle && deadline.is_none();
         while !ready() {

@@ -1,8 +1,9 @@
 //! The parts of a program, which live and end together.
 
 use crate::judging::{error_of, is_real, judge_under, refusal};
-use multi_core::backend::{Failure, Judge, Label, Lock, attempt, errors_from, task_error};
+use multi_core::backend::{Failure, Judge, Label, attempt, errors_from, task_error};
 use multi_core::{Cause, catch};
+use multi_runtime::Lock;
 use multi_thread::prelude::*;
 use std::collections::BTreeSet;
 use std::sync::Arc;

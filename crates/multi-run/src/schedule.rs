@@ -2,8 +2,9 @@
 
 use crate::judging::{error_of, is_real, judge_under, refusal};
 use crate::ticks::{Overrun, Ticks};
-use multi_core::backend::{Label, contain};
+use multi_core::backend::Label;
 use multi_core::catch;
+use multi_runtime::contain;
 use multi_thread::prelude::*;
 use std::fmt;
 use std::io::{self, Write};

@@ -1,7 +1,8 @@
 //! One long-running function that can be started and stopped.
 
 use crate::judging::{error_of, is_real, judge_under, refusal};
-use multi_core::backend::{Failure, Judge, Label, Lock, attempt, generation, task_error};
+use multi_core::backend::{Failure, Judge, Label, attempt, task_error};
+use multi_runtime::{Lock, generation};
 use multi_thread::prelude::*;
 use std::error::Error;
 use std::fmt;

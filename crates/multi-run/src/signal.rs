@@ -6,7 +6,7 @@
 
 use libc::{SIGINT, SIGTERM, c_int};
 use multi_core::Context;
-use multi_core::backend::{Lock, PerProcess, rest, spawn_service};
+use multi_runtime::{Lock, PerProcess, idle, spawn_daemon};
 use signal_hook::low_level;
 use std::error::Error;
 use std::io::{self, PipeReader, PipeWriter};
@@ -117,7 +117,7 @@ fn listen() -> io::Result<Context> {
         writer,
     });
     let shutdown = Context::new();
-    spawn_service("multi-signal", {
+    spawn_daemon("multi-signal", {
         let (listener, shutdown) = (Arc::clone(&listener), shutdown.clone());
         move || listener.watch(&shutdown)
     })
@@ -135,7 +135,7 @@ fn refused(what: &str, limit: &str, error: &io::Error) -> io::Error {
 impl Listener {
     fn watch(&self, shutdown: &Context) {
         // SAFETY: this thread holds no lock, and the closure only blocks in `poll`.
-        let woken = unsafe { rest(|| self.wait_for_byte(FOR_EVER)) };
+        let woken = unsafe { idle(|| self.wait_for_byte(FOR_EVER)) };
         match self.signal.load(SeqCst) {
             SIGINT if woken => shutdown.cancel_with(Signal::Interrupt),
             SIGTERM if woken => shutdown.cancel_with(Signal::Terminate),

@@ -1,9 +1,9 @@
-//! Loom models of whole scopes: the queue, the crew and the wait are the code that ships.
+//! Loom models of whole scopes: the queue, the pool and the wait are the code that ships.
 
 use crate::prelude::*;
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use multi_core::backend::{LocalEvent, explore};
+use multi_runtime::{LocalEvent, model::explore};
 
 /// Something that a task borrows. Loom fails the model if two uses of it are not ordered.
 #[derive(Default)]

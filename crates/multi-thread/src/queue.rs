@@ -1,29 +1,27 @@
-//! A group's waiting tasks, and the workers that it borrows from the crew to run them.
+//! A group's waiting tasks, and the workers that it borrows from the pool to run them.
 //!
 //! The invariant: while a task waits and the group is below its limit, one worker is *summoned*. A
 //! summoned worker that takes a task summons the next if tasks remain. So no task waits for
 //! another to finish, and most spawns wake nobody.
 
-use multi_core::backend::{
-    Config, Crew, Failure, Job, Label, Lock, Outcomes, Padded, Report, Roll, Room, Runner, Task,
-    contain, spin_until,
-};
+use multi_core::backend::{Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Task};
+use multi_runtime::{Job, Lock, Padded, ThreadPool, contain, spin_until};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::{io, mem};
 
 #[cfg(not(all(test, loom)))]
-fn crew() -> &'static Crew {
-    use multi_core::backend::PerProcess;
-    static CREW: PerProcess<Crew> = PerProcess::new();
-    CREW.get()
+fn pool() -> &'static ThreadPool {
+    use multi_runtime::PerProcess;
+    static POOL: PerProcess<ThreadPool> = PerProcess::new();
+    POOL.get()
 }
 
 /// Each run of a model needs a new one.
 #[cfg(all(test, loom))]
-fn crew() -> &'static Crew {
-    loom::lazy_static!(static ref CREW: Crew = Crew::default(););
-    &CREW
+fn pool() -> &'static ThreadPool {
+    loom::lazy_static!(static ref POOL: ThreadPool = ThreadPool::default(););
+    &POOL
 }
 
 type Waiting<T> = (Label, Task<T>);
@@ -34,7 +32,7 @@ type Waiting<T> = (Label, Task<T>);
 pub(crate) struct Queue<T> {
     inbox: Padded<Lock<Inbox<T>>>,
     desk: Padded<Lock<Desk<T>>>,
-    room: Padded<Room>,
+    room: Padded<Capacity>,
     roll: Roll,
 }
 
@@ -55,7 +53,7 @@ struct Desk<T> {
 
 impl<T> Inbox<T> {
     /// Says whether the caller must summon a worker.
-    fn claim_summons(&mut self, room: &Room) -> bool {
+    fn claim_summons(&mut self, room: &Capacity) -> bool {
         self.running < room.limit && !mem::replace(&mut self.summoned, true)
     }
 }
@@ -84,7 +82,7 @@ impl<T: Send> Queue<T> {
         Self {
             inbox: Padded::new(Lock::new(inbox)),
             desk: Padded::new(Lock::new(desk)),
-            room: Padded::new(Room::new(config, capacity)),
+            room: Padded::new(Capacity::new(config, capacity)),
             roll: Roll::new(config),
         }
     }
@@ -146,7 +144,7 @@ impl<T: Send> Queue<T> {
             // have ended, but by then the owner has taken out every `T` that can hold one, or has
             // leaked its handle, so that none is ever dropped.
             let job: Arc<dyn Job + 'static> = unsafe { mem::transmute(job) };
-            let Err(error) = crew().submit(job) else {
+            let Err(error) = pool().submit(job) else {
                 break;
             };
             // The longest-waiting task pays: left in the queue, it could be waited for by those

@@ -1,15 +1,14 @@
 //! Cancellation and deadlines.
 
-pub(crate) mod cause;
 mod listeners;
 mod node;
 
-pub use cause::{Cancelled, Cause};
-pub(crate) use node::Node;
 pub use node::Remote;
 
-use crate::runtime::per_process::generation;
+use crate::{Cancelled, Cause};
 use listeners::{Callback, Listener};
+use multi_runtime::generation;
+use node::Node;
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -196,7 +195,7 @@ impl Context {
             Ok(key) => CancelGuard(Some((self.clone(), key))),
             Err((listener, _)) => {
                 if let Listener::Callback { call, .. } = listener {
-                    crate::error::panic::contain(call);
+                    multi_runtime::contain(call);
                 }
                 CancelGuard(None)
             }

@@ -3,15 +3,14 @@
 //! A node keeps its parents alive, and is known to them only weakly, so a dropped context costs
 //! its ancestors nothing. No walk over the graph recurses, or holds two locks.
 
-use super::Cause;
 use super::listeners::{Callback, Listener, Listeners};
-use crate::error::panic::contain;
-use crate::runtime::gate::rest;
-use crate::runtime::per_process::generation;
-use crate::runtime::service::errand;
-use crate::runtime::timer;
-use crate::sync::Lock;
-use crate::sys;
+use crate::Cause;
+use multi_runtime::Lock;
+use multi_runtime::contain;
+use multi_runtime::generation;
+use multi_runtime::idle;
+use multi_runtime::offload;
+use multi_runtime::{futex, timer};
 use std::collections::VecDeque;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
@@ -136,7 +135,7 @@ impl Node {
         if deadline <= Instant::now() {
             return self.cancel(&Cause::deadline());
         }
-        match timer::arm(self, deadline) {
+        match timer::arm(Arc::<Self>::downgrade(self), deadline) {
             Ok(alarm) => self.state.lock().alarm = Some(alarm),
             Err(error) => self.fail("keeps deadlines", &error),
         }
@@ -175,14 +174,14 @@ impl Node {
     /// Passes a remote cancellation on to listeners. Until there is one, no thread is needed.
     fn watch(self: &Arc<Self>) {
         let node = Arc::clone(self);
-        errand(move |refusal| {
+        offload(move |refusal| {
             if let Some(error) = refusal {
                 return node.fail("passes cancellation on", error);
             }
             let (word, live) = node.word();
             while node.cause().is_none() {
                 // SAFETY: no lock is held, and this only sleeps.
-                unsafe { rest(|| sys::wait(word, true, live, None)) };
+                unsafe { idle(|| futex::wait(word, true, live, None)) };
             }
         });
     }
@@ -193,7 +192,7 @@ impl Node {
 
     /// Cancels this node and its descendants, and returns the users' callbacks that are now due.
     /// Nobody is woken before all are marked.
-    pub(crate) fn cancel_quietly(self: &Arc<Self>, cause: &Cause) -> Vec<Callback> {
+    fn cancel_quietly(self: &Arc<Self>, cause: &Cause) -> Vec<Callback> {
         let (mut callbacks, mut wakers, mut slept_on) = (Vec::new(), Vec::new(), Vec::new());
         let mut later = VecDeque::new();
         let mut next = Some(Arc::clone(self));
@@ -230,7 +229,7 @@ impl Node {
             }
         }
         for node in slept_on {
-            sys::wake(node.word().0, node.remote.is_some(), true);
+            futex::wake(node.word().0, node.remote.is_some(), true);
         }
         wakers.into_iter().for_each(contain);
         callbacks
@@ -269,7 +268,17 @@ impl Node {
                 }
                 return;
             }
-            sys::wait(word, self.remote.is_some(), live, left);
+            futex::wait(word, self.remote.is_some(), live, left);
+        }
+    }
+}
+
+impl timer::Expire for Node {
+    fn expire(self: Arc<Self>) {
+        let callbacks = self.cancel_quietly(&Cause::deadline());
+        if !callbacks.is_empty() {
+            // One that blocks must not hold up other deadlines.
+            offload(|_| callbacks.into_iter().for_each(contain));
         }
     }
 }

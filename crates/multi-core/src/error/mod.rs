@@ -1,5 +1,6 @@
 //! What went wrong, in one task or in many.
 
+pub(crate) mod cause;
 pub(crate) mod chain;
 pub(crate) mod errors;
 pub(crate) mod failure;
@@ -8,6 +9,13 @@ mod recorder;
 mod still_running;
 pub(crate) mod task_error;
 
+pub(crate) use chain::is_cancellation;
+pub(crate) use errors::errors_from;
+pub(crate) use failure::Failure;
+pub(crate) use panic::attempt;
+pub(crate) use task_error::{Label, task_error};
+
+pub use cause::{Cancelled, Cause};
 pub use errors::Errors;
 pub use panic::catch;
 pub use recorder::Recorder;

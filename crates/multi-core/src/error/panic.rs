@@ -29,16 +29,6 @@ pub fn attempt<T>(function: impl FnOnce() -> T) -> Result<T, Failure> {
     catch_unwind(AssertUnwindSafe(function)).map_err(describe)
 }
 
-/// Runs `function`, whose panic has nobody to go to once it is printed.
-pub fn contain(function: impl FnOnce()) {
-    drop(attempt(function));
-}
-
-/// Drops users' values one by one: if two panicked in the drop of one collection, that would abort.
-pub(crate) fn discard_each(values: impl IntoIterator) {
-    values.into_iter().for_each(|value| contain(|| drop(value)));
-}
-
 #[cold]
 fn describe(payload: Box<dyn Any + Send>) -> Failure {
     let text = payload.downcast_ref::<&str>().copied();
@@ -46,9 +36,6 @@ fn describe(payload: Box<dyn Any + Send>) -> Failure {
         Some(text) => format!("panicked: {text}"),
         None => "panicked with a value that is not a string".to_owned(),
     };
-    // A payload's own drop can panic, and so could that of the next one.
-    if let Err(another) = catch_unwind(AssertUnwindSafe(|| drop(payload))) {
-        std::mem::forget(another);
-    }
+    multi_runtime::discard_payload(payload);
     Failure::text(ErrorKind::Panicked, message)
 }

@@ -3,8 +3,8 @@
 use super::errors::errors_from;
 use super::failure::Failure;
 use super::task_error::{Label, task_error};
-use crate::sync::Lock;
 use crate::{ErrorKind, Errors, TaskError};
+use multi_runtime::Lock;
 use std::fmt;
 
 type Overflow = Box<dyn Fn(anyhow::Error) + Send + Sync>;

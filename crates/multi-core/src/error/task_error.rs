@@ -2,7 +2,7 @@
 
 use super::chain::{self, Link};
 use super::failure::Failure;
-use super::panic::contain;
+use multi_runtime::contain;
 use std::error::Error;
 use std::sync::Arc;
 use std::{fmt, io, mem};

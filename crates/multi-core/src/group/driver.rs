@@ -1,6 +1,6 @@
 //! [`Group`], written once for every [`Engine`].
 
-use crate::backend::{Engine, Want};
+use crate::engine::{Engine, Want};
 use crate::{Cause, Context, Errors, Group, Outcome, StillRunning, TaskError};
 use std::iter;
 use std::time::{Duration, Instant};

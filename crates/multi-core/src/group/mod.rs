@@ -1,17 +1,11 @@
 //! The traits that users program against.
 
-mod backend;
-pub(crate) mod configure;
 pub(crate) mod driver;
-mod outcome;
 pub(crate) mod scope;
 
-pub use backend::Backend;
-pub use configure::Configure;
-pub use outcome::Outcome;
 pub use scope::Scope;
 
-use crate::{Context, Errors, StillRunning};
+use crate::{Context, Errors, Outcome, StillRunning};
 use std::time::Duration;
 
 /// A set of tasks that are waited for together.
@@ -27,7 +21,7 @@ use std::time::Duration;
 pub trait Group<'scope, T> {
     /// Starts `task`. If it cannot start, or the group is cancelled, that is its outcome.
     ///
-    /// It blocks while the group is at its [`limit`](Configure::limit) and its queue, if it has
+    /// It blocks while the group is at its [`limit`](crate::Configure::limit) and its queue, if it has
     /// one, is full. A task that spawns into its own group, directly or from a nested group, is
     /// slowed down then but never held.
     fn spawn<F>(&self, task: F)

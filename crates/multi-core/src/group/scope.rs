@@ -1,7 +1,7 @@
 //! Groups whose tasks may borrow.
 
 use super::driver;
-use crate::backend::Engine;
+use crate::engine::Engine;
 use crate::{Context, Errors, Group, Outcome, StillRunning};
 use std::fmt;
 use std::marker::PhantomData;

@@ -1,7 +1,8 @@
 //! Making sure that a worker does not outlive its parent.
 
 use crate::sys::{self, Handle};
-use multi_core::backend::{Failure, rest, spawn_service};
+use multi_core::backend::Failure;
+use multi_runtime::{idle, spawn_daemon};
 use std::time::Duration;
 
 /// How often a worker looks at its parent where the OS cannot tell it.
@@ -50,10 +51,10 @@ pub(crate) fn die_with_parent(parent: i32, by_thread: bool, leads: bool) -> Resu
                     .map_or_else(|| std::thread::sleep(GLANCE), |handle| handle.wait(None))
             };
             // SAFETY: no lock is held, and this only sleeps.
-            unsafe { rest(sleep) };
+            unsafe { idle(sleep) };
         }
     };
     let refused =
         "the OS refused the thread that watches the parent; raise the limit on threads or memory";
-    spawn_service("multi-lifeline", watch).map_err(|error| Failure::refused(refused, &error))
+    spawn_daemon("multi-lifeline", watch).map_err(|error| Failure::refused(refused, &error))
 }

@@ -10,13 +10,12 @@ pub(crate) use port::Port;
 pub(crate) use stdio::{exit, flush, skip_exit_handlers};
 
 use crate::clock::{self, Anchor, Moment};
-use crate::codec::{self, CodecError};
 use crate::link::{Head, Header, Tag};
-use crate::relay::{self, Pack};
-use multi_core::backend::{
-    Failure, Remote, attempt, cause_from_text, contain, generation, is_shared, remote_context,
-};
+use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
 use multi_core::{Cause, Context, ErrorKind};
+use multi_runtime::{contain, generation};
+use multi_wire::codec::{self, CodecError};
+use multi_wire::relay::{self, Pack};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::panic::RefUnwindSafe;
@@ -57,7 +56,7 @@ pub(crate) enum Trouble {
 
 impl From<CodecError> for Trouble {
     fn from(error: CodecError) -> Self {
-        let error = match error.is_too_large() {
+        let error = match codec::is_too_large(&error) {
             true => anyhow::Error::new(error).context("the value is over `max_result_size`"),
             false => error.into(),
         };

@@ -7,9 +7,9 @@ mod map;
 pub use group::ProcessGroup;
 
 use crate::options::Options;
-use crate::relay::Carrier;
 use multi_core::backend::{Config, in_order, is_endless};
 use multi_core::{Backend, Configure, Context, Outcome, TaskError};
+use multi_wire::relay::Carrier;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::error::Error;

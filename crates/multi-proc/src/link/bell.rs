@@ -1,8 +1,8 @@
 //! How any of several workers wakes the one thread that waits for them all.
 
 use super::ALIGNMENT;
-use crate::mapping::Mapping;
-use multi_core::backend::Event;
+use multi_runtime::Event;
+use multi_wire::Mapping;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Release};

@@ -162,7 +162,7 @@ impl Inbox {
 mod tests {
     use super::*;
     use crate::link::{Link, Shape};
-    use crate::mapping::Mapping;
+    use multi_wire::Mapping;
     use std::sync::atomic::Ordering::Relaxed;
 
     const LIMIT: usize = 1000;

@@ -2,7 +2,8 @@
 
 use super::ring::Cursors;
 use multi_core::Cause;
-use multi_core::backend::{Event, Padded, cause_from_text, futex};
+use multi_core::backend::cause_from_text;
+use multi_runtime::{Event, Padded, futex};
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU8, AtomicU32, AtomicU64};
 
@@ -108,7 +109,7 @@ impl Header {
             .0
             .cancel
             .compare_exchange(live, live | 1, AcqRel, Relaxed);
-        futex::wake_all(&self.job.0.cancel);
+        futex::wake(&self.job.0.cancel, true, true);
     }
 
     /// Why the job whose cancel word was `live` has been cancelled.

@@ -16,7 +16,7 @@ pub(crate) use frame::{Broken, Head, Inbox, Tag};
 pub(crate) use header::{FIRST_JOB, Header};
 pub(crate) use ring::{Reader, Writer};
 
-use crate::mapping::Mapping;
+use multi_wire::Mapping;
 use std::sync::Arc;
 
 /// A multiple of every system's page size.

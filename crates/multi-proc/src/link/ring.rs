@@ -3,7 +3,7 @@
 //! Each end keeps its own position in private memory, and checks the one that the other publishes.
 
 use super::{Broken, Link};
-use multi_core::backend::Padded;
+use multi_runtime::Padded;
 use std::ptr;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};

@@ -3,13 +3,13 @@
 use super::roster::Seat;
 use super::{PoolBuilder, code, entry};
 use crate::link::{Bell, Bells, Link, Shape};
-use crate::mapping::Mapping;
 use crate::options::Options;
 use crate::process::Process;
 use crate::squad::Worker;
 use crate::sys;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
+use multi_wire::Mapping;
 use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
@@ -208,8 +208,7 @@ fn shared_memory(len: usize) -> io::Result<(File, Bells)> {
     if limit.rlim_cur < len as u64 {
         return Err(io::Error::from_raw_os_error(libc::EFBIG));
     }
-    // The copy is never numbered as a standard stream, which the host may have closed and yet write to.
-    let file = sys::memory_file()?.try_clone()?;
+    let file = multi_wire::file::nameless(multi_wire::file::Purpose::Memory)?;
     file.set_len(len as u64)?;
     let bells = Bells::new(Mapping::of_file(file.as_fd(), 0, Bells::LEN)?);
     Ok((file, bells))

@@ -2,7 +2,8 @@
 
 use crate::squad::Worker;
 use multi_core::Context;
-use multi_core::backend::{LocalEvent, Lock, wake_on_cancel};
+use multi_core::backend::wake_on_cancel;
+use multi_runtime::{LocalEvent, Lock};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;

@@ -2,10 +2,10 @@
 
 use super::{Pool, code};
 use crate::child::{Call, Trouble};
-use crate::codec;
 use crate::squad::{Hire, Job, Member, Next, Owner, Skip, Work, decode, run_map};
 use multi_core::backend::{Failure, Label, Report, Setback, attempt, is_endless};
 use multi_core::{Context, ErrorKind, Outcome};
+use multi_wire::codec;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::marker::PhantomData;

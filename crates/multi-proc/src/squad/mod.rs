@@ -23,7 +23,8 @@ pub(crate) use state::Member;
 pub(crate) use worker::Worker;
 
 use crate::options::Options;
-use multi_core::backend::{Lock, Roll};
+use multi_core::backend::Roll;
+use multi_runtime::Lock;
 use std::sync::Arc;
 
 struct Squad {

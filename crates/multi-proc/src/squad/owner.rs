@@ -7,9 +7,8 @@ use crate::link::Bell;
 use crate::options::Options;
 use crate::sys::Handle;
 use multi_core::CancelGuard;
-use multi_core::backend::{
-    Config, Failure, Label, Lock, LockGuard, Report, Roll, Task, attempt, wake_on_cancel,
-};
+use multi_core::backend::{Config, Failure, Label, Report, Roll, Task, attempt, wake_on_cancel};
+use multi_runtime::{Lock, LockGuard};
 use std::cell::{Cell, OnceCell};
 use std::mem;
 use std::sync::Arc;

@@ -4,11 +4,10 @@ use super::Squad;
 use super::job::{News, Reply};
 use super::state::State;
 use crate::link::Tag;
-use crate::{codec, relay};
 use multi_core::ErrorKind;
-use multi_core::backend::{
-    Failure, Judge, Label, LockGuard, Report, Setback, Task, attempt, contain,
-};
+use multi_core::backend::{Failure, Judge, Label, Report, Setback, Task, attempt};
+use multi_runtime::{LockGuard, contain};
+use multi_wire::{codec, relay};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::mem;

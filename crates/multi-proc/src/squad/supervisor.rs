@@ -4,7 +4,7 @@ use super::Squad;
 use super::settle::discard;
 use super::state::TICK;
 use crate::clock;
-use multi_core::backend::{LocalEvent, Lock, PerProcess, errand, rest, spawn_service};
+use multi_runtime::{LocalEvent, Lock, PerProcess, idle, offload, spawn_daemon};
 use std::io;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -29,7 +29,7 @@ pub(super) fn start() -> io::Result<()> {
     let supervisor = SUPERVISOR.get();
     let mut started = supervisor.started.lock();
     if !*started {
-        spawn_service("multi-supervise", || supervisor.run())?;
+        spawn_daemon("multi-supervise", || supervisor.run())?;
         *started = true;
     }
     Ok(())
@@ -56,7 +56,7 @@ impl Supervisor {
             drop(enrolled);
             // It stays on its beat for a round after the last squad, so that groups which follow
             // each other need not wake it.
-            let (idle, mut stirred) = (squads.is_empty(), false);
+            let (empty, mut stirred) = (squads.is_empty(), false);
             squads.retain(|squad| {
                 let Some(squad) = Weak::upgrade(squad) else {
                     return false;
@@ -70,7 +70,7 @@ impl Supervisor {
             } else {
                 (pause * 2).min(tick)
             };
-            let sleep = || match idle {
+            let sleep = || match empty {
                 true => drop(
                     self.event
                         .sleep_until(None, || self.has_enrolled.load(Relaxed)),
@@ -78,7 +78,7 @@ impl Supervisor {
                 false => std::thread::sleep(pause),
             };
             // SAFETY: no lock is held, and this only reads an atomic and sleeps.
-            unsafe { rest(sleep) };
+            unsafe { idle(sleep) };
         }
     }
 }
@@ -97,7 +97,7 @@ fn look_after(squad: &Arc<Squad>, stirred: &mut bool) -> bool {
             drop(state);
             // A user's callback or destructor may block, which must not hold up kills.
             let squad = Arc::clone(squad);
-            errand(move |_| {
+            offload(move |_| {
                 squad.settle(squad.state.lock());
                 squad.state.lock().ring();
             });

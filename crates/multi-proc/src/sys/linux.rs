@@ -2,9 +2,7 @@
 
 use super::{Exit, check, look_for_exit};
 use std::ffi::c_void;
-use std::fs::File;
 use std::ops::Range;
-use std::os::fd::FromRawFd;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -105,17 +103,6 @@ impl Drop for Handle {
 pub(crate) fn die_with_forking_thread() -> bool {
     // SAFETY: this request takes no pointer.
     unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong) == 0 }
-}
-
-/// An empty file in memory, with no name in any file system. It is closed on exec.
-pub(crate) fn memory_file() -> io::Result<File> {
-    // SAFETY: the name ends in a NUL, and a descriptor that the call returns is new.
-    unsafe {
-        Ok(File::from_raw_fd(check(libc::memfd_create(
-            c"multi-pool".as_ptr(),
-            libc::MFD_CLOEXEC,
-        ))?))
-    }
 }
 
 /// Whether `address` is in the code of the executable itself, and not in a shared library.

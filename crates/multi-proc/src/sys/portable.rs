@@ -1,10 +1,7 @@
 //! Process services on POSIX calls alone.
 
-use super::{Exit, check};
-use std::ffi::CString;
-use std::fs::File;
+use super::Exit;
 use std::io;
-use std::os::fd::FromRawFd;
 use std::time::Duration;
 
 /// POSIX has no handle for a process, so each is known by its pid, and looked at now and then.
@@ -32,29 +29,6 @@ impl Handle {
 /// Says that the OS cannot, so the caller must watch its parent itself.
 pub(crate) fn die_with_forking_thread() -> bool {
     false
-}
-
-/// An empty file in memory, with no name in any file system. It is closed on exec.
-pub(crate) fn memory_file() -> io::Result<File> {
-    let flags = libc::O_RDWR | libc::O_CREAT | libc::O_EXCL;
-    loop {
-        // macOS allows 31 bytes.
-        let name = CString::new(format!(
-            "/multi-{:x}-{:x}",
-            std::process::id(),
-            super::monotonic_nanos() as u32
-        ))?;
-        // SAFETY: the name ends in a NUL.
-        match check(unsafe { libc::shm_open(name.as_ptr(), flags, 0o600) }) {
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
-            Err(error) => return Err(error),
-            // SAFETY: as above, and the descriptor is new.
-            Ok(fd) => unsafe {
-                libc::shm_unlink(name.as_ptr());
-                return Ok(File::from_raw_fd(fd));
-            },
-        }
-    }
 }
 
 /// Whether `address` is in the executable itself, and not in a shared library.

@@ -14,7 +14,7 @@ pub(crate) fn monotonic_nanos() -> u64 {
 
 #[cfg(target_os = "linux")]
 mod os {
-    use crate::mapping::Mapping;
+    use multi_wire::Mapping;
     use std::ffi::{CString, OsString};
     use std::os::unix::ffi::OsStringExt;
     use std::path::PathBuf;
@@ -102,7 +102,7 @@ mod os {
 
 #[cfg(target_os = "macos")]
 mod os {
-    use crate::mapping::Mapping;
+    use multi_wire::Mapping;
     use std::ffi::OsString;
     use std::io;
     use std::path::PathBuf;

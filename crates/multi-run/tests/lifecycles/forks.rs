@@ -3,9 +3,9 @@
 use crate::support::{send, until_cancelled};
 use libc::{SIGINT, SIGTERM};
 use multi_assert::Check;
-use multi_core::backend::ClosedGate;
 use multi_run::prelude::*;
 use multi_run::{Signal, catch};
+use multi_runtime::ClosedGate;
 use multi_testkit::{Case, Flag, cases};
 use std::os::unix::process::ExitStatusExt;
 use std::process::{self, ExitStatus};

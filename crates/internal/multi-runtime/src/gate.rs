@@ -1,0 +1,129 @@
+//! The fork gate: proof that no other thread can be holding a lock.
+//!
+//! A library thread goes to sleep through [`idle`], which counts it. A thread that wants to fork
+//! closes the gate, so that no counted thread can get up, and then asks the OS how many threads
+//! there are. If that is the resting ones and itself, nobody else is running, and nobody is left
+//! who could start a thread. Threads that are starting, exiting or running a task are in the OS's
+//! count alone, so they hold the fork back without any bookkeeping.
+
+use super::daemon;
+use super::per_process::PerProcess;
+use crate::sys;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+/// The other bits count the resting threads.
+const CLOSED: u32 = 1 << 31;
+static GATE: PerProcess<AtomicU32> = PerProcess::new();
+
+/// How long to wait for the library's daemon threads. They may be running a user's destructor.
+const DAEMON_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Runs `sleep` as a thread at rest, so that the process may fork meanwhile. It returns only once
+/// no fork is under way.
+///
+/// # Safety
+///
+/// The calling thread must hold no lock and have no shared data half-changed, and `sleep` must do
+/// nothing but block in a system call. It must not unwind.
+pub unsafe fn idle<R>(sleep: impl FnOnce() -> R) -> R {
+    let gate = GATE.get();
+    daemon::off_duty(|| {
+        gate.fetch_add(1, Release);
+        let result = sleep();
+        let get_up = |word| (word & CLOSED == 0).then(|| word - 1);
+        while let Err(word) = gate.fetch_update(SeqCst, Relaxed, get_up) {
+            sys::wait(gate, false, word, None);
+        }
+        result
+    })
+}
+
+/// Keeps the library's resting threads at rest until dropped.
+#[derive(Debug)]
+pub struct ClosedGate(&'static AtomicU32);
+
+impl ClosedGate {
+    fn close() -> Self {
+        let gate = GATE.get();
+        loop {
+            match gate.fetch_or(CLOSED, SeqCst) {
+                word if word & CLOSED == 0 => return Self(gate),
+                word => sys::wait(gate, false, word, None),
+            }
+        }
+    }
+
+    /// Closes the gate at a moment when every other thread of the process is at rest. Otherwise it
+    /// gives the number of threads that are not, the caller included.
+    ///
+    /// It blocks while that number still falls, and for `patience` more: a thread that has
+    /// finished stays visible for a while.
+    ///
+    /// # Errors
+    ///
+    /// The outer error says that the OS would not count the threads.
+    pub fn when_alone(patience: Duration) -> io::Result<Result<Self, usize>> {
+        let mut fewest = usize::MAX;
+        let mut pause = Pause::default();
+        loop {
+            let gate = Self::close();
+            // Read in this order, a thread that starts or lies down in between counts as awake.
+            let resting = (gate.0.load(Acquire) & !CLOSED) as usize;
+            let awake = sys::thread_count()?.saturating_sub(resting);
+            if awake <= 1 {
+                return Ok(Ok(gate));
+            }
+            drop(gate);
+            if awake < fewest {
+                (fewest, pause.since) = (awake, None);
+            }
+            let ours = awake - 1 <= daemon::others_on_duty();
+            if !pause.within(if ours { DAEMON_PATIENCE } else { patience }) {
+                return Ok(Err(awake));
+            }
+        }
+    }
+
+    /// Closes the gate once the library's daemon threads are at rest, whatever other threads do.
+    pub fn ignoring_others() -> Self {
+        let mut pause = Pause::default();
+        loop {
+            let gate = Self::close();
+            if daemon::others_on_duty() == 0 {
+                return gate;
+            }
+            drop(gate);
+            if !pause.within(DAEMON_PATIENCE) {
+                return Self::close();
+            }
+        }
+    }
+}
+
+impl Drop for ClosedGate {
+    fn drop(&mut self) {
+        self.0.fetch_and(!CLOSED, Release);
+        sys::wake(self.0, false, true);
+    }
+}
+
+#[derive(Default)]
+struct Pause {
+    since: Option<Instant>,
+}
+
+impl Pause {
+    /// Sleeps a little, longer as time goes by. False once `patience` is used up.
+    fn within(&mut self, patience: Duration) -> bool {
+        let waited = self.since.get_or_insert_with(Instant::now).elapsed();
+        if waited < Duration::from_micros(100) {
+            thread::yield_now();
+        } else {
+            thread::sleep((waited / 4).min(Duration::from_millis(2)));
+        }
+        waited < patience
+    }
+}

@@ -1,0 +1,48 @@
+//! Locks, waits and threads that a forked child can go on using.
+//!
+//! **Internal to multi, with no stable API.**
+//!
+//! The locks and waits of `std` wrap OS objects on macOS, which a forked child may not use, and
+//! those of other crates keep global tables behind locks that a fork can catch held. Here each is
+//! a plain word in memory. Threads sleep where the fork gate can count them, and each global starts
+//! afresh in a child.
+
+mod daemon;
+mod event;
+pub mod futex;
+mod gate;
+mod lock;
+#[cfg(loom)]
+pub mod model;
+mod offload;
+mod padded;
+mod per_process;
+mod spin;
+mod sys;
+mod thread_pool;
+pub mod timer;
+mod unwind;
+
+pub use daemon::spawn_daemon;
+pub use event::{Event, LocalEvent};
+pub use gate::{ClosedGate, idle};
+pub use lock::{Lock, LockGuard};
+pub use offload::offload;
+pub use padded::Padded;
+pub use per_process::{PerProcess, generation};
+pub use spin::spin_until;
+pub use thread_pool::{Job, ThreadPool};
+pub use unwind::{contain, discard_each, discard_payload};
+
+/// The atomics of the protocols that loom checks.
+#[cfg(loom)]
+pub use loom::sync::atomic;
+/// The atomics of the protocols that loom checks.
+#[cfg(not(loom))]
+pub use std::sync::atomic;
+
+#[cfg(loom)]
+use model::{sleep_on, wake_from};
+/// The sleep and wake calls for a word of [`atomic`], which loom replaces with a model.
+#[cfg(not(loom))]
+use sys::{wait as sleep_on, wake as wake_from};

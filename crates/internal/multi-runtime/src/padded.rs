@@ -1,0 +1,16 @@
+//! Keeping values that different threads write apart.
+
+/// Keeps a value off the cache lines of what follows it.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub struct Padded<T>(pub T, Gap);
+
+// A gap, not an alignment: over-aligned allocations take the allocator's slow path.
+type Gap = [u64; 8];
+
+impl<T> Padded<T> {
+    /// Wraps `value`.
+    pub fn new(value: T) -> Self {
+        Self(value, [0; 8])
+    }
+}

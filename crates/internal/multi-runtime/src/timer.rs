@@ -1,0 +1,107 @@
+//! One thread that acts on deadlines, so that those who have one need not read the clock.
+
+use super::gate::idle;
+use super::per_process::PerProcess;
+use crate::Lock;
+use crate::contain;
+use crate::daemon::spawn_daemon;
+use crate::sys;
+use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+use std::time::Instant;
+use std::{fmt, io};
+
+static TIMER: PerProcess<Timer> = PerProcess::new();
+
+#[derive(Default)]
+struct Timer {
+    state: Lock<State>,
+    /// Changes when the thread must get up earlier than it planned.
+    replan: AtomicU32,
+}
+
+#[derive(Default)]
+struct State {
+    due: BTreeMap<(Instant, u64), Weak<dyn Expire>>,
+    /// Tells equal deadlines apart.
+    serial: u64,
+    started: bool,
+    wakes_at: Option<Instant>,
+}
+
+/// Something that has a deadline.
+pub trait Expire: Send + Sync {
+    /// Called on the timer's thread, so it must not block.
+    fn expire(self: Arc<Self>);
+}
+
+/// Has `target` expire at `deadline`, unless it is gone by then.
+///
+/// # Errors
+///
+/// The OS refused the timer's thread.
+pub fn arm(target: Weak<dyn Expire>, deadline: Instant) -> io::Result<Alarm> {
+    let timer = TIMER.get();
+    let mut state = timer.state.lock();
+    if !state.started {
+        spawn_daemon("multi-timer", || timer.run())?;
+        state.started = true;
+    }
+    state.serial += 1;
+    let key = (deadline, state.serial);
+    state.due.insert(key, target);
+    if state.wakes_at.is_none_or(|planned| deadline < planned) {
+        state.wakes_at = Some(deadline);
+        timer.replan.fetch_add(1, Relaxed);
+        drop(state);
+        sys::wake(&timer.replan, false, false);
+    }
+    Ok(Alarm { key, timer })
+}
+
+/// Withdraws a deadline when dropped.
+pub struct Alarm {
+    key: (Instant, u64),
+    timer: &'static Timer,
+}
+
+impl Drop for Alarm {
+    fn drop(&mut self) {
+        if std::ptr::eq(self.timer, TIMER.get()) {
+            self.timer.state.lock().due.remove(&self.key);
+        }
+    }
+}
+
+impl Timer {
+    fn run(&self) {
+        loop {
+            let now = Instant::now();
+            let mut state = self.state.lock();
+            if let Some(first) = state.due.first_entry().filter(|first| first.key().0 <= now) {
+                let target = first.remove();
+                drop(state);
+                contain(|| target.upgrade().into_iter().for_each(Expire::expire));
+                continue;
+            }
+            // An earlier plan is kept even if its target has gone: with short-lived ones,
+            // dropping it would have the next one wake this thread again.
+            let next = state.due.first_key_value().map(|(key, _)| key.0);
+            let planned = state.wakes_at.filter(|&planned| planned > now);
+            state.wakes_at = next.into_iter().chain(planned).min();
+            let left = state.wakes_at.map(|at| at - now);
+            let plan = self.replan.load(Relaxed);
+            drop(state);
+            // SAFETY: the lock is released, and this only sleeps.
+            unsafe { idle(|| sys::wait(&self.replan, false, plan, left)) };
+        }
+    }
+}
+
+impl fmt::Debug for Alarm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Alarm").field(&self.key.0).finish()
+    }
+}

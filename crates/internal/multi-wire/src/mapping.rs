@@ -1,0 +1,63 @@
+//! Memory that several processes see.
+
+use nix::errno::Errno;
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
+use std::ffi::c_void;
+use std::io;
+use std::num::NonZero;
+use std::os::fd::BorrowedFd;
+use std::ptr::NonNull;
+
+const ACCESS: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
+
+/// A page-aligned shared mapping, unmapped on drop. Pages cost memory only once touched.
+///
+/// Another process may write to it at any time, so it hands out raw pointers only.
+#[derive(Debug)]
+pub struct Mapping {
+    start: NonNull<c_void>,
+    len: usize,
+}
+
+// SAFETY: a mapping belongs to the process, not to a thread, and this type never reads or writes it.
+unsafe impl Send for Mapping {}
+// SAFETY: as above.
+unsafe impl Sync for Mapping {}
+
+impl Mapping {
+    /// Zeroed memory that children forked later share.
+    pub fn anonymous(len: usize) -> io::Result<Self> {
+        let size = NonZero::new(len).ok_or(Errno::EINVAL)?;
+        // SAFETY: without MAP_FIXED the kernel picks unused addresses, so nothing is overwritten.
+        let start = unsafe { mmap_anonymous(None, size, ACCESS, MapFlags::MAP_SHARED) }?;
+        Ok(Self { start, len })
+    }
+
+    /// A part of a shared-memory file. `offset` must be a multiple of the page size.
+    pub fn of_file(file: BorrowedFd<'_>, offset: usize, len: usize) -> io::Result<Self> {
+        let size = NonZero::new(len).ok_or(Errno::EINVAL)?;
+        let offset = offset.try_into().map_err(io::Error::other)?;
+        // SAFETY: as in `anonymous`.
+        let start = unsafe { mmap(None, size, ACCESS, MapFlags::MAP_SHARED, file, offset) }?;
+        Ok(Self { start, len })
+    }
+
+    /// Its size in bytes.
+    #[expect(clippy::len_without_is_empty, reason = "it is never empty")]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Its first byte.
+    #[inline]
+    pub fn as_ptr(&self) -> *mut u8 {
+        self.start.as_ptr().cast()
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: this is the range that `mmap` gave, and pointers into it do not outlive `self`.
+        let _ = unsafe { munmap(self.start, self.len) };
+    }
+}

@@ -1,0 +1,127 @@
+//! The worker's half.
+
+use super::{
+    ATTACHED, CANCELLED, CARRIED, CAUSE, CODEC, END, GROUP, IO, Link, MOST_LINKS, MOST_NESTING, OS,
+    Pack, TASK, TEXT, attached, kinds,
+};
+use crate::CodecError;
+use multi_core::backend::{Failure, failure_of};
+use multi_core::{Cancelled, Cause, Errors, TaskError};
+use serde::Serialize;
+use std::{io, iter, mem};
+
+/// How much is kept of an error that is over the size limit.
+const SUMMARY_CHARS: usize = 10_000;
+
+/// Replaces `out` with `error`, or with the start of its message if it takes over `limit` bytes.
+pub fn write_error(out: &mut Vec<u8>, error: &anyhow::Error, packs: &[Pack], limit: usize) {
+    out.clear();
+    let mut writer = Writer { out, packs };
+    writer.chain(Some(error.as_ref()), Some(error), 0);
+    if writer.out.len() > limit {
+        writer.out.clear();
+        writer.put(&(TEXT, summary(&format!("{error:#}")), END));
+    }
+}
+
+/// As [`write_error`], with the kind too.
+pub fn write_failure(out: &mut Vec<u8>, failure: &Failure, packs: &[Pack], limit: usize) {
+    out.clear();
+    Writer { out, packs }.failure(failure, 0);
+    if out.len() > limit {
+        write_failure(
+            out,
+            &Failure::text(failure.kind(), summary(&failure.to_string())),
+            &[],
+            usize::MAX,
+        );
+    }
+}
+
+fn summary(message: &str) -> String {
+    format!("{message:.SUMMARY_CHARS$}... (cut short, as the error is over `max_result_size`)")
+}
+
+struct Writer<'a> {
+    out: &'a mut Vec<u8>,
+    packs: &'a [Pack],
+}
+
+impl Writer<'_> {
+    fn put(&mut self, value: &impl Serialize) {
+        *self.out = postcard::to_extend(value, mem::take(self.out))
+            .expect("numbers and strings always encode");
+    }
+
+    fn chain(&mut self, first: Option<Link<'_>>, holder: Option<&anyhow::Error>, nesting: usize) {
+        for link in iter::successors(first, |&link| link.source()).take(MOST_LINKS) {
+            if self.last_link(link, nesting) {
+                return;
+            }
+            if let Some(cause) = attached(link, holder).map(Cancelled::reason) {
+                self.put(&(ATTACHED, cause.to_string(), cause.is_deadline()));
+                continue;
+            }
+            let text = link.to_string();
+            let packed = self
+                .packs
+                .iter()
+                .enumerate()
+                .find_map(|(at, pack)| Some((at, pack(link, holder)?)));
+            match (packed, link.downcast_ref::<io::Error>()) {
+                (Some((at, Ok(bytes))), _) => self.put(&(CARRIED, text, at, bytes)),
+                (Some((_, Err(error))), _) => {
+                    self.put(&(TEXT, format!("{text} (not carried: {error})")))
+                }
+                (None, Some(error)) => self.put(&(IO, text, kinds::io_number(error.kind()))),
+                (None, None) => self.put(&(TEXT, text)),
+            }
+        }
+        self.put(&END);
+    }
+
+    /// Writes `link` if it is of a type that brings its own causes.
+    fn last_link(&mut self, link: Link<'_>, nesting: usize) -> bool {
+        let may_nest = nesting < MOST_NESTING;
+        if let Some(code) = link
+            .downcast_ref::<io::Error>()
+            .and_then(io::Error::raw_os_error)
+        {
+            self.put(&(OS, code));
+        } else if let Some(cause) = link.downcast_ref::<Cancelled>().map(Cancelled::reason) {
+            self.put(&(CANCELLED, cause.to_string(), cause.is_deadline()));
+        } else if let Some(cause) = link.downcast_ref::<Cause>() {
+            self.put(&(CAUSE, cause.to_string(), cause.is_deadline()));
+        } else if let Some(error) = link.downcast_ref::<CodecError>() {
+            self.put(&(CODEC, error.to_string(), error.is_too_large()));
+        } else if let Some(error) = link.downcast_ref::<TaskError>().filter(|_| may_nest) {
+            self.put(&TASK);
+            self.task(error, nesting + 1);
+        } else if let Some(errors) = link.downcast_ref::<Errors>().filter(|_| may_nest) {
+            self.put(&(GROUP, errors.len(), errors.cancelled()));
+            errors
+                .iter()
+                .for_each(|error| self.task(error, nesting + 1));
+        } else {
+            return false;
+        }
+        true
+    }
+
+    fn task(&mut self, error: &TaskError, nesting: usize) {
+        self.put(&(error.index(), error.name()));
+        self.failure(failure_of(error), nesting);
+    }
+
+    fn failure(&mut self, failure: &Failure, nesting: usize) {
+        let text = failure.source().is_none().then(|| failure.to_string());
+        self.put(&(
+            kinds::task_numbers(failure.kind()),
+            failure.gave_up(),
+            &text,
+        ));
+        if text.is_none() {
+            self.chain(failure.source(), failure.as_anyhow(), nesting);
+        }
+    }
+}

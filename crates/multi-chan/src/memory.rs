@@ -1,0 +1,184 @@
+//! The shared memory of a ring, seen as atomics only.
+//!
+//! Any bits are a valid atomic and any access may race, so nothing that another process writes
+//! here can cause undefined behaviour. Offsets are checked as those of any slice.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::sync::atomic::Ordering::Relaxed;
+#[cfg(not(loom))]
+pub(super) use std::sync::atomic::{AtomicU64, fence};
+
+#[cfg(loom)]
+pub(super) use loom::sync::atomic::{AtomicU64, fence};
+use multi_runtime::Event;
+
+use super::layout::WORD;
+use super::lock::SendLock;
+
+/// Copies up to this size, which covers a lone number, are made without a loop.
+const SHORT: usize = 2 * WORD;
+
+/// Gives a value cache lines of its own.
+#[derive(Debug, Default)]
+#[repr(C, align(128))]
+pub(super) struct Line<T>(pub(super) T);
+
+/// The start of the memory. All zeros is an open, empty ring.
+#[derive(Debug, Default)]
+#[repr(C)]
+pub(super) struct Header {
+    /// The position of the oldest frame.
+    pub(super) head: Line<AtomicU64>,
+    /// The position after the newest frame, with the ring's flags in its lowest bits.
+    pub(super) tail: Line<AtomicU64>,
+    pub(super) lock: Line<SendLock>,
+    /// Receivers sleep here.
+    pub(super) filled: Line<Event>,
+    /// Senders sleep here.
+    pub(super) drained: Line<Event>,
+}
+
+/// A [`Header`] and the words of the ring.
+#[cfg(not(loom))]
+#[derive(Debug)]
+pub(super) struct Memory {
+    mapping: multi_wire::Mapping,
+    words: usize,
+}
+
+#[cfg(not(loom))]
+impl Memory {
+    pub(super) fn new(size: usize) -> io::Result<Self> {
+        let mapping = multi_wire::Mapping::anonymous(size_of::<Header>() + size)?;
+        let words = size / WORD;
+        Ok(Self { mapping, words })
+    }
+
+    #[inline]
+    pub(super) fn header(&self) -> &Header {
+        // SAFETY: the mapping is page-aligned, holds a header and lives as long as `self`. A header
+        // is nothing but atomics and padding, so it is valid whatever is written to it.
+        unsafe { &*self.mapping.as_ptr().cast() }
+    }
+
+    #[inline]
+    pub(super) fn words(&self) -> &[AtomicU64] {
+        // SAFETY: `new` mapped this many words after the header, whose size keeps them aligned.
+        unsafe {
+            let first = self.mapping.as_ptr().add(size_of::<Header>());
+            std::slice::from_raw_parts(first.cast(), self.words)
+        }
+    }
+}
+
+#[cfg(loom)]
+#[derive(Debug)]
+pub(super) struct Memory(Header, Vec<AtomicU64>);
+
+#[cfg(loom)]
+impl Memory {
+    pub(super) fn new(size: usize) -> io::Result<Self> {
+        let words = (0..size / WORD).map(|_| AtomicU64::new(0));
+        Ok(Self(Header::default(), words.collect()))
+    }
+
+    pub(super) fn header(&self) -> &Header {
+        &self.0
+    }
+
+    pub(super) fn words(&self) -> &[AtomicU64] {
+        &self.1
+    }
+}
+
+/// Offsets are in bytes, on a word, and wrap round the end of the ring at most once.
+impl Memory {
+    #[inline]
+    fn index(&self, offset: usize) -> usize {
+        let index = offset / WORD;
+        index.checked_sub(self.words().len()).unwrap_or(index)
+    }
+
+    #[inline]
+    pub(super) fn word(&self, offset: usize) -> &AtomicU64 {
+        &self.words()[self.index(offset)]
+    }
+
+    /// Copies `bytes` in, padded to a word.
+    #[inline]
+    pub(super) fn write(&self, offset: usize, bytes: &[u8]) {
+        let to_end = &self.words()[self.index(offset)..];
+        if let ([first, second, ..], ..=SHORT) = (to_end, bytes.len())
+            && let (Some(front), Some(back)) = (bytes.first_chunk(), bytes.last_chunk())
+        {
+            first.store(u64::from_le_bytes(*front), Relaxed);
+            if bytes.len() > WORD {
+                second.store(
+                    u64::from_le_bytes(*back) >> (8 * (SHORT - bytes.len())),
+                    Relaxed,
+                );
+            }
+            return;
+        }
+        match bytes.split_at_checked(to_end.len() * WORD) {
+            None => store(to_end, bytes),
+            Some((first, second)) => {
+                store(to_end, first);
+                store(self.words(), second);
+            }
+        }
+    }
+
+    /// Replaces the contents of `out` with `len` bytes of the ring.
+    #[inline]
+    pub(super) fn read(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        out.clear();
+        if let ([first, second, ..], ..=SHORT) = (&self.words()[self.index(offset)..], len) {
+            let words = [first, second].map(|word| word.load(Relaxed).to_le_bytes());
+            out.extend_from_slice(words.as_flattened());
+            out.truncate(len);
+        } else {
+            self.read_long(offset, len, out);
+        }
+    }
+
+    fn read_long(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        let count = len.div_ceil(WORD);
+        out.reserve(count * WORD);
+        let space = &mut out.spare_capacity_mut().as_chunks_mut().0[..count];
+        let to_end = &self.words()[self.index(offset)..];
+        match space.split_at_mut_checked(to_end.len()) {
+            None => load(to_end, space),
+            Some((first, second)) => {
+                load(to_end, first);
+                load(self.words(), second);
+            }
+        }
+        // SAFETY: `load` has filled all of `space`, which is at least the first `len` bytes.
+        unsafe { out.set_len(len) };
+    }
+}
+
+/// Writes `bytes` to the start of `words`.
+#[inline]
+fn store(words: &[AtomicU64], bytes: &[u8]) {
+    let (whole, rest) = bytes.as_chunks();
+    for (word, chunk) in words[..whole.len()].iter().zip(whole) {
+        word.store(u64::from_le_bytes(*chunk), Relaxed);
+    }
+    if !rest.is_empty() {
+        let last = rest
+            .iter()
+            .rfold(0, |word, &byte| word << 8 | u64::from(byte));
+        words[whole.len()].store(last, Relaxed);
+    }
+}
+
+/// Fills all of `space` from the start of `words`.
+#[inline]
+fn load(words: &[AtomicU64], space: &mut [[MaybeUninit<u8>; WORD]]) {
+    for (word, chunk) in words[..space.len()].iter().zip(space) {
+        *chunk = word.load(Relaxed).to_le_bytes().map(MaybeUninit::new);
+    }
+}

@@ -1,0 +1,176 @@
+//! The ring in the states that deaths and stray writes leave behind.
+
+use std::thread;
+use std::time::Instant;
+
+use super::*;
+use crate::layout::WORD;
+
+fn ring(capacity: usize) -> Arc<Ring> {
+    Arc::new(Ring::new(capacity).unwrap())
+}
+
+/// Long enough for any machine, and still turns a hang into a failure.
+fn ample() -> Patience<'static> {
+    Patience::Until(Instant::now() + Duration::from_secs(20))
+}
+
+fn pop(ring: &Arc<Ring>, patience: Patience<'_>) -> Result<Vec<u8>, Stop> {
+    let mut body = Vec::new();
+    let bulk = ring.pop(&mut body, patience)?;
+    Ok([bulk.unwrap_or_default(), body].concat())
+}
+
+/// The word at the start of one of the header's lines.
+fn first_word<T>(line: &Line<T>) -> &AtomicU64 {
+    // SAFETY: a line is 128 aligned bytes of the mapping, and is only accessed atomically.
+    unsafe { &*std::ptr::from_ref(line).cast() }
+}
+
+/// Leaves the lock as a dead holder would: with a token whose byte nobody has locked.
+fn abandon_lock(ring: &Ring) {
+    first_word(&ring.header().lock).store(ring.roster.token() ^ 1 << 20, Relaxed);
+}
+
+#[test]
+fn a_frame_that_its_dead_sender_never_published_is_not_seen() {
+    let ring = ring(100);
+    ring.memory.write(0, &[3, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1]);
+    abandon_lock(&ring);
+    assert_eq!(pop(&ring, Patience::None), Err(Stop::Blocked));
+    ring.push(b"next", &[], Patience::None).unwrap();
+    assert_eq!(pop(&ring, Patience::None).unwrap(), b"next");
+}
+
+#[test]
+fn a_rewind_that_its_dead_sender_left_half_done_is_finished() {
+    let ring = ring(100);
+    ring.push(b"first", &[], ample()).unwrap();
+    pop(&ring, ample()).unwrap();
+    let front = ring.layout.next_lap(ring.tail().load(Relaxed));
+    ring.head().store(front, Relaxed);
+    abandon_lock(&ring);
+    assert_eq!(pop(&ring, Patience::None), Err(Stop::Blocked));
+    ring.push(b"second", &[], ample()).unwrap();
+    assert_eq!(pop(&ring, Patience::None).unwrap(), b"second");
+}
+
+#[test]
+fn a_lock_that_this_process_holds_is_never_seized() {
+    let ring = ring(100);
+    let _turn = ring.turn(ample()).unwrap();
+    let brief = Patience::Until(Instant::now() + Duration::from_millis(20));
+    assert_eq!(ring.push(b"", &[], brief), Err(Stop::Blocked));
+    ring.close();
+    assert_eq!(ring.push(b"", &[], Patience::Endless), Err(Stop::Closed));
+}
+
+#[test]
+fn a_receiver_that_nobody_wakes_still_finds_its_frame() {
+    let ring = ring(100);
+    let receiver = thread::spawn({
+        let ring = ring.clone();
+        move || pop(&ring, Patience::Endless)
+    });
+    let (patience, filled) = (ample(), &ring.header().filled);
+    // SAFETY: an event is one atomic 32-bit word.
+    let mark: &std::sync::atomic::AtomicU32 = unsafe { &*std::ptr::from_ref(filled).cast() };
+    while mark.load(Relaxed) == 0 {
+        assert!(!patience.is_spent());
+        thread::yield_now();
+    }
+    // Zeroed memory is a frame with an empty body. Its sender dies before the notification.
+    ring.tail().store(WORD as u64, Release);
+    while !receiver.is_finished() {
+        assert!(!patience.is_spent(), "the receiver hangs");
+        thread::sleep(Duration::from_millis(1));
+    }
+    assert_eq!(receiver.join().unwrap(), Ok(vec![]));
+}
+
+#[test]
+fn a_ring_that_is_kept_empty_stays_at_its_front() {
+    let ring = ring(16 << 20);
+    for _ in 0..2000 {
+        ring.push(&[7; 1000], &[], ample()).unwrap();
+        assert!(ring.layout.offset(ring.tail().load(Relaxed)) < 128 << 10);
+        assert_eq!(pop(&ring, ample()).unwrap(), [7; 1000]);
+    }
+}
+
+#[test]
+fn positions_may_overflow() {
+    let ring = ring(100);
+    let last_lap = 0u64.wrapping_sub(ring.layout.next_lap(0));
+    ring.head().store(last_lap, Relaxed);
+    ring.tail().store(last_lap, Relaxed);
+    for n in 0..20 {
+        ring.push(&[n; 30], &[n; 9], Patience::None).unwrap();
+        assert_eq!(pop(&ring, Patience::None).unwrap(), [n; 39]);
+    }
+}
+
+#[test]
+fn a_length_past_the_tail_stops_the_ring_for_everyone() {
+    let ring = ring(100);
+    ring.push(b"word", &[], ample()).unwrap();
+    ring.memory.word(0).store(9, Relaxed);
+    assert_eq!(pop(&ring, ample()), Err(Stop::Corrupted));
+    assert_eq!(pop(&ring, ample()), Err(Stop::Corrupted));
+    assert_eq!(ring.push(b"", &[], ample()), Err(Stop::Corrupted));
+}
+
+#[test]
+fn scribbled_memory_causes_no_panic_no_hang_and_no_huge_allocation() {
+    let (mut delivered, mut detected) = (0, 0);
+    for seed in 0..5000 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let capacity = rng.usize(8..300);
+        let ring = ring(capacity);
+        let size = ring.layout.size();
+        for _ in 0..60 {
+            match rng.u8(..20) {
+                0..9 => {
+                    let bytes = vec![rng.u8(..); rng.usize(..=capacity) >> rng.u8(..4)];
+                    let (bulk, body) = bytes.split_at(rng.usize(..=bytes.len()) * rng.usize(..2));
+                    let _ = ring.push(body, bulk, Patience::None);
+                }
+                9..18 => {
+                    let mut body = Vec::new();
+                    match ring.pop(&mut body, Patience::None) {
+                        Ok(bulk) => {
+                            assert!(bulk.unwrap_or_default().capacity() <= size, "seed {seed}");
+                            delivered += 1;
+                        }
+                        Err(stop) => detected += usize::from(stop == Stop::Corrupted),
+                    }
+                    assert!(body.capacity() <= 2 * size, "seed {seed}");
+                }
+                _ => scribble(&ring, &mut rng),
+            }
+        }
+    }
+    assert!(
+        delivered > 10_000 && detected > 10_000,
+        "{delivered} {detected}"
+    );
+}
+
+fn scribble(ring: &Ring, rng: &mut fastrand::Rng) {
+    let word = match rng.u8(..100) {
+        0..15 => ring.head(),
+        15..30 => ring.tail(),
+        30 => first_word(&ring.header().lock),
+        31..35 => first_word(&ring.header().filled),
+        _ => ring.memory.word(rng.usize(..ring.layout.size())),
+    };
+    let old = word.load(Relaxed);
+    let new = match rng.u8(..5) {
+        0 => rng.u64(..),
+        1 => old ^ 1 << rng.u8(..64),
+        2 => old.wrapping_add_signed(rng.i64(-40..40) * 8),
+        3 => rng.u64(..400) | rng.u64(..2) << 63,
+        _ => u64::MAX - rng.u64(..16),
+    };
+    word.store(new, Relaxed);
+}

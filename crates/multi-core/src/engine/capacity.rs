@@ -1,0 +1,57 @@
+//! Back-pressure for backends that queue tasks.
+
+use super::{Roll, Want};
+use crate::config::Config;
+use multi_runtime::spin_until;
+use std::time::{Duration, Instant};
+
+/// The queue's capacity unless it is set. A short one has spawner and workers wake each other often.
+const DEFAULT_QUEUE: usize = 1024;
+/// How often a task that spawns into its own full group pauses, and for how long at most.
+const SELF_SPAWNS_PER_PAUSE: usize = 1024;
+const SELF_SPAWN_PAUSE: Duration = Duration::from_millis(1);
+const CANCEL_CHECK: Duration = Duration::from_millis(20);
+
+/// How many tasks a group takes before `spawn` blocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Capacity {
+    /// How many run at once.
+    pub limit: usize,
+    /// How many run or wait.
+    pub total: usize,
+}
+
+impl Capacity {
+    /// The room that `config` and a queue of `capacity` give.
+    pub fn new(config: &Config, capacity: Option<usize>) -> Self {
+        let limit = config.limit.unwrap_or(usize::MAX);
+        Self {
+            limit,
+            total: limit.saturating_add(capacity.unwrap_or(DEFAULT_QUEUE)),
+        }
+    }
+
+    /// Blocks a spawner that found the group full. False if it should look again; true if it must
+    /// go ahead without room, because the group is cancelled or may be waiting for this very task.
+    pub fn wait(self, roll: &Roll) -> bool {
+        let (event, context) = (roll.event(Want::Outcome), roll.judge().context());
+        let half_empty = || roll.left() < self.total - (self.total - self.limit) / 2;
+        if roll.encloses_current() {
+            if self.limit > 1 && roll.started().is_multiple_of(SELF_SPAWNS_PER_PAUSE) {
+                event.wait_until(Some(Instant::now() + SELF_SPAWN_PAUSE), half_empty);
+            }
+            return true;
+        }
+        // Taking each place as it comes free would pass cache lines back and forth for every task.
+        spin_until(half_empty);
+        let mut patience = Duration::from_millis(1);
+        // A cancellation does not notify this event. It is rare, so look for it now and then.
+        while !context.is_cancelled() {
+            if event.sleep_until(Some(Instant::now() + patience), || roll.left() < self.total) {
+                return false;
+            }
+            patience = (patience * 2).min(CANCEL_CHECK);
+        }
+        true
+    }
+}

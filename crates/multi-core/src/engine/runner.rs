@@ -1,0 +1,117 @@
+//! Running tasks on the calling thread.
+
+use super::{Judge, Report};
+use crate::context::is_shared;
+use crate::error::{Failure, Label, attempt};
+use crate::{Context, TaskError};
+use multi_runtime::contain;
+
+/// Runs one task after another for a group, each with a context of its own.
+#[derive(Debug)]
+pub struct Runner<'a> {
+    judge: &'a Judge,
+    /// Serves the next task too, unless a task cancels it or keeps a hold on it.
+    spare: Option<Context>,
+}
+
+/// What a call of a task gives.
+type Ending<T> = Result<anyhow::Result<T>, Failure>;
+
+impl<'a> Runner<'a> {
+    /// A runner for the group of `judge`.
+    pub fn new(judge: &'a Judge) -> Self {
+        Self { judge, spare: None }
+    }
+
+    /// Runs `task`, or skips it if the group is cancelled, and reports it to the judge. When this
+    /// returns the task is gone. It never unwinds.
+    #[inline]
+    pub fn run<T>(
+        &mut self,
+        label: &Label,
+        task: impl FnOnce(&Context) -> anyhow::Result<T>,
+    ) -> Report<T> {
+        if self.judge.context().is_cancelled() {
+            return Err(self.judge.skipped(label, task));
+        }
+        let context = self.context();
+        let ending = attempt(|| task(context));
+        self.conclude(label, ending)
+    }
+
+    #[inline]
+    fn context(&mut self) -> &Context {
+        let (judge, group) = (self.judge, self.judge.context());
+        self.spare
+            .get_or_insert_with(|| match judge.task_timeout() {
+                Some(timeout) => group.with_timeout(timeout),
+                None => group.child(),
+            })
+    }
+
+    #[inline]
+    fn conclude<T>(&mut self, label: &Label, ending: Ending<T>) -> Report<T> {
+        let (judge, context) = (self.judge, self.context());
+        let report = match ending {
+            Ok(Ok(value)) => {
+                judge.succeeded();
+                Ok(value)
+            }
+            Ok(Err(error)) => {
+                let own_deadline = context.deadline() != judge.context().deadline();
+                let late =
+                    own_deadline && context.latest_cause().is_some_and(|it| it.is_deadline());
+                Err(judge.returned(label, error, late))
+            }
+            Err(panic) => Err(judge.failed(label, panic)),
+        };
+        if judge.task_timeout().is_some() || context.is_cancelled() || is_shared(context) {
+            // Its cause may be a user's value.
+            contain(|| self.spare = None);
+        }
+        report
+    }
+
+    /// Runs `f` on each of `items`.
+    ///
+    /// It does what [`run`](Self::run) would for each, but keeps all that only a failure needs out
+    /// of the loop, which for tiny items is most of the cost.
+    #[inline]
+    pub(crate) fn run_items<I, T>(
+        &mut self,
+        items: &mut impl Items<I, Result<T, TaskError>>,
+        f: &impl Fn(&Context, I) -> anyhow::Result<T>,
+    ) {
+        let judge = self.judge;
+        let plain = judge.task_timeout().is_none() && !judge.heeds_successes();
+        while let Some((mut index, mut item)) = items.claim() {
+            let report = 'run: {
+                if judge.context().is_cancelled() {
+                    break 'run Err(judge.skipped(&Label::unnamed(index), item));
+                }
+                let context = self.context();
+                let (group, own) = (judge.context().glance(), context.glance());
+                let ending = loop {
+                    match attempt(|| f(context, item)) {
+                        Ok(Ok(value)) if plain && own.is_untouched() => items.answer(Ok(value)),
+                        ending => break ending,
+                    }
+                    let Some(next) = items.claim() else { return };
+                    (index, item) = next;
+                    if group.is_cancelled() {
+                        break 'run Err(judge.skipped(&Label::unnamed(index), item));
+                    }
+                };
+                self.conclude(&Label::unnamed(index), ending)
+            };
+            items.answer(report.map_err(|setback| judge.explain(&Label::unnamed(index), setback)));
+        }
+    }
+}
+
+/// A source of numbered items, each of which is answered before the next is claimed.
+pub(crate) trait Items<I, R> {
+    fn claim(&mut self) -> Option<(usize, I)>;
+
+    fn answer(&mut self, result: R);
+}
