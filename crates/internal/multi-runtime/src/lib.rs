@@ -22,6 +22,7 @@ mod sys;
 mod thread_pool;
 pub mod timer;
 mod unwind;
+pub mod worker_group;
 
 pub use daemon::spawn_daemon;
 pub use event::{Event, LocalEvent};

@@ -10,9 +10,7 @@ const GLANCE: Duration = Duration::from_millis(200);
 
 /// Puts this process at the head of a new process group, which its descendants then join.
 pub(crate) fn lead_group() -> Result<(), Failure> {
-    // SAFETY: the call takes no pointer.
-    let result = sys::check(unsafe { libc::setpgid(0, 0) });
-    result.map(drop).map_err(|error| {
+    multi_runtime::worker_group::lead().map_err(|error| {
         Failure::refused("cannot make a process group for `kill_descendants`", &error)
     })
 }
