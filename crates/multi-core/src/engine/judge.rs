@@ -3,8 +3,9 @@
 use crate::config::Config;
 use crate::error::{Failure, Label, attempt, is_cancellation, task_error};
 use crate::rules::{End, Rules, Verdict};
-use crate::{Cause, Context, ErrorKind, TaskError, Until};
+use crate::{Cancelled, Cause, Context, ErrorKind, TaskError, Until};
 use multi_runtime::Lock;
+use std::error::Error;
 use std::time::Duration;
 
 /// How a task ended, once the stopping rules have counted it.
@@ -171,6 +172,19 @@ impl Judge {
             label.clone(),
             Failure::skipped(cause.clone()).given_up_for(&cause),
         )
+    }
+
+    /// Whether a task that gave up with `error` says more than [`cut_short`](Self::cut_short) would:
+    /// it has an earlier error under the cancellation, and the cause has no error of its own.
+    pub(crate) fn adds_to_cause(&self, error: &TaskError) -> bool {
+        // Walking the chain calls the user's `source`.
+        let has_earlier = |chain: &anyhow::Error| {
+            let cancelled = error.downcast_ref::<Cancelled>();
+            cancelled.is_some_and(|it| it.source().is_none())
+                && !chain.root_cause().is::<Cancelled>()
+        };
+        self.cause().source().is_none()
+            && attempt(|| error.failure().as_anyhow().is_some_and(has_earlier)).unwrap_or(false)
     }
 
     fn cause(&self) -> Cause {

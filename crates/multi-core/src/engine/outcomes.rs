@@ -88,15 +88,19 @@ impl<T> Outcomes<T> {
         let mut failures = Vec::new();
         let mut cancelled: usize = self.skipped.ranges().map(|range| range.len()).sum();
         let mut first_cancelled = None;
+        let mut detailed = None;
         for entry in mem::take(&mut self.log) {
             match entry.open() {
                 (label, Ok(value)) => values.push((label.index, value)),
                 (_, Err(Setback::Error(error))) if !error.failure().gave_up() => {
                     failures.push(error)
                 }
-                (label, Err(_)) => {
+                (label, Err(setback)) => {
                     cancelled += 1;
                     first_cancelled.get_or_insert(label);
+                    if let (None, Setback::Error(error)) = (&detailed, setback) {
+                        detailed = Some(error).filter(|it| judge.adds_to_cause(it));
+                    }
                 }
             }
         }
@@ -110,6 +114,7 @@ impl<T> Outcomes<T> {
         let cut_short = first_cancelled
             .or_else(folded)
             .or(body_gave_up.map(|it| it.label().clone()));
+        let detailed = detailed.or(body_gave_up.filter(|it| judge.adds_to_cause(it)).cloned());
         let body = body.filter(|error| !error.failure().gave_up());
 
         let verdict = judge.verdict();
@@ -119,7 +124,7 @@ impl<T> Outcomes<T> {
             failures.extend(body);
             failures.sort_by_key(TaskError::order);
             if failures.is_empty() {
-                failures.extend(sole_cause(judge, verdict, cut_short));
+                failures.extend(detailed.or_else(|| sole_cause(judge, verdict, cut_short)));
             }
         }
         if let Some(errors) = errors_from(failures, cancelled) {

@@ -5,6 +5,7 @@ use multi_run::prelude::*;
 use multi_run::{Cancelled, catch};
 use multi_testkit::{Case, Flag, cases};
 use multi_thread::Threads;
+use std::io;
 use std::time::{Duration, Instant};
 
 pub fn all() -> Vec<Case> {
@@ -19,6 +20,8 @@ pub fn all() -> Vec<Case> {
         a_context_that_has_ended_gets_no_attempt,
         a_panic_is_not_retried,
         a_cancelled_retry_of_a_group_has_given_up,
+        a_scopes_body_keeps_its_last_error_too,
+        the_last_error_does_not_bury_the_cause_of_a_cancellation,
         it_works_on_threads,
         it_works_on_pthreads,
     ]
@@ -125,7 +128,7 @@ fn a_panic_is_not_retried() {
     Check::new().err(&result, "boom");
 }
 
-pub fn works_in_a_task(backend: impl Backend<usize>) {
+pub fn works_in_a_task(backend: impl Backend<usize> + Clone) {
     let check = Check::new();
     let values = backend.scope(|g| g.spawn(|ctx| Retry::exponential(MS, MS).run(ctx, flaky(3))));
     check.equal(check.ok(values), [3]);
@@ -144,6 +147,59 @@ pub fn works_in_a_task(backend: impl Backend<usize>) {
         check.err(&result, "cancelled: attempt 1 failed: code 1");
         check.equal(result.unwrap_err().kind(), ErrorKind::Cancelled);
     }));
+
+    // The first task to give up has nothing to add to the timeout, which must leave time to start.
+    let (tried, mut timeout) = (Flag::new(), 20 * MS);
+    let errors = loop {
+        let result = backend.clone().timeout(timeout).scope(|g| {
+            g.spawn(|ctx| until_cancelled(ctx).map(|()| 0));
+            g.spawn(|ctx| {
+                Retry::fixed(Duration::MAX).run(ctx, |_| {
+                    tried.set();
+                    Err(refused().into())
+                })
+            });
+        });
+        if tried.is_set() {
+            break result.unwrap_err();
+        }
+        timeout *= 2;
+    };
+    check.equal(
+        errors.to_string(),
+        "task 1: timed out: attempt 1 failed: connection refused",
+    );
+    check.equal(errors.first().kind(), ErrorKind::TimedOut);
+    check.equal(errors.cancelled(), 2);
+    check.equal(errors.find().map(io::Error::kind), Some(refused().kind()));
+    check.is_true(errors.find::<Cancelled>().is_some());
+}
+
+fn refused() -> io::Error {
+    io::ErrorKind::ConnectionRefused.into()
+}
+
+fn a_scopes_body_keeps_its_last_error_too() {
+    let result = Threads::new().try_scope(|g| {
+        g.spawn(until_cancelled);
+        Retry::fixed(Duration::MAX).run(g.context(), |ctx| {
+            ctx.cancel();
+            fail(1)
+        })
+    });
+    Check::new().err(&result, "cancelled: attempt 1 failed: code 1");
+}
+
+fn the_last_error_does_not_bury_the_cause_of_a_cancellation() {
+    let result = Threads::new().scope(|g| {
+        g.spawn(|ctx| {
+            Retry::fixed(Duration::MAX).run(ctx, |_| {
+                g.context().cancel_with(refused());
+                fail(1)
+            })
+        });
+    });
+    assert!(result.unwrap_err().find::<io::Error>().is_some());
 }
 
 fn it_works_on_threads() {
