@@ -3,6 +3,7 @@
 //! **Internal to multi, with no stable API.** `CodecError` and `SelfDescribing` are stable where
 //! `multi-proc` and `multi-chan` re-export them.
 
+pub mod attach;
 pub mod codec;
 pub mod file;
 mod mapping;

@@ -35,6 +35,9 @@ const MAX_DEPTH: u32 = 1024;
 /// The length from which a string or byte string is worth keeping out of the buffer.
 pub const BULK: usize = 16 << 10;
 
+/// An encoding may be this much longer than its limit, which does not count the codec's own check.
+pub const TRAILER: usize = 2;
+
 /// Appends `value` to `out`, giving up once it passes `limit` bytes. An error leaves `out` as it was.
 #[inline]
 pub fn encode<T: Serialize + ?Sized>(
@@ -60,6 +63,30 @@ pub fn encode_apart<'a, T: Serialize + ?Sized>(
         encoder.sink.truncate(start);
         CodecError::encoding::<T>(fault)
     })
+}
+
+/// What [`encode_in_parts`] hands over.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    /// The next bytes of the body.
+    Body,
+    /// The whole of the bulk. It comes at most once.
+    Bulk,
+}
+
+/// As [`encode_apart`], but a large value is handed over as it is encoded, and never held whole.
+///
+/// The body is all that is emitted as [`Part::Body`], and then what is left in `buffer`. After an
+/// error the parts so far are to be thrown away.
+#[inline]
+pub fn encode_in_parts<T: Serialize + ?Sized>(
+    value: &T,
+    buffer: &mut Vec<u8>,
+    limit: usize,
+    emit: &mut dyn FnMut(Part, &[u8]),
+) -> Result<(), CodecError> {
+    let mut encoder = Encoder::new(sink::Parts::new(buffer, limit, emit));
+    encoder.whole(value).map_err(CodecError::encoding::<T>)
 }
 
 /// The number of bytes that [`encode`] would append.

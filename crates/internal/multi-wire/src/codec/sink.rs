@@ -1,6 +1,6 @@
 //! Where encoded bytes go.
 
-use super::{BULK, Fault, Problem};
+use super::{BULK, Fault, Part, Problem};
 
 /// Receives the one long byte string that is kept out of the buffer.
 pub type TakeBulk<'a> = &'a mut dyn FnMut(&[u8]);
@@ -90,5 +90,59 @@ impl Sink for Counter {
     #[inline]
     fn position(&self) -> usize {
         self.0
+    }
+}
+
+/// Hands a [`Buffer`]'s contents over whenever it has filled.
+pub(super) struct Parts<'a> {
+    buffer: Buffer<'a>,
+    emit: &'a mut dyn FnMut(Part, &[u8]),
+    next_long: Part,
+}
+
+impl<'a> Parts<'a> {
+    pub(super) fn new(
+        out: &'a mut Vec<u8>,
+        limit: usize,
+        emit: &'a mut dyn FnMut(Part, &[u8]),
+    ) -> Self {
+        Self {
+            buffer: Buffer::new(out, limit, None),
+            emit,
+            next_long: Part::Bulk,
+        }
+    }
+
+    fn flush(&mut self) {
+        (self.emit)(Part::Body, self.buffer.out);
+        self.buffer.out.clear();
+    }
+}
+
+impl Sink for Parts<'_> {
+    #[inline]
+    fn put(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        if self.buffer.out.len() >= 64 << 10 {
+            self.flush();
+        }
+        self.buffer.put(bytes)
+    }
+
+    #[inline]
+    fn put_contents(&mut self, bytes: &[u8]) -> Result<(), Fault> {
+        if bytes.len() < BULK {
+            return self.put(bytes);
+        }
+        self.buffer.spend(bytes.len())?;
+        if self.next_long == Part::Body {
+            self.flush();
+        }
+        (self.emit)(std::mem::replace(&mut self.next_long, Part::Body), bytes);
+        Ok(())
+    }
+
+    #[inline]
+    fn position(&self) -> usize {
+        self.buffer.limit - self.buffer.room
     }
 }

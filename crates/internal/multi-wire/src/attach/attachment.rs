@@ -1,0 +1,149 @@
+//! A shared descriptor that is safe to close beside `fcntl` locks.
+//!
+//! A process loses its locks on a file when it closes *any* descriptor of that file, and copies
+//! keep arriving in messages. So this module lists the locks that the process holds. A close waits
+//! until nobody relies on the file's lock and strikes it off, and the next user takes a new one.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
+use std::sync::Arc;
+
+use multi_runtime::{Lock, LockGuard, PerProcess};
+use nix::sys::stat::{SFlag, fstat};
+
+/// Tells one open file from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FileId {
+    device: u64,
+    inode: u64,
+    regular: bool,
+}
+
+impl FileId {
+    /// That of the file which `fd` is open on now.
+    #[allow(clippy::unnecessary_cast, reason = "the types vary by platform")]
+    pub fn of(fd: impl AsFd) -> io::Result<Self> {
+        let stat = fstat(fd)?;
+        Ok(Self {
+            device: stat.st_dev as u64,
+            inode: stat.st_ino as u64,
+            regular: stat.st_mode & SFlag::S_IFMT.bits() == SFlag::S_IFREG.bits(),
+        })
+    }
+
+    /// The part of the list of locks that this file belongs to. Like the locks themselves, the
+    /// list is empty in a forked child.
+    fn locks(self) -> LockGuard<'static, Locks> {
+        const SHARDS: usize = 31;
+        static LOCKS: PerProcess<[Lock<Locks>; SHARDS]> = PerProcess::new();
+        LOCKS.get()[self.inode as usize % SHARDS].lock()
+    }
+}
+
+/// Files, each with the number of the byte that this process has locked in it.
+type Locks = Vec<(FileId, u64)>;
+
+/// One descriptor of a message. Clones share it, and the last one closes it.
+#[derive(Clone, Debug)]
+pub struct Attachment(Arc<Owner>);
+
+#[derive(Debug)]
+struct Owner {
+    /// `None` only while it is being dropped.
+    fd: Option<OwnedFd>,
+    id: Option<FileId>,
+    trusted: bool,
+}
+
+/// For a descriptor just received from a process that may have crashed.
+impl From<OwnedFd> for Attachment {
+    fn from(fd: OwnedFd) -> Self {
+        Self::received(fd, false)
+    }
+}
+
+impl Attachment {
+    /// For a descriptor that a worker has just received from its parent. A buffer in it is mapped
+    /// even where the OS cannot seal it.
+    pub fn from_parent(fd: OwnedFd) -> Self {
+        Self::received(fd, true)
+    }
+
+    /// Moves the descriptor off the standard streams' numbers, if there is another to be had.
+    fn received(fd: OwnedFd, trusted: bool) -> Self {
+        let first = Self::new(fd, trusted);
+        match first.as_fd() {
+            fd if fd.as_raw_fd() > 2 => first,
+            fd => match fd.try_clone_to_owned() {
+                Ok(copy) => Self::new(copy, trusted),
+                Err(_) => first,
+            },
+        }
+    }
+
+    pub(crate) fn new(fd: OwnedFd, trusted: bool) -> Self {
+        Self(Arc::new(Owner {
+            id: FileId::of(&fd).ok(),
+            fd: Some(fd),
+            trusted,
+        }))
+    }
+
+    /// The file that it was open on when it was made.
+    pub fn id(&self) -> Option<FileId> {
+        self.0.id
+    }
+
+    /// The byte that this process has locked in the file. If there is none, `lock` must take one
+    /// that it has never used before, and give its number.
+    ///
+    /// Hold the result briefly, and drop no attachment meanwhile.
+    pub fn locked_byte(&self, lock: impl FnOnce() -> u64) -> Option<LockedByte> {
+        let id = self.id()?;
+        let mut locks = id.locks();
+        let listed = locks.iter().find(|(file, _)| *file == id).copied();
+        let (_, number) = listed.unwrap_or_else(|| {
+            let entry = (id, lock());
+            locks.push(entry);
+            entry
+        });
+        Some(LockedByte {
+            number,
+            _locks: locks,
+        })
+    }
+}
+
+/// Keeps this process from losing its lock on a file.
+#[derive(Debug)]
+pub struct LockedByte {
+    /// Which byte is locked.
+    pub number: u64,
+    _locks: LockGuard<'static, Locks>,
+}
+
+impl AsFd for Attachment {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0
+            .fd
+            .as_ref()
+            .expect("it is open until dropped")
+            .as_fd()
+    }
+}
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        let Some(fd) = self.fd.take() else { return };
+        let mut locks = self.id.filter(|id| id.regular).map(FileId::locks);
+        if let Some(locks) = &mut locks {
+            locks.retain(|(file, _)| Some(*file) != self.id);
+        }
+        if FileId::of(&fd).ok() == self.id {
+            drop(fd);
+        } else {
+            // A task has closed it, and the number may be somebody else's by now.
+            let _ = fd.into_raw_fd();
+        }
+    }
+}

@@ -1,0 +1,10 @@
+//! The descriptors that travel beside one message.
+//!
+//! On the wire a descriptor is an index into its message's table. Serde has no place for such a
+//! table, so it is kept in the thread while the message is encoded or decoded.
+
+mod attachment;
+pub(crate) mod table;
+
+pub use attachment::{Attachment, FileId, LockedByte};
+pub use table::{MOST, collect, provide};
