@@ -89,6 +89,11 @@ impl Attachment {
         }))
     }
 
+    /// Whether it was made here or by the parent, so that its contents do not change.
+    pub fn is_trusted(&self) -> bool {
+        self.0.trusted
+    }
+
     /// The file that it was open on when it was made.
     pub fn id(&self) -> Option<FileId> {
         self.0.id

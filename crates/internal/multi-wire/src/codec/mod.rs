@@ -36,6 +36,7 @@ const MAX_DEPTH: u32 = 1024;
 pub const BULK: usize = 16 << 10;
 
 /// An encoding may be this much longer than its limit, which does not count the codec's own check.
+/// So whoever checks the length of what arrives must allow `limit + TRAILER`.
 pub const TRAILER: usize = 2;
 
 /// Appends `value` to `out`, giving up once it passes `limit` bytes. An error leaves `out` as it was.
