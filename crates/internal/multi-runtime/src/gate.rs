@@ -1,27 +1,31 @@
 //! The fork gate: proof that no other thread can be holding a lock.
 //!
 //! A library thread goes to sleep through [`idle`], which counts it. A thread that wants to fork
-//! closes the gate, so that no counted thread can get up, and then asks the OS how many threads
-//! there are. If that is the resting ones and itself, nobody else is running, and nobody is left
+//! closes the gate, so that no counted thread can wake, and then asks the OS how many threads
+//! there are. If that is the idle ones and itself, nobody else is running, and nobody is left
 //! who could start a thread. Threads that are starting, exiting or running a task are in the OS's
 //! count alone, so they hold the fork back without any bookkeeping.
 
 use super::daemon;
 use super::per_process::PerProcess;
+use crate::lock::Lock;
 use crate::sys;
+use slab::Slab;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-/// The other bits count the resting threads.
+/// The other bits count the idle threads.
 const CLOSED: u32 = 1 << 31;
 static GATE: PerProcess<AtomicU32> = PerProcess::new();
+/// The OS's ids of the threads that are inside [`idle`]. Only [`thread_names`] reads it.
+static IDLE_IDS: PerProcess<Lock<Slab<u64>>> = PerProcess::new();
 
 /// How long to wait for the library's daemon threads. They may be running a user's destructor.
 const DAEMON_PATIENCE: Duration = Duration::from_secs(10);
 
-/// Runs `sleep` as a thread at rest, so that the process may fork meanwhile. It returns only once
+/// Runs `sleep` as an idle thread, so that the process may fork meanwhile. It returns only once
 /// no fork is under way.
 ///
 /// # Safety
@@ -29,19 +33,38 @@ const DAEMON_PATIENCE: Duration = Duration::from_secs(10);
 /// The calling thread must hold no lock and have no shared data half-changed, and `sleep` must do
 /// nothing but block in a system call. It must not unwind.
 pub unsafe fn idle<R>(sleep: impl FnOnce() -> R) -> R {
-    let gate = GATE.get();
-    daemon::off_duty(|| {
+    let (gate, ids, id) = (GATE.get(), IDLE_IDS.get(), sys::thread_id());
+    let key = ids.lock().insert(id);
+    let result = daemon::uncounted(|| {
         gate.fetch_add(1, Release);
         let result = sleep();
-        let get_up = |word| (word & CLOSED == 0).then(|| word - 1);
-        while let Err(word) = gate.fetch_update(SeqCst, Relaxed, get_up) {
+        let leave = |word| (word & CLOSED == 0).then(|| word - 1);
+        while let Err(word) = gate.fetch_update(SeqCst, Relaxed, leave) {
             sys::wait(gate, false, word, None);
         }
         result
-    })
+    });
+    ids.lock().remove(key);
+    result
 }
 
-/// Keeps the library's resting threads at rest until dropped.
+/// The names of the threads that stop a fork, sorted: all but the caller and the library's idle
+/// ones. It is for a message, since threads come and go, and is empty if the OS will not tell.
+///
+/// On Linux a name is cut to 15 bytes, and a thread that was given none has its starter's. On macOS
+/// such a thread has no name at all. One is the idle workqueue thread that libdispatch leaves
+/// behind once a system framework has used it, so the text for a nameless thread mentions that.
+pub fn thread_names() -> Vec<String> {
+    let mut threads = sys::threads();
+    let mut ours = vec![sys::thread_id()];
+    ours.extend(IDLE_IDS.get().lock().iter().map(|(_, &id)| id));
+    threads.retain(|(id, _)| !ours.contains(id));
+    let mut names = Vec::from_iter(threads.into_iter().map(|(_, name)| name));
+    names.sort_unstable();
+    names
+}
+
+/// Keeps the library's idle threads asleep until dropped.
 #[derive(Debug)]
 pub struct ClosedGate(&'static AtomicU32);
 
@@ -56,7 +79,7 @@ impl ClosedGate {
         }
     }
 
-    /// Closes the gate at a moment when every other thread of the process is at rest. Otherwise it
+    /// Closes the gate at a moment when every other thread of the process is idle. Otherwise it
     /// gives the number of threads that are not, the caller included.
     ///
     /// It blocks while that number still falls, and for `patience` more: a thread that has
@@ -70,9 +93,9 @@ impl ClosedGate {
         let mut pause = Pause::default();
         loop {
             let gate = Self::close();
-            // Read in this order, a thread that starts or lies down in between counts as awake.
-            let resting = (gate.0.load(Acquire) & !CLOSED) as usize;
-            let awake = sys::thread_count()?.saturating_sub(resting);
+            // Read in this order, a thread that starts or falls asleep in between counts as awake.
+            let idle = (gate.0.load(Acquire) & !CLOSED) as usize;
+            let awake = sys::thread_count()?.saturating_sub(idle);
             if awake <= 1 {
                 return Ok(Ok(gate));
             }
@@ -80,19 +103,19 @@ impl ClosedGate {
             if awake < fewest {
                 (fewest, pause.since) = (awake, None);
             }
-            let ours = awake - 1 <= daemon::others_on_duty();
+            let ours = awake - 1 <= daemon::others_busy();
             if !pause.within(if ours { DAEMON_PATIENCE } else { patience }) {
                 return Ok(Err(awake));
             }
         }
     }
 
-    /// Closes the gate once the library's daemon threads are at rest, whatever other threads do.
+    /// Closes the gate once the library's daemon threads are idle, whatever other threads do.
     pub fn ignoring_others() -> Self {
         let mut pause = Pause::default();
         loop {
             let gate = Self::close();
-            if daemon::others_on_duty() == 0 {
+            if daemon::others_busy() == 0 {
                 return gate;
             }
             drop(gate);

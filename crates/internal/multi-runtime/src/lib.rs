@@ -26,7 +26,7 @@ pub mod worker_group;
 
 pub use daemon::spawn_daemon;
 pub use event::{Event, LocalEvent};
-pub use gate::{ClosedGate, idle};
+pub use gate::{ClosedGate, idle, thread_names};
 pub use lock::{Lock, LockGuard};
 pub use offload::offload;
 pub use padded::Padded;

@@ -25,6 +25,27 @@ fn threads_of_the_program_are_counted_until_they_end() {
     assert_eq!(awake(PATIENCE), None);
 }
 
+fn the_threads_that_stop_a_fork_are_named() {
+    let _timer = Context::new().with_timeout(NEVER);
+    let (group, running, go) = (Threads::new().group(), shared::<Counter>(), Flag::new());
+    group.spawn(count_and_give_up(running));
+    let names_become = |names: &[&str]| {
+        eventually("the names are right", || {
+            multi_runtime::thread_names() == names
+        });
+    };
+    thread::scope(|s| {
+        let builder = thread::Builder::new().name("progress bar".to_owned());
+        builder.spawn_scoped(s, || go.wait()).unwrap();
+        running.wait_for(1);
+        names_become(&["multi-worker", "progress bar"]);
+        drop(group);
+        names_become(&["progress bar"]);
+        go.set();
+    });
+    names_become(&[]);
+}
+
 fn a_closed_gate_keeps_the_timer_at_rest() {
     // The gate must close before the deadline, however slow the machine.
     for timeout in (0..).map(|doublings| MOMENT * (1 << doublings)) {
@@ -92,6 +113,7 @@ fn a_deadline_from_before_the_fork_ends_a_wait_in_the_child() {
 pub fn cases() -> Vec<Case> {
     let mut cases = cases![
         threads_of_the_program_are_counted_until_they_end,
+        the_threads_that_stop_a_fork_are_named,
         a_closed_gate_keeps_the_timer_at_rest,
         a_child_does_not_run_its_parents_callbacks,
         a_deadline_from_before_the_fork_ends_a_wait_in_the_child,
