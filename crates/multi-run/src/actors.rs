@@ -1,6 +1,6 @@
 //! The parts of a program, which live and end together.
 
-use crate::judging::{error_of, is_real, judge_under, refusal};
+use crate::task::{is_failure, new_judge, run_task, thread_refused};
 use multi_core::backend::{Failure, Judge, Label, attempt, errors_from, task_error};
 use multi_core::{Cause, catch};
 use multi_runtime::Lock;
@@ -117,22 +117,22 @@ impl<'a> Actors<'a> {
     pub fn run(self) -> Result<Stopped, Errors> {
         let labels = &self.labels;
         let owners: Vec<usize> = self.parts.iter().map(|(owner, _)| *owner).collect();
-        let ledger = Ledger::new(self.parent);
-        let (absent, all_here) = (AtomicUsize::new(owners.len()), Context::new());
+        let state = RunState::new(self.parent);
+        let (unstarted, all_started) = (AtomicUsize::new(owners.len()), Context::new());
 
-        // The ledger takes what the parts do, so this group fails only for want of a thread.
+        // The parts report to `state`, so this group fails only for want of a thread.
         let started = Threads::new().until(Until::FirstError).scope(|g| {
-            let (ledger, absent, all_here) = (&ledger, &absent, &all_here);
+            let (state, unstarted, all_started) = (&state, &unstarted, &all_started);
             for (owner, part) in self.parts {
                 g.spawn(move |refused| {
-                    if absent.fetch_sub(1, Relaxed) == 1 {
-                        all_here.cancel();
+                    if unstarted.fetch_sub(1, Relaxed) == 1 {
+                        all_started.cancel();
                     }
-                    Context::any([all_here, refused]).wait();
+                    Context::any([all_started, refused]).wait();
                     refused.check()?;
                     match part {
-                        Part::Execute(execute) => ledger.execute(&labels[owner], execute),
-                        Part::Interrupt(interrupt) => ledger.interrupt(&labels[owner], interrupt),
+                        Part::Execute(execute) => state.execute(&labels[owner], execute),
+                        Part::Interrupt(interrupt) => state.interrupt(&labels[owner], interrupt),
                     }
                     Ok(())
                 });
@@ -140,21 +140,23 @@ impl<'a> Actors<'a> {
             let Some((after, report)) = self.slow_shutdown else {
                 return;
             };
-            Context::any([ledger.shutdown(), &g.done()]).wait();
+            Context::any([state.shutdown(), &g.done()]).wait();
             if let Err(late) = g.wait_timeout(after) {
                 let late: BTreeSet<_> = late.indexes().map(|part| owners[part]).collect();
                 let names = late.iter().filter_map(|&at| labels[at].name.as_deref());
                 if let Err(panic) = catch(|| report(&names.collect::<Vec<_>>())) {
-                    ledger.entries.lock().failures.push(panic);
+                    state.results.lock().failures.push(panic);
                 }
             }
         });
         if let Err(errors) = started {
             let label = labels[owners[errors.first().index()]].clone();
-            let mut entries = ledger.entries.lock();
-            entries.failures.insert(0, refusal(label, errors.first()));
+            let mut results = state.results.lock();
+            results
+                .failures
+                .insert(0, thread_refused(label, errors.first()));
         }
-        ledger.close()
+        state.into_result()
     }
 }
 
@@ -168,26 +170,26 @@ impl fmt::Debug for Actors<'_> {
 }
 
 /// How the actors of one run have ended.
-struct Ledger {
+struct RunState {
     parent: Option<Context>,
     judge: Judge,
-    entries: Lock<Entries>,
+    results: Lock<Results>,
 }
 
 #[derive(Default)]
-struct Entries {
+struct Results {
     /// The actor that began the shutdown.
     trigger: Option<Arc<str>>,
     failures: Vec<TaskError>,
     gave_up: usize,
 }
 
-impl Ledger {
+impl RunState {
     fn new(parent: Option<Context>) -> Self {
         Self {
-            judge: judge_under(parent.as_ref()),
+            judge: new_judge(parent.as_ref()),
             parent,
-            entries: Lock::default(),
+            results: Lock::default(),
         }
     }
 
@@ -196,19 +198,19 @@ impl Ledger {
     }
 
     fn execute(&self, label: &Label, execute: Execute<'_>) {
-        let error = error_of(&self.judge, label, execute);
-        let mut entries = self.entries.lock();
+        let error = run_task(&self.judge, label, execute);
+        let mut results = self.results.lock();
         // An actor that watches the parent itself can see it end before the shutdown does.
         let mut contexts = self.parent.iter().chain([self.shutdown()]);
-        let is_trigger = entries.trigger.is_none() && !contexts.any(Context::is_cancelled);
+        let is_trigger = results.trigger.is_none() && !contexts.any(Context::is_cancelled);
         if is_trigger {
-            entries.trigger.clone_from(&label.name);
+            results.trigger.clone_from(&label.name);
         }
         match &error {
-            Some(error) if !is_real(error) => entries.gave_up += 1,
-            error => entries.failures.extend(error.clone()),
+            Some(error) if !is_failure(error) => results.gave_up += 1,
+            error => results.failures.extend(error.clone()),
         }
-        drop(entries);
+        drop(results);
 
         if is_trigger {
             let name = label.name.as_deref().unwrap_or_default();
@@ -225,17 +227,17 @@ impl Ledger {
         {
             let failure = Failure::text(panic.kind(), format!("its interrupt {panic}"));
             let error = task_error(label.clone(), failure);
-            self.entries.lock().failures.push(error);
+            self.results.lock().failures.push(error);
         }
     }
 
-    fn close(mut self) -> Result<Stopped, Errors> {
-        let entries = mem::take(self.entries.get_mut());
-        if let Some(errors) = errors_from(entries.failures, entries.gave_up) {
+    fn into_result(mut self) -> Result<Stopped, Errors> {
+        let results = mem::take(self.results.get_mut());
+        if let Some(errors) = errors_from(results.failures, results.gave_up) {
             return Err(errors);
         }
         Ok(Stopped {
-            by: entries.trigger,
+            by: results.trigger,
             cause: self.shutdown().cause().or_else(|| self.parent?.cause()),
         })
     }

@@ -27,11 +27,11 @@
 //! | Start and stop one long-running function | [`Service`] |
 
 mod actors;
-mod judging;
 mod retry;
 mod schedule;
 mod service;
 mod signal;
+mod task;
 mod ticks;
 
 pub use actors::{Actors, Stopped};

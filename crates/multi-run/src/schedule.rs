@@ -1,6 +1,6 @@
 //! Running a job at a fixed rate.
 
-use crate::judging::{error_of, is_real, judge_under, refusal};
+use crate::task::{is_failure, new_judge, run_task, thread_refused};
 use crate::ticks::{Overrun, Ticks};
 use multi_core::backend::Label;
 use multi_core::catch;
@@ -101,9 +101,9 @@ impl<'a> Schedule<'a> {
             !self.ticks.period.is_zero(),
             "a schedule's period is zero; give `Schedule::every` a longer one"
         );
-        let judge = judge_under(Some(context));
+        let judge = new_judge(Some(context));
         let run = |index| {
-            if let Some(error) = error_of(&judge, &Label::unnamed(index), &job).filter(is_real) {
+            if let Some(error) = run_task(&judge, &Label::unnamed(index), &job).filter(is_failure) {
                 self.report(error);
             }
         };
@@ -131,30 +131,30 @@ impl<'a> Schedule<'a> {
     fn overlapping(&self, context: &Context, run: &(impl Fn(usize) + Sync)) -> Result<(), Errors> {
         /// Counts a task when it has run or has been refused. `completed` blocks, and this tells
         /// how many outcomes it can give without missing a tick.
-        struct Ending<'a>(&'a AtomicUsize);
-        impl Drop for Ending<'_> {
+        struct CountOnDrop<'a>(&'a AtomicUsize);
+        impl Drop for CountOnDrop<'_> {
             fn drop(&mut self) {
                 self.0.fetch_add(1, Relaxed);
             }
         }
 
-        let untaken = AtomicUsize::new(0);
+        let finished = AtomicUsize::new(0);
         Threads::new().scope(|g| {
             let take = |outcomes| {
                 // A run reports its own failure, so only refusals are left.
                 let outcomes = g.completed().take(outcomes);
                 for error in outcomes.filter_map(|outcome| outcome.result.err()) {
-                    self.report(refusal(Label::unnamed(error.index()), &error));
+                    self.report(thread_refused(Label::unnamed(error.index()), &error));
                 }
             };
             self.at_each_tick(context, |index| {
-                let ending = Ending(&untaken);
+                let count = CountOnDrop(&finished);
                 g.spawn(move |_| {
-                    let _ending = ending;
+                    let _count = count;
                     run(index);
                     Ok(())
                 });
-                take(untaken.swap(0, Relaxed));
+                take(finished.swap(0, Relaxed));
             });
             take(usize::MAX);
         })?;

@@ -1,6 +1,6 @@
 //! One long-running function that can be started and stopped.
 
-use crate::judging::{error_of, is_real, judge_under, refusal};
+use crate::task::{is_failure, new_judge, run_task, thread_refused};
 use multi_core::backend::{Failure, Judge, Label, attempt, task_error};
 use multi_runtime::{Lock, generation};
 use multi_thread::prelude::*;
@@ -122,7 +122,7 @@ impl Service {
             group.detach();
         } else {
             let errors = group.wait().err();
-            instance.end(errors.map(|errors| refusal(Label::NONE, errors.first())));
+            instance.end(errors.map(|errors| thread_refused(Label::NONE, errors.first())));
         }
         match instance.done.sleep(self.hand_off) {
             Ok(()) => Ok(()),
@@ -171,7 +171,7 @@ impl Service {
     fn claim(&self) -> Result<Arc<Instance>, TaskError> {
         let refuse = |why| task_error(Label::NONE, Failure::new(ErrorKind::NotStarted, why));
         let instance = Arc::new(Instance {
-            judge: judge_under(self.parent.as_ref()),
+            judge: new_judge(self.parent.as_ref()),
             filter: Arc::clone(&self.filter),
             done: Context::new(),
             error: Lock::default(),
@@ -205,7 +205,7 @@ impl Instance {
 
     fn run(&self, function: impl FnOnce(&Context) -> anyhow::Result<()>) {
         *self.thread.lock() = Some(thread::current().id());
-        let error = error_of(&self.judge, &Label::NONE, function).filter(is_real);
+        let error = run_task(&self.judge, &Label::NONE, function).filter(is_failure);
         self.end(error.filter(|error| attempt(|| (self.filter)(error)).unwrap_or(true)));
     }
 

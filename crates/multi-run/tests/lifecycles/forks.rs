@@ -1,13 +1,15 @@
 //! Signals and services in a program that forks by itself.
 
 use crate::support::{send, until_cancelled};
-use libc::{SIGINT, SIGTERM};
 use multi_assert::Check;
 use multi_run::prelude::*;
 use multi_run::{Signal, catch};
 use multi_runtime::ClosedGate;
 use multi_testkit::{Case, Flag, cases};
-use std::os::unix::process::ExitStatusExt;
+use nix::sys::signal::{self, SIGINT, SIGTERM};
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{self, ForkResult, Pid};
+use std::os::unix::process::{ExitStatusExt, parent_id};
 use std::process::{self, ExitStatus};
 use std::time::Duration;
 
@@ -21,27 +23,28 @@ pub fn all() -> Vec<Case> {
     ]
 }
 
-fn fork(child: impl FnOnce()) -> u32 {
+fn fork(child: impl FnOnce()) -> Pid {
     let gate = ClosedGate::when_alone(Duration::from_secs(5)).unwrap();
     let _gate = gate.expect("the other threads are at rest");
     // SAFETY: no other thread holds a lock.
-    match unsafe { libc::fork() } {
+    match unsafe { unistd::fork() }.unwrap() {
         // SAFETY: ends the child, which must not return into the parent's frames.
-        0 => unsafe { libc::_exit(catch(child).is_err().into()) },
-        pid => pid.try_into().unwrap(),
+        ForkResult::Child => unsafe { libc::_exit(catch(child).is_err().into()) },
+        ForkResult::Parent { child } => child,
     }
 }
 
-fn reap(pid: u32) -> ExitStatus {
-    let (pid, mut status) = (pid.cast_signed(), 0);
-    // SAFETY: `status` is valid for the call to write.
-    assert_eq!(unsafe { libc::waitpid(pid, &mut status, 0) }, pid);
-    ExitStatus::from_raw(status)
+fn reap(pid: Pid) -> ExitStatus {
+    ExitStatus::from_raw(match waitpid(pid, None).unwrap() {
+        WaitStatus::Exited(_, code) => code << 8,
+        WaitStatus::Signaled(_, signal, _) => signal as i32,
+        other => panic!("the child has not ended: {other:?}"),
+    })
 }
 
 /// Returns once the handler has.
-fn raise(signal: i32) {
-    signal_hook::low_level::raise(signal).unwrap();
+fn raise(signal: signal::Signal) {
+    signal::raise(signal).unwrap();
 }
 
 fn signal_of(context: &Context) -> Option<Signal> {
@@ -53,7 +56,7 @@ fn a_child_that_is_signalled_alone_dies_and_the_parent_sees_nothing() {
     let (check, shutdown) = (Check::new(), shutdown_signal().unwrap());
     let children = [SIGINT, SIGTERM].map(|signal| (fork(|| raise(signal)), signal));
     for (child, signal) in children {
-        check.equal(reap(child).signal(), Some(signal));
+        check.equal(reap(child).signal(), Some(signal as i32));
     }
     check.is_true(!shutdown.is_cancelled());
     raise(SIGTERM);
@@ -63,14 +66,13 @@ fn a_child_that_is_signalled_alone_dies_and_the_parent_sees_nothing() {
 fn a_child_outlives_a_signal_that_its_parent_has_had_but_not_two() {
     let (shutdown, survived) = (shutdown_signal().unwrap(), Flag::new());
     let child = fork(|| {
-        // SAFETY: takes no pointers.
-        send(unsafe { libc::getppid() }.cast_unsigned(), SIGINT);
+        send(parent_id(), SIGINT);
         raise(SIGINT);
         survived.set();
         raise(SIGTERM);
     });
     let check = Check::new();
-    check.equal(reap(child).signal(), Some(SIGTERM));
+    check.equal(reap(child).signal(), Some(SIGTERM as i32));
     check.is_true(survived.is_set());
     check.equal(signal_of(&shutdown), Some(Signal::Interrupt));
 }

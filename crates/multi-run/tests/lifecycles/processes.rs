@@ -1,12 +1,12 @@
 //! Signals, retries and schedules together with `Processes`.
 
 use crate::support::{MS, send, until_cancelled};
-use libc::{SIGINT, SIGTERM};
 use multi_assert::Check;
 use multi_proc::Processes;
 use multi_run::Signal;
 use multi_run::prelude::*;
 use multi_testkit::{Case, Counter, cases};
+use nix::sys::signal::{self, SIGINT, SIGTERM};
 use std::process;
 use std::time::Duration;
 
@@ -51,11 +51,10 @@ fn forking_works_after_actors_and_services_and_in_a_job() -> anyhow::Result<()> 
     })
 }
 
-fn signal_the_whole_group(number: i32, signal: Signal) {
-    // SAFETY: takes no pointers.
-    let group = unsafe { libc::getpgrp() };
+fn signal_the_whole_group(number: signal::Signal, signal: Signal) {
+    let group = nix::unistd::getpgrp();
     assert_eq!(
-        group.cast_unsigned(),
+        group.as_raw().cast_unsigned(),
         process::id(),
         "the case leads its own group"
     );
@@ -73,8 +72,8 @@ fn signal_the_whole_group(number: i32, signal: Signal) {
             });
         }
         running.wait_for(4);
-        // SAFETY: takes no pointers. The group is this process and its tasks.
-        assert_eq!(unsafe { libc::killpg(group, number) }, 0);
+        // The group is this process and its tasks.
+        signal::killpg(group, number).unwrap();
     });
     let errors = result.unwrap_err();
     check.equal((errors.len(), errors.cancelled()), (1, 4));
@@ -106,7 +105,9 @@ fn a_task_that_is_signalled_alone_crashes_alone() {
     check.equal((errors.len(), errors.cancelled()), (1, 0));
     check.equal(
         errors.first().kind(),
-        ErrorKind::Crashed { signal: SIGTERM },
+        ErrorKind::Crashed {
+            signal: SIGTERM as i32,
+        },
     );
     check.is_true(!shutdown.is_cancelled());
 }

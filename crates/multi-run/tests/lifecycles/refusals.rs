@@ -4,6 +4,8 @@ use crate::support::{MS, until_cancelled};
 use multi_assert::{Check, Matcher};
 use multi_run::prelude::*;
 use multi_testkit::{Case, Counter, cases};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::{SIGTERM, SigHandler, signal};
 use std::time::Duration;
 use std::{env, fs, io};
 
@@ -19,22 +21,10 @@ pub fn all() -> Vec<Case> {
 }
 
 /// Lowers a soft limit, and returns what restores it.
-macro_rules! lower {
-    ($resource:expr, $to:expr) => {{
-        let mut before = libc::rlimit {
-            rlim_cur: 0,
-            rlim_max: 0,
-        };
-        // SAFETY: `before` is valid for the call to write.
-        assert_eq!(unsafe { libc::getrlimit($resource, &mut before) }, 0);
-        // SAFETY: `limit` is valid for the call to read.
-        let set = |limit| assert_eq!(unsafe { libc::setrlimit($resource, &limit) }, 0);
-        set(libc::rlimit {
-            rlim_cur: $to,
-            ..before
-        });
-        move || set(before)
-    }};
+fn lower(resource: Resource, to: u64) -> impl FnOnce() {
+    let (soft, hard) = getrlimit(resource).unwrap();
+    setrlimit(resource, to, hard).unwrap();
+    move || setrlimit(resource, soft, hard).unwrap()
 }
 
 /// Leaves address space for only `threads` stacks, which unlike a limit on threads also binds root.
@@ -45,9 +35,9 @@ fn allow_threads(threads: u64) -> impl FnOnce() {
     let status = fs::read_to_string("/proc/self/status").unwrap();
     let size = status.lines().find_map(|line| line.strip_prefix("VmSize:"));
     let kib: u64 = size.unwrap().trim_end_matches("kB").trim().parse().unwrap();
-    lower!(
-        libc::RLIMIT_AS,
-        kib * 1024 + threads * STACK + STACK * 3 / 4
+    lower(
+        Resource::RLIMIT_AS,
+        kib * 1024 + threads * STACK + STACK * 3 / 4,
     )
 }
 
@@ -131,14 +121,14 @@ fn shutdown_signal_leaves_signals_alone_until_it_succeeds() {
     let restore = allow_threads(0);
     check.err(&shutdown_signal(), "raise the limit on threads");
     restore();
-    let restore = lower!(libc::RLIMIT_NOFILE, 0);
+    let restore = lower(Resource::RLIMIT_NOFILE, 0);
     check.err(&shutdown_signal(), "raise the limit on open files");
     restore();
     // SAFETY: the default action is a valid handler.
-    let before = unsafe { libc::signal(libc::SIGTERM, libc::SIG_DFL) };
-    check.equal(before, libc::SIG_DFL);
+    let before = unsafe { signal(SIGTERM, SigHandler::SigDfl) };
+    check.is_true(matches!(before, Ok(SigHandler::SigDfl)));
 
     let shutdown = check.ok(shutdown_signal());
-    crate::support::send(std::process::id(), libc::SIGTERM);
+    crate::support::send(std::process::id(), SIGTERM);
     shutdown.wait();
 }

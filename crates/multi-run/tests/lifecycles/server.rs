@@ -33,7 +33,7 @@ fn sigterm_lets_the_request_in_flight_finish() {
     let in_flight = begin(&address, "in ");
     check.equal(finish(begin(&address, "hel"), "lo"), "HELLO\n");
 
-    send(server.child.id(), libc::SIGTERM);
+    send(server.child.id(), nix::sys::signal::SIGTERM);
     let cause = server.line_after("finishing open requests: ");
     check.equal(cause, "received SIGTERM");
     check.equal(check.ok(server.child.try_wait()), None);

@@ -1,9 +1,9 @@
 use crate::support::{Running, send};
-use libc::{SIGINT, SIGTERM};
 use multi_assert::Check;
 use multi_run::Signal;
 use multi_run::prelude::*;
 use multi_testkit::{Case, Counter, cases, program};
+use nix::sys::signal::{self, SIGINT, SIGTERM};
 use std::os::unix::process::ExitStatusExt;
 use std::process;
 
@@ -22,7 +22,7 @@ fn signal_of(context: &Context) -> Option<Signal> {
     context.cause()?.downcast_ref().copied()
 }
 
-fn cancels_with(number: i32, signal: Signal) {
+fn cancels_with(number: signal::Signal, signal: Signal) {
     let shutdown = shutdown_signal().unwrap();
     assert!(!shutdown.is_cancelled());
     send(process::id(), number);
@@ -52,7 +52,8 @@ fn an_earlier_handler_is_still_called() {
     let calls = Counter::new();
     let count = calls.clone();
     // SAFETY: the handler only adds to an atomic.
-    unsafe { signal_hook::low_level::register(SIGTERM, move || _ = count.increment()) }.unwrap();
+    unsafe { signal_hook::low_level::register(SIGTERM as i32, move || _ = count.increment()) }
+        .unwrap();
     cancels_with(SIGTERM, Signal::Terminate);
     assert_eq!(calls.get(), 1);
 }
@@ -74,6 +75,6 @@ fn a_second_signal_ends_the_process() {
             stuck.line_after(line);
             send(stuck.child.id(), signal);
         }
-        assert_eq!(stuck.child.wait().unwrap().signal(), Some(second));
+        assert_eq!(stuck.child.wait().unwrap().signal(), Some(second as i32));
     }
 }

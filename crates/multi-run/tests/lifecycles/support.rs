@@ -1,6 +1,8 @@
 //! What several modules of tests need.
 
 use multi_run::Context;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use std::io::{BufRead, BufReader, Lines};
 use std::process::{Child, ChildStdout, Command, Stdio};
 use std::time::Duration;
@@ -35,10 +37,9 @@ pub fn cancelled() -> Context {
 }
 
 /// Signals this process, or one that it started and has not reaped.
-pub fn send(pid: u32, signal: i32) {
+pub fn send(pid: u32, signal: Signal) {
     assert!(pid > 1);
-    // SAFETY: takes no pointers.
-    assert_eq!(unsafe { libc::kill(pid.cast_signed(), signal) }, 0);
+    kill(Pid::from_raw(pid.cast_signed()), signal).unwrap();
 }
 
 /// A helper program and what it prints.

@@ -1,9 +1,10 @@
 //! Making the OS refuse threads and processes.
 
-use std::io;
+use nix::sys::resource::{Resource::RLIMIT_NPROC, getrlimit, rlim_t, setrlimit};
+use nix::unistd::{ROOT, Uid, setresuid};
 
 /// Root is exempt from the limit, so it becomes this user, who owns nothing.
-const NOBODY: libc::uid_t = 65534;
+const NOBODY: Uid = Uid::from_raw(65534);
 
 /// While this lives, the OS refuses the calling process any new thread or child, with `EAGAIN`.
 ///
@@ -11,13 +12,9 @@ const NOBODY: libc::uid_t = 65534;
 #[derive(Debug)]
 #[must_use = "dropping it ends the refusals"]
 pub struct NoNewThreads {
-    before: libc::rlimit,
+    soft: rlim_t,
+    hard: rlim_t,
     was_root: bool,
-}
-
-#[track_caller]
-fn succeed(code: i32) {
-    assert!(code == 0, "{}", io::Error::last_os_error());
 }
 
 impl NoNewThreads {
@@ -27,35 +24,25 @@ impl NoNewThreads {
     ///
     /// If the process may not lower its own limit, or as root may not change its user.
     pub fn begin() -> Self {
-        let mut before = libc::rlimit {
-            rlim_cur: 0,
-            rlim_max: 0,
-        };
-        // SAFETY: the calls reach no memory but the limits that they are given.
-        unsafe {
-            succeed(libc::getrlimit(libc::RLIMIT_NPROC, &mut before));
-            let was_root = libc::getuid() == 0;
-            if was_root {
-                succeed(libc::setresuid(NOBODY, NOBODY, 0));
-            }
-            let none = libc::rlimit {
-                rlim_cur: 0,
-                ..before
-            };
-            succeed(libc::setrlimit(libc::RLIMIT_NPROC, &none));
-            Self { before, was_root }
+        let (soft, hard) = getrlimit(RLIMIT_NPROC).expect("the limit can be read");
+        let was_root = Uid::current().is_root();
+        if was_root {
+            setresuid(NOBODY, NOBODY, ROOT).expect("root can change its user");
+        }
+        setrlimit(RLIMIT_NPROC, 0, hard).expect("the limit can be lowered");
+        Self {
+            soft,
+            hard,
+            was_root,
         }
     }
 }
 
 impl Drop for NoNewThreads {
     fn drop(&mut self) {
-        // SAFETY: as in `begin`.
-        unsafe {
-            succeed(libc::setrlimit(libc::RLIMIT_NPROC, &self.before));
-            if self.was_root {
-                succeed(libc::setresuid(0, 0, 0));
-            }
+        setrlimit(RLIMIT_NPROC, self.soft, self.hard).expect("the limit can be restored");
+        if self.was_root {
+            setresuid(ROOT, ROOT, ROOT).expect("the saved user is root");
         }
     }
 }

@@ -2,13 +2,16 @@
 //!
 //! They wait by polling and hold no lock, so a process may be killed in the middle of any call.
 
+use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, munmap};
+use std::num::NonZeroUsize;
+use std::ptr::NonNull;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
-use std::{fmt, io, ptr, thread};
+use std::{fmt, thread};
 
 /// One atomic word in an anonymous shared mapping, which this value owns.
-struct Word(*mut AtomicUsize);
+struct Word(NonNull<AtomicUsize>);
 
 // SAFETY: the mapping belongs to no thread.
 unsafe impl Send for Word {}
@@ -16,33 +19,27 @@ unsafe impl Send for Word {}
 unsafe impl Sync for Word {}
 
 impl Word {
-    const SIZE: usize = size_of::<AtomicUsize>();
+    const SIZE: NonZeroUsize = NonZeroUsize::new(size_of::<AtomicUsize>()).unwrap();
 
     fn get(&self) -> &AtomicUsize {
         // SAFETY: the mapping is page-aligned, starts as zeros, and stays until `self` is dropped.
-        unsafe { &*self.0 }
+        unsafe { self.0.as_ref() }
     }
 }
 
 impl Default for Word {
     fn default() -> Self {
-        let access = libc::PROT_READ | libc::PROT_WRITE;
-        let flags = libc::MAP_SHARED | libc::MAP_ANON;
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: a new mapping at an address of the kernel's choice overlaps nothing.
-        let start = unsafe { libc::mmap(ptr::null_mut(), Self::SIZE, access, flags, -1, 0) };
-        assert!(
-            start != libc::MAP_FAILED,
-            "cannot map shared memory: {}",
-            io::Error::last_os_error()
-        );
-        Self(start.cast())
+        let start = unsafe { mmap_anonymous(None, Self::SIZE, access, MapFlags::MAP_SHARED) };
+        Self(start.expect("cannot map shared memory").cast())
     }
 }
 
 impl Drop for Word {
     fn drop(&mut self) {
         // SAFETY: this is the mapping made above, and no borrow of it outlives `self`.
-        unsafe { libc::munmap(self.0.cast(), Self::SIZE) };
+        let _ = unsafe { munmap(self.0.cast(), Self::SIZE.get()) };
     }
 }
 

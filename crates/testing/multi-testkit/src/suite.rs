@@ -149,13 +149,13 @@ fn call(candidates: Vec<Case>, name: &str) -> ExitCode {
 fn supervise(name: &str, limit: Duration, capture: bool) -> Result<(), Failed> {
     let report = watchdog::run(this_binary(RUN_CASE, name), limit, capture)
         .map_err(|error| format!("cannot run the case's process: {error}"))?;
-    let verdict = match report.status {
+    let reason = match report.status {
         Some(status) if status.code() == Some(PASSED.into()) => return Ok(()),
         Some(status) if status.success() => "the case exited before its end".to_owned(),
         Some(status) => format!("the case ended with {status}"),
         None => format!("the case hung, and was killed after {limit:?}"),
     };
-    Err(format!("{}\n{verdict}", report.output).into())
+    Err(format!("{}\n{reason}", report.output).into())
 }
 
 fn this_binary(role: &str, name: &str) -> Command {

@@ -1,4 +1,4 @@
-//! Time limits that stretch on slow machines.
+//! Time limits that grow on slow machines.
 
 use std::time::{Duration, Instant};
 

@@ -1,5 +1,7 @@
 //! Runs one case's process, and ends it if it takes too long.
 
+use nix::sys::signal::{SIGKILL, killpg};
+use nix::unistd::Pid;
 use std::fs::{self, File};
 use std::io::{self, Read, Seek};
 use std::os::unix::process::CommandExt;
@@ -18,7 +20,7 @@ pub(crate) struct Report {
 /// Runs `command` in a process group of its own, of which nothing is left afterwards.
 pub(crate) fn run(mut command: Command, limit: Duration, capture: bool) -> io::Result<Report> {
     // A file, unlike a pipe, neither fills up nor is held open by a stray grandchild.
-    let mut log = scratch_file()?;
+    let mut log = nameless_file()?;
     if capture {
         command.stdout(log.try_clone()?).stderr(log.try_clone()?);
     }
@@ -35,8 +37,8 @@ pub(crate) fn run(mut command: Command, limit: Duration, capture: bool) -> io::R
             exited.send(())
         });
         let in_time = exit.recv_timeout(limit).is_ok();
-        // SAFETY: takes no pointers. The leader is not yet reaped, so the id is still our group's.
-        unsafe { libc::killpg(pid.cast_signed(), libc::SIGKILL) };
+        // The leader is not yet reaped, so the id is still our group's.
+        let _ = killpg(Pid::from_raw(pid.cast_signed()), SIGKILL);
         // The case may have moved to another group. It may also be dead already, which is as good.
         let _ = child.kill();
         in_time
@@ -56,14 +58,10 @@ pub(crate) fn run(mut command: Command, limit: Duration, capture: bool) -> io::R
 #[cfg(target_os = "linux")]
 fn die_with_this_thread(command: &mut Command) {
     // SAFETY: the hook makes one system call without pointers, which is allowed after a fork.
-    unsafe {
-        command.pre_exec(|| {
-            libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL as libc::c_ulong);
-            Ok(())
-        });
-    }
+    unsafe { command.pre_exec(|| Ok(nix::sys::prctl::set_pdeathsig(SIGKILL)?)) };
 }
 
+/// `nix` has no `waitid` for macOS.
 fn wait_without_reaping(pid: u32) {
     loop {
         // SAFETY: zeros are a valid `siginfo_t`, and `waitid` writes only to it.
@@ -77,8 +75,7 @@ fn wait_without_reaping(pid: u32) {
     }
 }
 
-/// A file without a name.
-fn scratch_file() -> io::Result<File> {
+fn nameless_file() -> io::Result<File> {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
     loop {
         let serial = NEXT.fetch_add(1, Ordering::Relaxed);

@@ -80,15 +80,14 @@ fn a_case_has_the_only_thread_of_its_process() {
 fn the_aids_are_shared_with_a_forked_child() {
     let (counter, flag, barrier) = (Counter::new(), Flag::new(), Barrier::new(2));
     // SAFETY: a case has no other threads.
-    let pid = unsafe { libc::fork() };
-    assert!(pid >= 0);
+    let side = unsafe { nix::unistd::fork() }.unwrap();
     for round in 1..=3 {
         counter.increment();
         barrier.wait();
         assert_eq!(counter.get(), 2 * round);
         barrier.wait();
     }
-    if pid == 0 {
+    if side.is_child() {
         flag.set();
         process::exit(0);
     }

@@ -5,7 +5,7 @@ use multi_core::{Context, ErrorKind, TaskError};
 use std::io;
 
 /// A judge that never cancels by itself, with a context that is a child of `parent`.
-pub(crate) fn judge_under(parent: Option<&Context>) -> Judge {
+pub(crate) fn new_judge(parent: Option<&Context>) -> Judge {
     let mut config = Config::default();
     config.parent = parent.cloned();
     Judge::new(&config)
@@ -13,7 +13,7 @@ pub(crate) fn judge_under(parent: Option<&Context>) -> Judge {
 
 /// Runs `function` here as a task of `judge`, and returns its error. Unlike a group's task it is
 /// never skipped: whoever stops it may be waiting for it to answer.
-pub(crate) fn error_of(
+pub(crate) fn run_task(
     judge: &Judge,
     label: &Label,
     function: impl FnOnce(&Context) -> anyhow::Result<()>,
@@ -27,12 +27,12 @@ pub(crate) fn error_of(
 }
 
 /// Whether `error` does more than pass on the cancellation of its judge.
-pub(crate) fn is_real(error: &TaskError) -> bool {
+pub(crate) fn is_failure(error: &TaskError) -> bool {
     !failure_of(error).gave_up()
 }
 
 /// Restates a group's `NotStarted` error, whose advice is about an option that our users lack.
-pub(crate) fn refusal(label: Label, error: &TaskError) -> TaskError {
+pub(crate) fn thread_refused(label: Label, error: &TaskError) -> TaskError {
     const ADVICE: &str = "the OS refused a thread; raise the limit on threads or memory";
     let failure = match error.downcast_ref::<io::Error>() {
         Some(reason) => Failure::refused(ADVICE, reason),
