@@ -27,6 +27,8 @@
 //! | Start and stop one long-running function | [`Service`] |
 
 mod actors;
+mod first_signal;
+mod poll;
 mod retry;
 mod schedule;
 mod service;

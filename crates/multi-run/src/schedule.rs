@@ -19,6 +19,9 @@ use std::time::{Duration, Instant};
 /// monotonic clock, so they do not drift. After a pause of the process there is one run, not one
 /// for each tick that was missed.
 ///
+/// That clock stands still while the machine sleeps, so a daily job on a laptop comes late. To
+/// follow the wall clock, tick each minute and compare `SystemTime` in [`when`](Self::when).
+///
 /// ```
 /// use multi_run::{Context, Overrun, Schedule};
 /// use std::time::Duration;

@@ -4,27 +4,30 @@
 //! Nobody takes the byte out. So a forked child, which inherits the handler and the pipe, can tell
 //! from the pipe whether its parent was signalled too.
 
-use libc::{SIGINT, SIGTERM, c_int};
+use crate::first_signal::{Arrival, FirstSignal};
+use crate::poll::timeout_until;
 use multi_core::Context;
 use multi_runtime::{Lock, PerProcess, idle, spawn_daemon};
-use signal_hook::low_level;
+use nix::errno::Errno;
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::{self, SIGINT, SIGTERM, SigHandler, SigSet};
 use std::error::Error;
 use std::io::{self, PipeReader, PipeWriter};
-use std::os::fd::AsRawFd;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicPtr};
+use std::time::{Duration, Instant};
 use std::{fmt, process, ptr};
 
 /// How long a signalled child waits to see its parent signalled too.
-const PATIENCE_MS: c_int = 1000;
-const FOR_EVER: c_int = -1;
+const PARENT_TIMEOUT: Duration = Duration::from_secs(1);
 
 static SHUTDOWN: PerProcess<Lock<Option<Context>>> = PerProcess::new();
 /// Null, or the leaked listener of this process or of its nearest ancestor that has one.
 static LISTENER: AtomicPtr<Listener> = AtomicPtr::new(ptr::null_mut());
 /// Whether each signal has the handler. A fork copies these along with the handlers.
-static HOOKED: [(c_int, AtomicBool); 2] = [
+static INSTALLED: [(signal::Signal, AtomicBool); 2] = [
     (SIGINT, AtomicBool::new(false)),
     (SIGTERM, AtomicBool::new(false)),
 ];
@@ -57,6 +60,17 @@ impl Error for Signal {}
 /// The handlers stay for the life of the process, and those that were there before are still
 /// called. Each call returns a context of its own, which has already ended if the signal has come.
 ///
+/// One Ctrl-C counts once, even under a wrapper such as npm that forwards it too. A SIGINT is taken
+/// for such a copy if another process of this process group sends it within a second of the
+/// terminal's.
+///
+/// # Limits
+///
+/// - `timeout` signals its child and then its whole group, which can count as two signals and end
+///   the process before its clean-up. Use `timeout --foreground`.
+/// - The signal mask is left alone. If the program was started with a signal blocked, that signal
+///   cancels nothing until a thread unblocks it with `pthread_sigmask`.
+///
 /// # Forked children
 ///
 /// The process can still fork, and a child's signals never count as its parent's. A child that
@@ -86,12 +100,13 @@ pub fn shutdown_signal() -> io::Result<Context> {
         Some(shutdown) => shutdown,
         empty => empty.insert(listen()?),
     };
-    for (signal, hooked) in &HOOKED {
-        if !hooked.load(SeqCst) {
+    for (signal, installed) in &INSTALLED {
+        if !installed.load(SeqCst) {
+            let action = |info: &_| handle(*signal, info);
             // SAFETY: `handle` touches only atomics, makes only async-signal-safe calls, and
             // cannot panic.
-            unsafe { low_level::register(*signal, || handle(*signal)) }?;
-            hooked.store(true, SeqCst);
+            unsafe { signal_hook_registry::register_sigaction(*signal as i32, action) }?;
+            installed.store(true, SeqCst);
         }
     }
     Ok(shutdown.child())
@@ -99,9 +114,9 @@ pub fn shutdown_signal() -> io::Result<Context> {
 
 struct Listener {
     owner: u32,
-    /// The latest process to have had a signal. Each process has its own copy of this memory.
-    signalled: AtomicU32,
-    signal: AtomicI32,
+    first: FirstSignal,
+    /// Whether the owner's first signal was SIGINT.
+    interrupted: AtomicBool,
     reader: PipeReader,
     writer: PipeWriter,
 }
@@ -111,8 +126,8 @@ fn listen() -> io::Result<Context> {
     let (reader, writer) = io::pipe().map_err(|error| refused("a pipe", "open files", &error))?;
     let listener = Arc::new(Listener {
         owner: process::id(),
-        signalled: AtomicU32::new(0),
-        signal: AtomicI32::new(0),
+        first: FirstSignal::new(),
+        interrupted: AtomicBool::new(false),
         reader,
         writer,
     });
@@ -135,10 +150,10 @@ fn refused(what: &str, limit: &str, error: &io::Error) -> io::Error {
 impl Listener {
     fn watch(&self, shutdown: &Context) {
         // SAFETY: this thread holds no lock, and the closure only blocks in `poll`.
-        let woken = unsafe { idle(|| self.wait_for_byte(FOR_EVER)) };
-        match self.signal.load(SeqCst) {
-            SIGINT if woken => shutdown.cancel_with(Signal::Interrupt),
-            SIGTERM if woken => shutdown.cancel_with(Signal::Terminate),
+        let woken = unsafe { idle(|| self.wait_for_byte(None)) };
+        match self.interrupted.load(SeqCst) {
+            true if woken => shutdown.cancel_with(Signal::Interrupt),
+            false if woken => shutdown.cancel_with(Signal::Terminate),
             // Shutting down is better than a process that no longer can.
             _ => shutdown.cancel_with(anyhow::anyhow!(
                 "cannot wait for signals; do not close the descriptors of `shutdown_signal`"
@@ -146,55 +161,46 @@ impl Listener {
         }
     }
 
-    /// Whether the owner has had a signal, or has one within `timeout_ms`. Async-signal-safe.
-    fn wait_for_byte(&self, timeout_ms: c_int) -> bool {
-        let mut pipe = libc::pollfd {
-            fd: self.reader.as_raw_fd(),
-            events: libc::POLLIN,
-            revents: 0,
-        };
-        // A child's periodic timer must not make its wait endless, so short waits are counted.
-        const STEP_MS: c_int = 10;
-        let (step, mut left) = (timeout_ms.min(STEP_MS), timeout_ms);
+    /// Whether the owner has had a signal, or has one by `deadline`. Async-signal-safe.
+    fn wait_for_byte(&self, deadline: Option<Instant>) -> bool {
+        let mut pipe = [PollFd::new(self.reader.as_fd(), PollFlags::POLLIN)];
         loop {
-            // SAFETY: `pipe` is one valid `pollfd`, and outlives the call.
-            let ready = unsafe { libc::poll(&mut pipe, 1, step) };
-            if ready > 0 {
-                return pipe.revents & libc::POLLIN != 0;
-            }
-            if timeout_ms != FOR_EVER {
-                left -= step;
-            }
-            let failed =
-                ready < 0 && io::Error::last_os_error().kind() != io::ErrorKind::Interrupted;
-            if failed || left == 0 {
-                return false;
+            match poll(&mut pipe, timeout_until(deadline)) {
+                Err(Errno::EINTR) => {}
+                Ok(1..) => {
+                    return pipe[0]
+                        .revents()
+                        .is_some_and(|it| it.contains(PollFlags::POLLIN));
+                }
+                Ok(_) | Err(_) => return false,
             }
         }
     }
 }
 
-fn handle(signal: c_int) {
+fn handle(signal: signal::Signal, info: &libc::siginfo_t) {
     // SAFETY: the pointer is null, or comes from an `Arc` that is never released.
     let Some(listener) = (unsafe { LISTENER.load(SeqCst).as_ref() }) else {
         return;
     };
-    let pid = process::id();
-    if listener.signalled.swap(pid, SeqCst) == pid {
-        die_of(signal);
-    } else if listener.owner == pid {
-        listener.signal.store(signal, SeqCst);
-        // SAFETY: the buffer holds the one byte. The pipe is empty, so this cannot block.
-        unsafe { libc::write(listener.writer.as_raw_fd(), b"!".as_ptr().cast(), 1) };
-    } else if !listener.wait_for_byte(PATIENCE_MS) {
-        die_of(signal);
+    match listener.first.count(info) {
+        Arrival::First if listener.owner == process::id() => {
+            listener.interrupted.store(signal == SIGINT, SeqCst);
+            // The pipe is empty, so this cannot block.
+            let _ = nix::unistd::write(&listener.writer, b"!");
+        }
+        Arrival::First if listener.wait_for_byte(Some(Instant::now() + PARENT_TIMEOUT)) => {}
+        Arrival::Copy => {}
+        Arrival::First | Arrival::Second => die_of(signal),
     }
 }
 
-fn die_of(signal: c_int) {
+fn die_of(signal: signal::Signal) -> ! {
+    // SAFETY: the default action runs no code of ours.
+    let _ = unsafe { signal::signal(signal, SigHandler::SigDfl) };
+    let _ = SigSet::from(signal).thread_unblock();
+    let _ = signal::raise(signal);
     // The kernel spares the first process of a container the default action.
-    if process::id() != 1 {
-        let _ = low_level::emulate_default_handler(signal);
-    }
-    low_level::exit(128 + signal);
+    // SAFETY: takes no pointers, and runs no exit handlers.
+    unsafe { libc::_exit(128 + signal as i32) }
 }

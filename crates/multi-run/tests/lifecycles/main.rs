@@ -13,6 +13,7 @@ mod server;
 mod service;
 mod signals;
 mod support;
+mod terminal;
 
 use multi_testkit::Suite;
 
@@ -26,10 +27,14 @@ fn main() -> std::process::ExitCode {
         .module("server", server::all())
         .module("service", service::all())
         .module("signals", signals::all())
+        .module("terminal", terminal::all())
         // Cargo builds the example's own binary for some ways of running tests, but not for all.
         .program("server", example::main)
+        .program("busy", signals::busy)
         .program("failing job", schedule::failing_job)
-        .program("stuck", signals::stuck);
+        .program("stuck", signals::stuck)
+        .program("wrapped", terminal::wrapped)
+        .program("wrapper", terminal::wrapper);
     #[cfg(target_os = "linux")]
     let suite = suite.module("refusals", refusals::all());
     suite.run()

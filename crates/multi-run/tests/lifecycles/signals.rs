@@ -14,6 +14,9 @@ pub fn all() -> Vec<Case> {
         each_call_has_its_own_context_and_one_signal_ends_them_all,
         an_earlier_handler_is_still_called,
         a_second_signal_ends_the_process,
+        a_blocked_signal_counts_once_it_is_unblocked,
+        #[cfg(target_os = "linux")]
+        timeout_in_the_foreground_sends_one_signal,
     ]
 }
 
@@ -77,4 +80,45 @@ fn a_second_signal_ends_the_process() {
         }
         assert_eq!(stuck.child.wait().unwrap().signal(), Some(second as i32));
     }
+}
+
+fn a_blocked_signal_counts_once_it_is_unblocked() {
+    let sigterm = signal::SigSet::from(SIGTERM);
+    sigterm.thread_block().unwrap();
+    let shutdown = shutdown_signal().unwrap();
+    send(process::id(), SIGTERM);
+    assert!(shutdown.sleep(50 * crate::support::MS).is_ok());
+    sigterm.thread_unblock().unwrap();
+    assert_eq!(signal_of(&shutdown), Some(Signal::Terminate));
+}
+
+/// A program that is on a CPU when its signal comes, and takes a while to clean up.
+pub fn busy() -> std::io::Result<()> {
+    let shutdown = shutdown_signal()?;
+    println!("ready");
+    while !shutdown.is_cancelled() {
+        std::hint::spin_loop();
+    }
+    std::thread::sleep(20 * crate::support::MS);
+    println!("cleaned up");
+    Ok(())
+}
+
+#[cfg(target_os = "linux")]
+fn timeout_in_the_foreground_sends_one_signal() {
+    let (busy, mut command) = (program("busy"), process::Command::new("timeout"));
+    command
+        .args(["--foreground", "1h"])
+        .arg(busy.get_program())
+        .args(busy.get_args());
+    let mut timeout = Running::start(command);
+    timeout.line_after("ready");
+    let stat = format!("/proc/{}/stat", timeout.child.id());
+    multi_testkit::eventually("`timeout` waits for its child", || {
+        std::fs::read_to_string(&stat).unwrap().contains(") S ")
+    });
+    // It passes this on just as it sends its own at the end of the hour.
+    send(timeout.child.id(), SIGTERM);
+    timeout.line_after("cleaned up");
+    timeout.child.wait().unwrap();
 }
