@@ -28,7 +28,7 @@ type Hash = [u8; 32];
 fn checksum(backend: impl Backend<Hash>, dir: &Path) -> io::Result<bool> {
     let mut complete = true;
     let mut complain = |path: &Path, why: &dyn std::error::Error| {
-        eprintln!("checksum: {}: {why}", path.display());
+        warn(&format!("{}: {why}", path.display()));
         complete = false;
     };
 
@@ -74,21 +74,38 @@ fn hash(path: &Path) -> Result<Hash> {
 
 /// A line that starts with a backslash tells `sha256sum` that the name in it is escaped.
 fn print_line(out: &mut impl Write, hash: &Hash, path: &Path) -> io::Result<()> {
-    let raw = path.as_os_str().as_bytes();
-    let mut name = Vec::new();
-    for &byte in raw {
-        match byte {
-            b'\\' => name.extend(br"\\"),
-            b'\n' => name.extend(br"\n"),
-            b'\r' => name.extend(br"\r"),
-            _ => name.push(byte),
-        }
-    }
+    let raw = match path.as_os_str().as_bytes() {
+        // A bare dash would mean standard input.
+        b"-" => b"./-",
+        raw => raw,
+    };
+    let name = escape(raw);
     if name != raw {
         out.write_all(br"\")?;
     }
     hash.iter().try_for_each(|byte| write!(out, "{byte:02x}"))?;
     out.write_all(&[b"  ", &name[..], b"\n"].concat())
+}
+
+/// Prints one line, whatever names are in it.
+fn warn(message: &str) {
+    eprintln!(
+        "checksum: {}",
+        String::from_utf8_lossy(&escape(message.as_bytes()))
+    );
+}
+
+fn escape(raw: &[u8]) -> Vec<u8> {
+    let mut escaped = Vec::new();
+    for &byte in raw {
+        match byte {
+            b'\\' => escaped.extend(br"\\"),
+            b'\n' => escaped.extend(br"\n"),
+            b'\r' => escaped.extend(br"\r"),
+            _ => escaped.push(byte),
+        }
+    }
+    escaped
 }
 
 type Job = fn(&Path) -> io::Result<bool>;
@@ -119,14 +136,14 @@ fn main() -> ExitCode {
         Ok(Some((dir, job))) => job(&dir),
         Ok(None) => writeln!(io::stdout(), "{USAGE}").map(|()| true),
         Err(error) => {
-            eprintln!("checksum: {error}; {USAGE}");
+            warn(&format!("{error}; {USAGE}"));
             return ExitCode::from(2);
         }
     };
     match done {
         Ok(true) => return ExitCode::SUCCESS,
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            eprintln!("checksum: cannot print: {error}");
+            warn(&format!("cannot print: {error}"));
         }
         _ => {}
     }

@@ -64,6 +64,17 @@ fn odd_names_are_escaped_as_sha256sum_does() {
     assert_prints(dir.path(), expected.as_bytes());
 }
 
+/// To `sha256sum -c`, a bare `-` means standard input.
+#[test]
+fn a_file_named_dash_is_printed_as_a_path() {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("-"), "abc").unwrap();
+    for backend in BACKENDS {
+        let output = run(dir.path(), &["-", "--backend", backend]);
+        assert_eq!(text(&output.stdout), format!("{ABC}  ./-\n"));
+    }
+}
+
 /// macOS has no such names.
 #[cfg(target_os = "linux")]
 #[test]
@@ -118,6 +129,8 @@ fn bad_arguments_get_one_line_that_names_them() {
     let dir = tempfile::tempdir().unwrap();
     for (args, code, words) in [
         (&["missing"][..], 1, "missing: No such file"),
+        (&["a\nb\r"], 1, r"a\nb\r: No such file"),
+        (&[".", "--a\nb"], 2, r"--a\nb"),
         (&[], 2, "no directory"),
         (&[".", "--backend", "gpu"], 2, "gpu"),
         (&[".", "second"], 2, "second"),
