@@ -1,4 +1,4 @@
-//! Actors, retries, schedules and services for the main function of a daemon.
+//! Actors, retries, schedules, services and subprocesses for the main function of a daemon.
 //!
 //! ```
 //! use multi_run::prelude::*;
@@ -25,8 +25,10 @@
 //! | Try again after a failure | [`Retry`] |
 //! | Run a job at a fixed rate | [`Schedule`] |
 //! | Start and stop one long-running function | [`Service`] |
+//! | Run a subprocess that stops with a context | [`RunCommand`] |
 
 mod actors;
+mod command;
 mod first_signal;
 mod poll;
 mod retry;
@@ -37,6 +39,7 @@ mod task;
 mod ticks;
 
 pub use actors::{Actors, Stopped};
+pub use command::RunCommand;
 #[doc(no_inline)]
 pub use multi_core::{
     Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,

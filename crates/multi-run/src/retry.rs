@@ -34,6 +34,7 @@ pub struct Retry<'a> {
     max: Duration,
     jitter: bool,
     attempts: Option<usize>,
+    reset_after: Option<Duration>,
     when: Option<Filter<'a>>,
 }
 
@@ -56,6 +57,7 @@ impl<'a> Retry<'a> {
             max,
             jitter: true,
             attempts: None,
+            reset_after: None,
             when: None,
         }
     }
@@ -72,6 +74,16 @@ impl<'a> Retry<'a> {
             "attempts(0) would never call the function; give at least 1"
         );
         self.attempts = Some(attempts);
+        self
+    }
+
+    /// Starts the pauses and the count of [`attempts`](Self::attempts) over after an attempt that
+    /// lasted at least `time`, which then counts as the first.
+    ///
+    /// It suits a loop that reconnects: a connection that held for an hour is no reason to wait
+    /// longer, or to give up.
+    pub fn reset_after(mut self, time: Duration) -> Self {
+        self.reset_after = Some(time);
         self
     }
 
@@ -105,6 +117,7 @@ impl<'a> Retry<'a> {
         let (mut bound, mut failures) = (self.first, 0_usize);
         let mut last = None;
         loop {
+            let start = Instant::now();
             let error = match function(context) {
                 Ok(value) => return Ok(value),
                 Err(error) => error,
@@ -113,6 +126,9 @@ impl<'a> Retry<'a> {
                 let Some(real) = last else { return Err(error) };
                 (real, Duration::MAX)
             } else {
+                if self.reset_after.is_some_and(|time| start.elapsed() >= time) {
+                    (bound, failures) = (self.first, 0);
+                }
                 failures = failures.saturating_add(1);
                 if self.when.as_ref().is_some_and(|worth| !worth(&error)) {
                     return Err(error);
@@ -154,6 +170,7 @@ impl fmt::Debug for Retry<'_> {
             .field("first", &self.first)
             .field("max", &self.max)
             .field("attempts", &self.attempts)
+            .field("reset_after", &self.reset_after)
             .finish_non_exhaustive()
     }
 }

@@ -3,7 +3,7 @@ use multi_assert::{Check, Matcher};
 use multi_pthread::Pthreads;
 use multi_run::prelude::*;
 use multi_run::{Cancelled, catch};
-use multi_testkit::{Case, Flag, cases};
+use multi_testkit::{Case, Flag, cases, scaled};
 use multi_thread::Threads;
 use std::io;
 use std::time::{Duration, Instant};
@@ -19,6 +19,8 @@ pub fn all() -> Vec<Case> {
         an_attempts_own_deadline_is_a_real_error,
         a_context_that_has_ended_gets_no_attempt,
         a_panic_is_not_retried,
+        a_long_attempt_starts_the_count_over,
+        a_long_attempt_starts_the_pauses_over,
         a_cancelled_retry_of_a_group_has_given_up,
         a_scopes_body_keeps_its_last_error_too,
         the_last_error_does_not_bury_the_cause_of_a_cancellation,
@@ -120,6 +122,28 @@ fn an_attempts_own_deadline_is_a_real_error() {
 fn a_context_that_has_ended_gets_no_attempt() {
     let result = Retry::fixed(MS).run(&cancelled(), flaky(1));
     Check::new().err(&result, Matcher::of_type::<Cancelled>());
+}
+
+fn a_long_attempt_starts_the_count_over() {
+    let (check, ctx) = (Check::new(), Context::new());
+    let retry = Retry::fixed(Duration::ZERO).attempts(3);
+    let (time, mut attempt) = (scaled(300 * MS), flaky(0));
+    let mut lengths = [Duration::ZERO, Duration::ZERO, time].into_iter();
+    let result = retry.clone().reset_after(time).run(&ctx, |ctx| {
+        ctx.sleep(lengths.next().unwrap_or_default())?;
+        attempt(ctx)
+    });
+    check.err(&result, "gave up after 3 attempts: code 5");
+    check.err(
+        &retry.reset_after(Duration::MAX).run(&ctx, flaky(0)),
+        "code 3",
+    );
+}
+
+fn a_long_attempt_starts_the_pauses_over() {
+    // Doubled so often, the pauses would last for years.
+    let retry = Retry::exponential(MS, Duration::MAX).reset_after(Duration::ZERO);
+    assert_eq!(retry.run(&Context::new(), flaky(50)).unwrap(), 50);
 }
 
 fn a_panic_is_not_retried() {

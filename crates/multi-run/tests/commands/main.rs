@@ -1,0 +1,25 @@
+//! `RunCommand`, with real commands. Each case has a process to itself.
+
+mod backends;
+#[expect(dead_code, reason = "its `main` would read the harness's arguments")]
+#[path = "../../examples/commands.rs"]
+mod example;
+mod host;
+mod running;
+mod stopping;
+mod support;
+
+use multi_testkit::{Suite, program_args};
+
+fn main() -> std::process::ExitCode {
+    multi_proc::init();
+    Suite::new()
+        .module("backends", backends::all())
+        .module("host", host::all())
+        .module("running", running::all())
+        .module("stopping", stopping::all())
+        .program("example", || example::run(program_args()))
+        .program("cat", running::cat)
+        .program("escape", stopping::escape)
+        .run()
+}
