@@ -15,7 +15,7 @@ thread_local! {
     static DAEMON_IN: Cell<Option<u32>> = const { Cell::new(None) };
 }
 
-fn is_daemon() -> bool {
+pub(super) fn is_daemon() -> bool {
     DAEMON_IN.get() == Some(generation())
 }
 

@@ -2,7 +2,8 @@
 
 use super::atomic::Ordering::{Relaxed, SeqCst};
 use super::atomic::{AtomicU32, fence};
-use super::{sleep_on, spin_until, wake_from};
+use super::spin::spin_until;
+use super::{sleep_on, wake_from};
 use std::time::{Duration, Instant};
 
 /// Lets waiters sleep until a condition holds, at no system call while nobody sleeps.

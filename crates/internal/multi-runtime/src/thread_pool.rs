@@ -1,4 +1,4 @@
-//! An elastic set of parked threads behind one queue.
+//! An elastic set of parked threads, with a queue for each set of [`ThreadSettings`].
 //!
 //! The invariant: for each queued job some worker is *searching*: it is spinning or has been
 //! woken, and will look at the queue before it sleeps. So no job waits for
@@ -6,10 +6,16 @@
 //!
 //! A job that can have no worker is never queued. The refusal goes to whoever submitted it, so one
 //! caller's code never runs on another's thread.
+//!
+//! A worker inherits the settings of the caller that started it, and serves only callers with the
+//! same. If a job changes them, the worker exits.
 
 use crate::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::atomic::{AtomicBool, AtomicU32};
-use crate::{Lock, sleep_on, spin_until, wake_from};
+use crate::lock::Lock;
+use crate::settings::{ReadBudget, ThreadSettings, reset_scheduling};
+use crate::spin::spin_until;
+use crate::{sleep_on, wake_from};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,6 +34,13 @@ pub trait Job: Send + Sync {
 /// With `DAEMON` they are the library's daemon threads.
 #[derive(Default)]
 pub struct ThreadPool<const DAEMON: bool = false> {
+    /// For callers with the program's settings.
+    usual: Queue<DAEMON>,
+    others: Lock<Vec<(ThreadSettings, &'static Queue<DAEMON>)>>,
+}
+
+#[derive(Default)]
+struct Queue<const DAEMON: bool> {
     state: Lock<State>,
     /// Whether the queue has a job, for spinning without the lock.
     has_jobs: AtomicBool,
@@ -41,6 +54,12 @@ struct State {
     sleepers: Vec<Arc<AtomicU32>>,
 }
 
+enum Search {
+    Found(Arc<dyn Job>),
+    CheckBeforeSleeping,
+    Exit,
+}
+
 impl<const DAEMON: bool> ThreadPool<DAEMON> {
     /// Has `job` run on a thread of its own.
     ///
@@ -48,22 +67,51 @@ impl<const DAEMON: bool> ThreadPool<DAEMON> {
     ///
     /// The OS refused a thread. The job has been dropped.
     pub fn submit(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
+        let queue = match ThreadSettings::are_usual() {
+            true => &self.usual,
+            false => self.queue_for(ThreadSettings::remembered()),
+        };
+        queue.offer(job).or_else(|job| {
+            if cfg!(loom) {
+                return queue.spawn(job);
+            }
+            let queue = self.queue_for(ThreadSettings::read());
+            queue.offer(job).or_else(|job| queue.spawn(job))
+        })
+    }
+
+    fn queue_for(&'static self, settings: ThreadSettings) -> &'static Queue<DAEMON> {
+        if settings == *ThreadSettings::program() {
+            return &self.usual;
+        }
+        let mut others = self.others.lock();
+        let known = others.iter().find(|it| it.0 == settings).map(|it| it.1);
+        known.unwrap_or_else(|| {
+            let queue = &*Box::leak(Box::default());
+            others.push((settings, queue));
+            queue
+        })
+    }
+}
+
+impl<const DAEMON: bool> Queue<DAEMON> {
+    /// Gives `job` to a worker that has none, or hands it back.
+    fn offer(&self, job: Arc<dyn Job>) -> Result<(), Arc<dyn Job>> {
         let mut state = self.state.lock();
         let mut sleeper = None;
         if state.searching == state.jobs.len() {
             sleeper = state.sleepers.pop();
             if sleeper.is_none() {
-                drop(state);
-                return self.spawn(job);
+                return Err(job);
             }
             state.searching += 1;
         }
         state.jobs.push_back(job);
         self.has_jobs.store(true, Relaxed);
         drop(state);
-        if let Some(alarm) = sleeper {
-            alarm.store(1, Release);
-            wake_from(&alarm, false, false);
+        if let Some(woken) = sleeper {
+            woken.store(1, Release);
+            wake_from(&woken, false, false);
         }
         Ok(())
     }
@@ -77,58 +125,82 @@ impl<const DAEMON: bool> ThreadPool<DAEMON> {
     #[cfg(not(loom))]
     fn spawn(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
         if DAEMON {
-            return super::daemon::spawn_daemon("multi-offload", || self.work(job));
+            return crate::daemon::spawn_daemon("multi-offload", || self.work(job));
         }
         let builder = std::thread::Builder::new().name("multi-worker".to_owned());
         builder.spawn(|| self.work(job)).map(drop)
     }
 
-    fn work(&'static self, first: Arc<dyn Job>) {
-        let (alarm, mut next) = (Arc::new(AtomicU32::new(0)), Some(first));
-        while let Some(job) = next {
-            job.run();
-            self.state.lock().searching += 1;
-            next = self.search(&alarm);
+    fn work(&self, first: Arc<dyn Job>) {
+        if DAEMON {
+            reset_scheduling();
+        }
+        let at_start = (!cfg!(loom)).then(ThreadSettings::read);
+        let woken = Arc::new(AtomicU32::new(0));
+        // Whether a job has run since the settings were last compared.
+        let mut unchecked = false;
+        let mut next = Search::Found(first);
+        loop {
+            let check = match next {
+                Search::Found(job) => {
+                    job.run();
+                    unchecked = !cfg!(loom);
+                    unchecked && ReadBudget::spend()
+                }
+                Search::CheckBeforeSleeping => true,
+                Search::Exit => return,
+            };
+            if check && Some(ThreadSettings::read()) != at_start {
+                return;
+            }
+            unchecked &= !check;
+            next = self.search(&woken, unchecked);
         }
     }
 
-    /// Blocks until there is a job. `None` if the worker is to exit instead.
-    fn search(&self, alarm: &Arc<AtomicU32>) -> Option<Arc<dyn Job>> {
+    /// Blocks until there is a job. An `unchecked` worker only spins.
+    fn search(&self, woken: &Arc<AtomicU32>, unchecked: bool) -> Search {
+        self.state.lock().searching += 1;
         loop {
             let expected = !DAEMON && spin_until(|| self.has_jobs.load(Relaxed));
             let mut state = self.state.lock();
             if let Some(job) = state.jobs.pop_front() {
                 state.searching -= 1;
                 self.has_jobs.store(!state.jobs.is_empty(), Relaxed);
-                return Some(job);
+                return Search::Found(job);
             }
             if !expected || cfg!(loom) {
                 state.searching -= 1;
-                alarm.store(0, Relaxed);
-                state.sleepers.push(Arc::clone(alarm));
+                if unchecked {
+                    return Search::CheckBeforeSleeping;
+                }
+                woken.store(0, Relaxed);
+                state.sleepers.push(Arc::clone(woken));
                 drop(state);
-                self.sleep(alarm).then_some(())?;
+                if !self.sleep(woken) {
+                    return Search::Exit;
+                }
             }
         }
     }
 
-    /// Sleeps until called up. False if the worker is to exit instead.
-    fn sleep(&self, alarm: &Arc<AtomicU32>) -> bool {
-        let mut retire_at = Some(Instant::now() + IDLE_LIFE);
-        while alarm.load(Acquire) == 0 {
-            let left = retire_at.map(|at| at.saturating_duration_since(Instant::now()));
+    /// Sleeps until woken for a job. False if the worker is to exit instead.
+    fn sleep(&self, woken: &Arc<AtomicU32>) -> bool {
+        let mut exit_at = Some(Instant::now() + IDLE_LIFE);
+        while woken.load(Acquire) == 0 {
+            let left = exit_at.map(|at| at.saturating_duration_since(Instant::now()));
             // The model has no clock, so there the idle life ends at once, racing with every call.
             if left == Some(Duration::ZERO) || (cfg!(loom) && left.is_some()) {
                 let mut state = self.state.lock();
-                if let Some(at) = state.sleepers.iter().position(|it| Arc::ptr_eq(it, alarm)) {
+                if let Some(at) = state.sleepers.iter().position(|it| Arc::ptr_eq(it, woken)) {
                     state.sleepers.remove(at);
                     return false;
                 }
-                // Someone has chosen this worker, and is about to sound the alarm.
-                retire_at = None;
+                // Someone has chosen this worker, and is about to wake it.
+                exit_at = None;
                 continue;
             }
-            let sleep = || sleep_on(alarm, false, 0, left);
+            let sleep = || sleep_on(woken, false, 0, left);
             if cfg!(loom) {
                 sleep();
             } else {

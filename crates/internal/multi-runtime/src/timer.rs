@@ -2,10 +2,11 @@
 
 use super::gate::idle;
 use super::per_process::PerProcess;
-use crate::Lock;
-use crate::contain;
 use crate::daemon::spawn_daemon;
+use crate::lock::Lock;
+use crate::settings::{ThreadSettings, reset_scheduling};
 use crate::sys;
+use crate::unwind::contain;
 use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
@@ -27,7 +28,10 @@ struct State {
     due: BTreeMap<(Instant, u64), Weak<dyn Expire>>,
     /// Tells equal deadlines apart.
     serial: u64,
-    started: bool,
+    /// How many threads have been started. Only the latest stays.
+    threads: u32,
+    /// Whether that one's starter had the program's priority. A lowered one may be for good.
+    has_usual_priority: bool,
     wakes_at: Option<Instant>,
 }
 
@@ -45,9 +49,11 @@ pub trait Expire: Send + Sync {
 pub fn arm(target: Weak<dyn Expire>, deadline: Instant) -> io::Result<Alarm> {
     let timer = TIMER.get();
     let mut state = timer.state.lock();
-    if !state.started {
-        spawn_daemon("multi-timer", || timer.run())?;
-        state.started = true;
+    if !state.has_usual_priority {
+        let is_usual = |ours: ThreadSettings| ours.priority == ThreadSettings::program().priority;
+        if state.threads == 0 || is_usual(ThreadSettings::remembered()) {
+            timer.start_thread(&mut state, is_usual(ThreadSettings::read()))?;
+        }
     }
     state.serial += 1;
     let key = (deadline, state.serial);
@@ -76,10 +82,30 @@ impl Drop for Alarm {
 }
 
 impl Timer {
-    fn run(&self) {
+    /// Starts the first thread, or one that takes over from a thread with another priority.
+    #[cold]
+    fn start_thread(&'static self, state: &mut State, has_usual_priority: bool) -> io::Result<()> {
+        let number = state.threads + 1;
+        match spawn_daemon("multi-timer", move || self.run(number)) {
+            Ok(()) => {
+                (state.threads, state.has_usual_priority) = (number, has_usual_priority);
+                self.replan.fetch_add(1, Relaxed);
+                sys::wake(&self.replan, false, true);
+            }
+            Err(error) if number == 1 => return Err(error),
+            Err(_) => {}
+        }
+        Ok(())
+    }
+
+    fn run(&self, number: u32) {
+        reset_scheduling();
         loop {
             let now = Instant::now();
             let mut state = self.state.lock();
+            if state.threads != number {
+                return;
+            }
             if let Some(first) = state.due.first_entry().filter(|first| first.key().0 <= now) {
                 let target = first.remove();
                 drop(state);
