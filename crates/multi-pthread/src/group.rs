@@ -1,7 +1,7 @@
 //! The owner's handle.
 
 use crate::options::Options;
-use crate::team::Team;
+use crate::queue::Queue;
 use multi_core::Context;
 use multi_core::backend::{Config, Engine, Outcomes, Roll, Task, Want, abandon};
 use std::fmt;
@@ -13,16 +13,16 @@ use std::time::Instant;
 /// Any number of threads may spawn into it. Dropping it cancels the tasks, and blocks until their
 /// threads have been joined.
 #[must_use = "dropping a group cancels its tasks"]
-pub struct PthreadGroup<T: Send>(Arc<Team<T>>);
+pub struct PthreadGroup<T: Send>(Arc<Queue<T>>);
 
 impl<T: Send> PthreadGroup<T> {
     pub(crate) fn new(config: &Config, capacity: Option<usize>, options: Options) -> Self {
-        Self(Arc::new(Team::new(config, capacity, options)))
+        Self(Arc::new(Queue::new(config, capacity, options)))
     }
 }
 
-// SAFETY: the team has one roll, admits a task before `push` returns, and ends it only after it has
-// been dropped or its thread has been joined. `block` runs no user code outside `contain`.
+// SAFETY: the queue has one roll, admits a task before `push` returns, and ends it only after it has
+// been run or dropped.
 unsafe impl<T: Send> Engine for PthreadGroup<T> {
     type Value = T;
 
@@ -44,8 +44,8 @@ unsafe impl<T: Send> Engine for PthreadGroup<T> {
     }
 
     fn block(&self, want: Want, deadline: Option<Instant>, ready: impl FnMut() -> bool) -> bool {
-        // An inherited group's thread handles must not be joined.
-        !self.roll().is_inherited() && self.0.block(want, deadline, ready)
+        // Nothing ends the tasks of an inherited group.
+        !self.roll().is_inherited() && self.roll().wait_until(want, deadline, ready)
     }
 
     fn keep_up(&self) -> anyhow::Result<()> {
@@ -53,11 +53,7 @@ unsafe impl<T: Send> Engine for PthreadGroup<T> {
             !self.roll().is_inherited(),
             "the group's threads are in the parent process; make a new group in the child"
         );
-        let refused =
-            "the OS refused the thread that joins the others; raise the limit on threads or memory";
-        self.0
-            .hire_keeper()
-            .map_err(|error| anyhow::Error::new(error).context(refused))
+        Ok(())
     }
 }
 
@@ -68,7 +64,7 @@ impl<T: Send> Drop for PthreadGroup<T> {
             return std::mem::forget(Arc::clone(&self.0));
         }
         self.0.as_caller(|| abandon(self));
-        self.0.disband();
+        self.0.join_ended();
     }
 }
 

@@ -10,17 +10,18 @@
 //! # Ok::<(), Errors>(())
 //! ```
 //!
-//! Each task gets a new thread from `pthread_create`, and counts as ended only once that thread has
-//! been joined, so its thread-locals start clean and have been dropped by then. Choose this backend
-//! for that, or to set a stack size, CPU pinning or priority; `multi-thread` starts tasks faster.
+//! Each task gets a new thread from `pthread_create`, and counts as ended only once that thread's
+//! destructors have run, so its thread-locals start clean and have been dropped by then. Choose this
+//! backend for that, or to set a stack size, CPU pinning or priority; `multi-thread` starts tasks
+//! faster.
 //!
 //! Nothing here calls `pthread_cancel`: a task ends early only by looking at its [`Context`].
 
 mod group;
 mod options;
 mod pthreads;
+mod queue;
 mod sys;
-mod team;
 mod thread;
 
 pub use group::PthreadGroup;

@@ -8,7 +8,7 @@ use std::io;
 use std::sync::Arc;
 
 /// The systems' own defaults range from 128 KiB to 8 MiB.
-pub(crate) const DEFAULT_STACK: usize = 2 << 20;
+const DEFAULT_STACK: usize = 2 << 20;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Options {

@@ -1,5 +1,6 @@
 //! The calls that differ between operating systems. Each acts on the calling thread.
 
+use nix::sys::pthread::pthread_self;
 use std::ffi::{CStr, CString};
 use std::io;
 
@@ -24,7 +25,8 @@ pub(crate) fn set_name(name: &str) -> io::Result<()> {
 
 #[cfg(target_os = "linux")]
 mod os {
-    use super::{CStr, check, io};
+    use super::{CStr, check, io, pthread_self};
+    use nix::errno::Errno;
 
     pub const NAME_BYTES: usize = 15;
     /// More than any kernel supports.
@@ -32,9 +34,10 @@ mod os {
 
     pub fn set_name(name: &CStr) -> io::Result<()> {
         // SAFETY: the thread is this one, and `name` ends in a NUL.
-        check(unsafe { libc::pthread_setname_np(libc::pthread_self(), name.as_ptr()) })
+        check(unsafe { libc::pthread_setname_np(pthread_self(), name.as_ptr()) })
     }
 
+    /// The `CpuSet` of `nix` ends at 1,024 CPUs.
     pub fn pin(cpu: usize) -> io::Result<()> {
         if cpu >= MOST_CPUS {
             return check(libc::EINVAL);
@@ -43,32 +46,27 @@ mod os {
         let mut mask: Vec<libc::c_ulong> = vec![0; cpu / bits + 1];
         mask[cpu / bits] = 1 << (cpu % bits);
         // SAFETY: the kernel reads the bytes of `mask`, and no more.
-        match unsafe {
+        let code = unsafe {
             libc::syscall(
                 libc::SYS_sched_setaffinity,
                 0,
                 size_of_val(&mask[..]),
                 mask.as_ptr(),
             )
-        } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
+        };
+        Ok(Errno::result(code).map(drop)?)
     }
 
     /// Unlike POSIX, Linux keeps a nice value for each thread.
     pub fn set_nice(nice: i32) -> io::Result<()> {
         // SAFETY: the call takes no pointer.
-        match unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice) } {
-            0 => Ok(()),
-            _ => Err(io::Error::last_os_error()),
-        }
+        Ok(Errno::result(unsafe { libc::setpriority(libc::PRIO_PROCESS, 0, nice) }).map(drop)?)
     }
 }
 
 #[cfg(target_os = "macos")]
 mod os {
-    use super::{CStr, check, io};
+    use super::{CStr, check, io, pthread_self};
 
     pub const NAME_BYTES: usize = 63;
 
@@ -91,7 +89,7 @@ mod os {
             let most = libc::sched_get_priority_max(libc::SCHED_OTHER);
             let mut param: libc::sched_param = std::mem::zeroed();
             param.sched_priority = (least + most) / 2 - nice * (most - least) / 40;
-            libc::pthread_setschedparam(libc::pthread_self(), libc::SCHED_OTHER, &param)
+            libc::pthread_setschedparam(pthread_self(), libc::SCHED_OTHER, &param)
         })
     }
 }

@@ -1,9 +1,19 @@
-//! `pthread_create` and `pthread_join`.
+//! `pthread_create`, a hook that runs after a thread's other destructors, and `pthread_join`.
 
 use crate::sys::check;
+use nix::errno::Errno;
+use nix::sys::pthread::{Pthread, pthread_self};
+use nix::unistd::{SysconfVar, sysconf};
 use std::ffi::c_void;
 use std::mem::{ManuallyDrop, MaybeUninit};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
 use std::{io, ptr};
+
+/// An exiting thread runs the destructors of its keys in rounds, at least four if they set their
+/// keys again. Rust's thread-locals are dropped before or in the first. The fourth is left to
+/// allocators and sanitizers, which tear down there what the hook still uses.
+const LAST_ROUND: u8 = 3;
 
 /// Sizes in bytes.
 #[derive(Clone, Copy)]
@@ -12,76 +22,129 @@ pub(crate) struct Attributes {
     pub guard: Option<usize>,
 }
 
-/// What a thread is given. It has it to itself until it is joined.
+/// What a thread does. A panic in either method aborts the program.
 pub(crate) trait Body: Send {
-    /// A panic here aborts the program.
     fn run(&mut self);
+
+    /// Called on the thread, once its thread-locals have been dropped.
+    fn finish(self, thread: Exiting);
 }
 
-/// A thread that has not been joined. Dropping it detaches the thread, and leaks its body.
-pub(crate) struct Thread<B> {
-    id: libc::pthread_t,
-    body: *mut B,
-}
+/// A thread that runs no more of users' code. Dropping this detaches it.
+pub(crate) struct Exiting(Pthread);
 
-// SAFETY: any thread may join another, and thereby receives the body, which is `Send`.
-unsafe impl<B: Send> Send for Thread<B> {}
+// SAFETY: any thread may join or detach another.
+unsafe impl Send for Exiting {}
 
-impl<B: Body> Thread<B> {
-    /// Runs `body` on a new thread, or hands it back.
-    ///
-    /// # Safety
-    ///
-    /// Whatever `body` uses must stay valid until its `run` has returned.
-    pub unsafe fn start(attributes: Attributes, body: B) -> Result<Self, (B, io::Error)> {
-        extern "C" fn enter<B: Body>(body: *mut c_void) -> *mut c_void {
-            // SAFETY: this is the box below, which nobody else touches before the join.
-            unsafe { (*body.cast::<B>()).run() };
-            ptr::null_mut()
-        }
-        let body = Box::into_raw(Box::new(body));
-        let mut id = MaybeUninit::uninit();
-        let create = |raw| {
-            // SAFETY: `raw` is initialised, and `enter` gets the type of pointer that it expects.
-            check(unsafe { libc::pthread_create(id.as_mut_ptr(), raw, enter::<B>, body.cast()) })
-        };
-        match attributes.with_raw(create) {
-            Ok(()) => Ok(Self {
-                // SAFETY: a call that succeeds writes the id.
-                id: unsafe { id.assume_init() },
-                body,
-            }),
-            // SAFETY: no thread has the box.
-            Err(error) => Err((*unsafe { Box::from_raw(body) }, error)),
-        }
-    }
-
-    pub fn is_current(&self) -> bool {
-        // SAFETY: the id is valid until the thread is joined or detached.
-        unsafe { libc::pthread_equal(self.id, libc::pthread_self()) != 0 }
-    }
-
-    /// Blocks until the thread has ended and its thread-locals are dropped.
-    pub fn join(self) -> B {
-        let this = ManuallyDrop::new(self);
+impl Exiting {
+    /// Blocks until the thread is gone, and frees its stack. The thread itself must not call it.
+    pub fn join(self) {
         // SAFETY: the thread is joinable, and this is its only handle.
-        if unsafe { libc::pthread_join(this.id, ptr::null_mut()) } != 0 {
-            // Unwinding would free what the thread may still borrow.
-            eprintln!(
-                "multi: cannot join a task's thread; did the task detach it, or wait for itself?"
-            );
-            std::process::abort();
-        }
-        // SAFETY: the thread has ended, so the box is ours again.
-        *unsafe { Box::from_raw(this.body) }
+        unsafe { libc::pthread_join(ManuallyDrop::new(self).0, ptr::null_mut()) };
     }
 }
 
-impl<B> Drop for Thread<B> {
+impl Drop for Exiting {
     fn drop(&mut self) {
         // SAFETY: the thread is joinable, and this is its only handle.
-        unsafe { libc::pthread_detach(self.id) };
+        unsafe { libc::pthread_detach(self.0) };
     }
+}
+
+/// What a thread owns. The key's destructor knows only the first field.
+#[repr(C)]
+struct Packet<B> {
+    on_exit: Destructor,
+    key: libc::pthread_key_t,
+    round: u8,
+    body: B,
+}
+
+type Destructor = unsafe extern "C" fn(*mut c_void);
+
+/// Runs `body` on a new thread, or hands it back.
+///
+/// # Safety
+///
+/// Whatever `body` uses must stay valid for as long as it uses it.
+pub(crate) unsafe fn start<B: Body>(attributes: Attributes, body: B) -> Result<(), (B, io::Error)> {
+    let key = match exit_key() {
+        Ok(key) => key,
+        Err(error) => return Err((body, error)),
+    };
+    let packet = Box::into_raw(Box::new(Packet {
+        on_exit: on_exit::<B>,
+        key,
+        round: 0,
+        body,
+    }));
+    let mut id = MaybeUninit::uninit();
+    let create = |raw| {
+        // SAFETY: `raw` is initialised, and `enter` gets the type of pointer that it expects.
+        check(unsafe { libc::pthread_create(id.as_mut_ptr(), raw, enter::<B>, packet.cast()) })
+    };
+    let started = attributes.with_raw(create);
+    // SAFETY: after an error no thread has the box.
+    started.map_err(|error| (unsafe { Box::from_raw(packet) }.body, error))
+}
+
+extern "C" fn enter<B: Body>(raw: *mut c_void) -> *mut c_void {
+    let packet = raw.cast::<Packet<B>>();
+    // SAFETY: this is the box that `start` made, which is this thread's until `finish` takes it.
+    unsafe {
+        let hooked = libc::pthread_setspecific((*packet).key, raw) == 0;
+        (*packet).body.run();
+        // Out of memory, it is better to end before the thread-locals are dropped than never.
+        if !hooked {
+            finish(packet);
+        }
+    }
+    ptr::null_mut()
+}
+
+/// # Safety
+///
+/// `raw` must be the calling thread's packet, and no longer the value of its key.
+unsafe extern "C" fn on_exit<B: Body>(raw: *mut c_void) {
+    let packet = raw.cast::<Packet<B>>();
+    // SAFETY: the packet is this thread's, and either goes back into the key or is taken.
+    unsafe {
+        (*packet).round += 1;
+        if (*packet).round == LAST_ROUND || libc::pthread_setspecific((*packet).key, raw) != 0 {
+            finish(packet);
+        }
+    }
+}
+
+/// # Safety
+///
+/// `packet` must be the calling thread's, and is not to be used again.
+unsafe fn finish<B: Body>(packet: *mut Packet<B>) {
+    // SAFETY: it came from a box.
+    let Packet { body, .. } = *unsafe { Box::from_raw(packet) };
+    body.finish(Exiting(pthread_self()));
+}
+
+/// The key whose value is a thread's [`Packet`]. It is made without a lock, which a fork could catch.
+fn exit_key() -> io::Result<libc::pthread_key_t> {
+    unsafe extern "C" fn destructor(packet: *mut c_void) {
+        // SAFETY: the key's only values are packets, which start with their own destructor.
+        unsafe { packet.cast::<Destructor>().read()(packet) };
+    }
+    const NONE: usize = usize::MAX;
+    static KEY: AtomicUsize = AtomicUsize::new(NONE);
+    if KEY.load(Acquire) == NONE {
+        let mut key = 0;
+        // SAFETY: the first call writes only to `key`, and the second deletes one that nobody has seen.
+        unsafe {
+            check(libc::pthread_key_create(&mut key, Some(destructor)))?;
+            let stored = KEY.compare_exchange(NONE, key as usize, AcqRel, Acquire);
+            if stored.is_err() {
+                libc::pthread_key_delete(key);
+            }
+        }
+    }
+    Ok(KEY.load(Acquire) as libc::pthread_key_t)
 }
 
 impl Attributes {
@@ -89,12 +152,11 @@ impl Attributes {
         self,
         create: impl FnOnce(*const libc::pthread_attr_t) -> io::Result<()>,
     ) -> io::Result<()> {
-        // SAFETY: the call takes no pointer.
-        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let page = sysconf(SysconfVar::PAGE_SIZE)?.ok_or(Errno::EINVAL)? as usize;
         // The C library adds the sizes up, which must not overflow.
         let pages = |bytes: usize| match bytes <= usize::MAX / 4 {
             true => Ok(bytes.next_multiple_of(page)),
-            false => Err(io::Error::from_raw_os_error(libc::EINVAL)),
+            false => Err(Errno::EINVAL),
         };
         let (stack, guard) = (pages(self.stack)?, self.guard.map(pages).transpose()?);
         let mut storage = MaybeUninit::uninit();

@@ -96,6 +96,65 @@ fn a_destructor_that_blocks_does_not_outlast_a_time_limit() {
     group.wait().unwrap();
 }
 
+#[cfg(target_os = "linux")]
+fn a_task_whose_thread_is_gone_is_seen_as_ended_at_the_first_look() {
+    let looks: [fn(&multi_pthread::PthreadGroup<()>) -> bool; 3] = [
+        |group| group.try_spawn(|_| Ok(())).is_ok(),
+        |group| group.wait_timeout(Duration::ZERO).is_ok(),
+        |group| group.done().is_cancelled(),
+    ];
+    let exists = |id: i32| std::fs::exists(format!("/proc/self/task/{id}")).unwrap();
+    for look in looks {
+        let (group, (tell, told)) = (
+            Pthreads::new().limit(1).queue(0).group(),
+            std::sync::mpsc::channel(),
+        );
+        group.spawn(move |_| Ok(tell.send(nix::unistd::gettid().as_raw())?));
+        let id = told.recv().unwrap();
+        multi_testkit::eventually("the thread exits", || !exists(id));
+        assert!(look(&group));
+    }
+}
+
+fn a_destructor_that_blocks_holds_up_only_its_own_task() {
+    let (group, stuck, go) = (Pthreads::new().limit(2).group(), Flag::new(), Flag::new());
+    let flags = (stuck.clone(), go.clone());
+    group.spawn(|_| {
+        at_thread_exit(move || {
+            flags.0.set();
+            flags.1.wait();
+        });
+        Ok(0)
+    });
+    stuck.wait();
+    (1..50).for_each(|value| group.spawn(move |_| Ok(value)));
+    let others = group.completed().take(49).map(|it| it.result.unwrap());
+    assert!(others.eq(1..50));
+    go.set();
+    assert_eq!(group.wait().unwrap(), [0]);
+}
+
+fn the_destructors_of_c_code_run_before_a_task_counts_as_ended() {
+    unsafe extern "C" fn slowly(flag: *mut libc::c_void) {
+        std::thread::sleep(Duration::from_millis(20));
+        // SAFETY: the only value is the flag below, which outlives the thread.
+        unsafe { &*flag.cast::<Flag>() }.set();
+    }
+    // Keys are destroyed in the order in which they were made, so have the library's come first.
+    seen_on(&Pthreads::new(), || ());
+    let (dropped, mut key) = (Flag::new(), 0);
+    // SAFETY: the call writes only to `key`.
+    let code = unsafe { libc::pthread_key_create(&mut key, Some(slowly)) };
+    assert_eq!(code, 0);
+    let codes = Pthreads::new().scope(|g| {
+        // SAFETY: the key exists.
+        g.spawn(|_| Ok(unsafe { libc::pthread_setspecific(key, (&raw const dropped).cast()) }));
+        g.wait_timeout(Duration::MAX).unwrap();
+        assert!(dropped.is_set());
+    });
+    assert_eq!(codes.unwrap(), [0]);
+}
+
 fn thread_locals_start_clean_for_each_task() {
     thread_local!(static USED: Cell<bool> = const { Cell::new(false) });
     let was_used = Pthreads::new()
@@ -168,6 +227,10 @@ fn main() -> ExitCode {
     let suite = Suite::new().cases(cases![
         thread_locals_are_dropped_before_a_task_counts_as_ended,
         a_destructor_that_blocks_does_not_outlast_a_time_limit,
+        #[cfg(target_os = "linux")]
+        a_task_whose_thread_is_gone_is_seen_as_ended_at_the_first_look,
+        a_destructor_that_blocks_holds_up_only_its_own_task,
+        the_destructors_of_c_code_run_before_a_task_counts_as_ended,
         thread_locals_start_clean_for_each_task,
         a_tasks_name_is_its_threads_cut_at_a_whole_character,
         a_large_stack_holds_a_large_frame_in_tasks_and_in_maps,
