@@ -1,9 +1,7 @@
 //! The options that all backends share.
 
-use crate::{Context, Until};
-use std::num::NonZero;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
+use crate::context::Context;
+use crate::rules::Until;
 use std::time::Duration;
 
 /// The values of [`Configure`].
@@ -23,19 +21,9 @@ pub struct Config {
 }
 
 impl Config {
-    /// How many workers a `map` may use.
+    /// How many workers a `map` may use: the limit, or the cores that the calling thread may use.
     pub fn map_limit(&self) -> usize {
-        // Asking reads several files, which takes longer than a small map does.
-        static CORES: AtomicUsize = AtomicUsize::new(0);
-        self.limit.unwrap_or_else(|| {
-            if CORES.load(Relaxed) == 0 {
-                CORES.store(
-                    std::thread::available_parallelism().map_or(1, NonZero::get),
-                    Relaxed,
-                );
-            }
-            CORES.load(Relaxed)
-        })
+        self.limit.unwrap_or_else(multi_runtime::cores)
     }
 }
 

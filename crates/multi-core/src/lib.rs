@@ -28,6 +28,8 @@
 //! | What went wrong | [`Errors`], [`TaskError`] |
 //! | Writing a backend | [`backend`] |
 
+// Each of these imports only from those before it: error, outcome, context, rules, config, engine,
+// group, map, place, backend.
 pub mod backend;
 mod config;
 mod context;

@@ -1,7 +1,6 @@
 //! What became of one task.
 
-use crate::TaskError;
-use crate::error::Label;
+use crate::error::{Label, TaskError};
 use std::sync::Arc;
 
 /// What became of one task, or of one item of a `map`.

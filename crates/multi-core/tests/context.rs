@@ -287,3 +287,36 @@ fn a_long_line_is_cancelled_and_dropped_without_recursion() {
         assert_eq!(leaf.is_cancelled(), cancel);
     }
 }
+
+#[test]
+fn every_descendant_has_ended_when_a_cancellation_that_came_second_returns() {
+    for second in [0, 1, 2] {
+        let mut line = vec![Context::new()];
+        (0..50_000).for_each(|at| line.push(line[at].child()));
+        thread::scope(|s| {
+            s.spawn(|| line[1].cancel());
+            while !line[2].is_cancelled() {
+                std::hint::spin_loop();
+            }
+            line[second].cancel();
+            assert!(line[50_000].is_cancelled());
+        });
+    }
+}
+
+#[test]
+fn a_long_line_keeps_what_can_still_end_it() {
+    let line = |from: &Context| (0..500).fold(from.clone(), |parent, _| parent.child());
+    let (root, other) = (Context::new(), Context::new());
+    let middle = line(&root);
+    let below_middle = line(&middle);
+    let either = line(&Context::any([&line(&root), &other]));
+    let both = line(&Context::all([&line(&root), &other]));
+    ends(&line(&line(&root).with_timeout(MOMENT)));
+    middle.cancel();
+    other.cancel();
+    let all = [&below_middle, &either, &both, &root];
+    assert_eq!(all.map(Context::is_cancelled), [true, true, false, false]);
+    root.cancel();
+    assert!(both.is_cancelled());
+}

@@ -163,3 +163,20 @@ fn a_recorder_loses_nothing_to_racing_threads() {
         (400, 1, 399)
     );
 }
+
+#[test]
+fn a_recorder_keeps_the_kind_of_a_task_error() {
+    let (recorder, panicked) = (Recorder::new(), || catch(|| panic!("boom")).unwrap_err());
+    recorder.record(panicked());
+    recorder.record(anyhow!(panicked()).context("loading"));
+    recorder.record(fmt::Error);
+    let kinds = Vec::from_iter(recorder.errors().iter().map(TaskError::kind));
+    assert_eq!(
+        kinds,
+        [ErrorKind::Panicked, ErrorKind::Panicked, ErrorKind::Failed]
+    );
+    assert_eq!(
+        recorder.messages()[..2],
+        ["panicked: boom", "loading: panicked: boom"]
+    );
+}

@@ -24,7 +24,7 @@ impl<T: Send> ThreadGroup<T> {
         }
     }
 
-    /// Lets the tasks run on, and drops their outcomes. They do not keep the program from exiting.
+    /// Lets the tasks run on, and drops each outcome as it comes. They do not keep the program from exiting.
     ///
     /// The group's deadline and parent still apply, and a clone of its context can cancel it.
     pub fn detach(mut self)
@@ -32,6 +32,9 @@ impl<T: Send> ThreadGroup<T> {
         T: 'static,
     {
         self.detached = true;
+        if !self.roll().is_inherited() {
+            self.queue.detach();
+        }
     }
 }
 

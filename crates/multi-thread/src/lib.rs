@@ -17,6 +17,11 @@
 //! then goes on to other tasks, and exits after three idle seconds. **Thread-locals outlive a task
 //! here**; `multi-pthread` gives each task a new thread.
 //!
+//! A thread has the CPU set, priority and signal mask of the caller for which it was started, and is
+//! reused only for callers that had the same when the library last looked. The tasks of one group
+//! share its threads, whoever spawned them, so a task that changes these should put them back, or
+//! run on `multi-pthread`.
+//!
 //! Nothing can stop a thread from outside: a task ends early only by looking at its [`Context`].
 
 mod group;

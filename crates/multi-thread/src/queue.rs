@@ -1,11 +1,13 @@
 //! A group's waiting tasks, and the workers that it borrows from the pool to run them.
 //!
-//! The invariant: while a task waits and the group is below its limit, one worker is *summoned*. A
-//! summoned worker that takes a task summons the next if tasks remain. So no task waits for
+//! The invariant: while a task waits and the group is below its limit, one worker has been
+//! *requested*. When it takes a task it requests the next if tasks remain. So no task waits for
 //! another to finish, and most spawns wake nobody.
 
-use multi_core::backend::{Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Task};
-use multi_runtime::{Job, Lock, Padded, ThreadPool, contain, spin_until};
+use multi_core::backend::{
+    Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Setback, Task,
+};
+use multi_runtime::{Job, Lock, LockGuard, Padded, ThreadPool, contain, spin_until};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::{io, mem};
@@ -26,63 +28,66 @@ fn pool() -> &'static ThreadPool {
 
 type Waiting<T> = (Label, Task<T>);
 
-/// Spawners take the inbox's lock, and workers the desk's, so they seldom meet. Whoever needs both
-/// takes the desk's first.
+/// Spawners add at the tail and workers take from the head, each under a lock of its own, so they
+/// seldom meet. Whoever needs both locks takes the head's first.
 #[repr(C)]
 pub(crate) struct Queue<T> {
-    inbox: Padded<Lock<Inbox<T>>>,
-    desk: Padded<Lock<Desk<T>>>,
-    room: Padded<Capacity>,
+    tail: Padded<Lock<Tail<T>>>,
+    head: Padded<Lock<Head<T>>>,
+    capacity: Padded<Capacity>,
     roll: Roll,
 }
 
-struct Inbox<T> {
+struct Tail<T> {
     tasks: VecDeque<Waiting<T>>,
     /// Workers that have a task.
     running: usize,
-    summoned: bool,
+    requested: bool,
     /// At most the roll's count, which is on a cache line that workers write.
     ended: usize,
 }
 
-struct Desk<T> {
-    /// These came before those in the inbox.
+struct Head<T> {
+    /// These came before those at the tail.
     tasks: VecDeque<Waiting<T>>,
     outcomes: Outcomes<T>,
+    /// Nobody will take any more outcomes.
+    detached: bool,
 }
 
-impl<T> Inbox<T> {
-    /// Says whether the caller must summon a worker.
-    fn claim_summons(&mut self, room: &Capacity) -> bool {
-        self.running < room.limit && !mem::replace(&mut self.summoned, true)
+impl<T> Tail<T> {
+    /// Says whether the caller must request a worker.
+    fn claim_request(&mut self, capacity: &Capacity) -> bool {
+        self.running < capacity.limit && !mem::replace(&mut self.requested, true)
     }
 }
 
-impl<T> Desk<T> {
-    fn next(&mut self, inbox: &mut Inbox<T>) -> Option<Waiting<T>> {
+impl<T> Head<T> {
+    fn next(&mut self, tail: &mut Tail<T>) -> Option<Waiting<T>> {
         if self.tasks.is_empty() {
-            mem::swap(&mut self.tasks, &mut inbox.tasks);
+            mem::swap(&mut self.tasks, &mut tail.tasks);
         }
         self.tasks.pop_front()
     }
 }
 
 impl<T: Send> Queue<T> {
-    pub fn new(config: &Config, capacity: Option<usize>) -> Self {
-        let inbox = Inbox {
+    pub fn new(config: &Config, queue: Option<usize>) -> Self {
+        let tail = Tail {
             tasks: VecDeque::new(),
             running: 0,
-            summoned: false,
+            requested: false,
             ended: 0,
         };
-        let desk = Desk {
+        let head = Head {
             tasks: VecDeque::new(),
             outcomes: Outcomes::default(),
+            detached: false,
         };
         Self {
-            inbox: Padded::new(Lock::new(inbox)),
-            desk: Padded::new(Lock::new(desk)),
-            room: Padded::new(Capacity::new(config, capacity)),
+            tail: Padded::new(Lock::new(tail)),
+            head: Padded::new(Lock::new(head)),
+            capacity: Padded::new(Capacity::new(config, queue)),
             roll: Roll::new(config),
         }
     }
@@ -93,7 +98,13 @@ impl<T: Send> Queue<T> {
     }
 
     pub fn outcomes<R>(&self, visit: impl FnOnce(&mut Outcomes<T>) -> R) -> R {
-        visit(&mut self.desk.0.lock().outcomes)
+        visit(&mut self.head.0.lock().outcomes)
+    }
+
+    /// Drops the outcomes so far, and has each later one dropped as its task ends.
+    pub fn detach(&self) {
+        self.head.0.lock().detached = true;
+        drop(self.outcomes(mem::take));
     }
 
     /// Queues `task`. If the group is full it blocks, or without `wait` hands the task back.
@@ -105,38 +116,38 @@ impl<T: Send> Queue<T> {
         wait: bool,
         erase: impl FnOnce(F) -> Task<T>,
     ) -> Result<(), F> {
-        let (roll, room) = (&self.roll, &self.room.0);
+        let (roll, capacity) = (&self.roll, &self.capacity.0);
         let mut overfill = false;
-        let mut inbox = loop {
+        let mut tail = loop {
             if roll.judge().context().is_cancelled() {
                 let label = roll.admit(name);
-                self.settle(&label, Err(roll.judge().skipped(&label, task)));
+                self.end_unrun(&label, || roll.judge().skipped(&label, task));
                 return Ok(());
             }
-            let mut inbox = self.inbox.0.lock();
-            if roll.started() - inbox.ended >= room.total {
-                inbox.ended = roll.ended();
+            let mut tail = self.tail.0.lock();
+            if roll.started() - tail.ended >= capacity.total {
+                tail.ended = roll.ended();
             }
-            if roll.started() - inbox.ended < room.total || overfill {
-                break inbox;
+            if roll.started() - tail.ended < capacity.total || overfill {
+                break tail;
             }
-            drop(inbox);
+            drop(tail);
             if !wait {
                 return Err(task);
             }
-            overfill = room.wait(roll);
+            overfill = capacity.wait(roll);
         };
-        inbox.tasks.push_back((roll.admit(name), erase(task)));
-        let summon = inbox.claim_summons(room);
-        drop(inbox);
-        if summon {
-            self.summon();
+        tail.tasks.push_back((roll.admit(name), erase(task)));
+        let request = tail.claim_request(capacity);
+        drop(tail);
+        if request {
+            self.request_worker();
         }
         Ok(())
     }
 
     /// Gets a worker for the waiting tasks, or fails them one by one while the OS refuses it.
-    fn summon(self: &Arc<Self>) {
+    fn request_worker(self: &Arc<Self>) {
         let mut refused = Vec::new();
         loop {
             let job: Arc<dyn Job + '_> = self.clone();
@@ -149,10 +160,10 @@ impl<T: Send> Queue<T> {
             };
             // The longest-waiting task pays: left in the queue, it could be waited for by those
             // that run.
-            let (mut desk, mut inbox) = (self.desk.0.lock(), self.inbox.0.lock());
-            refused.extend(desk.next(&mut inbox).map(|waiting| (waiting, error)));
-            inbox.summoned = !desk.tasks.is_empty() || !inbox.tasks.is_empty();
-            if !inbox.summoned {
+            let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
+            refused.extend(head.next(&mut tail).map(|waiting| (waiting, error)));
+            tail.requested = !head.tasks.is_empty() || !tail.tasks.is_empty();
+            if !tail.requested {
                 break;
             }
         }
@@ -164,61 +175,77 @@ impl<T: Send> Queue<T> {
 
     #[cold]
     fn refuse(&self, label: &Label, task: Task<T>, error: &io::Error) {
-        contain(|| drop(task));
         let advice =
             "the OS refused a thread; set a lower `limit`, or raise the limit on threads or memory";
-        let failure = Failure::refused(advice, error);
-        self.settle(label, Err(self.roll.judge().failed(label, failure)));
+        self.end_unrun(label, || {
+            contain(|| drop(task));
+            self.roll
+                .judge()
+                .failed(label, Failure::refused(advice, error))
+        });
     }
 
-    /// Stores the report of a task that is gone, and counts it.
+    /// Stores the report of a task that is gone, and locks the head for [`end`](Self::end).
     #[inline]
-    fn end(&self, desk: &mut Desk<T>, label: &Label, report: Report<T>) {
-        desk.outcomes.store(label, report);
+    fn store(&self, label: &Label, report: Report<T>) -> LockGuard<'_, Head<T>> {
+        let mut head = self.head.0.lock();
+        if head.detached {
+            drop(head);
+            contain(|| drop(report));
+            return self.head.0.lock();
+        }
+        head.outcomes.store(label, report);
+        head
+    }
+
+    /// Counts a task whose report has been stored. `is_last` says that its worker has no other.
+    #[inline]
+    fn end(&self, head: LockGuard<'_, Head<T>>, label: &Label, is_last: bool) {
         // SAFETY: a label travels with its task, and comes here once that has been run or dropped.
         unsafe { self.roll.end(label) };
+        drop(head);
+        self.roll.announce(is_last);
     }
 
-    /// Ends a task that no worker ran.
+    /// Ends a task that no worker ran. `discard` drops it, which counts as part of the task: a
+    /// destructor that uses the group must not wait for its own end.
     #[cold]
-    fn settle(&self, label: &Label, report: Report<T>) {
-        self.end(&mut self.desk.0.lock(), label, report);
-        self.roll.announce(true);
+    fn end_unrun(&self, label: &Label, discard: impl FnOnce() -> Setback) {
+        let report = Err(self.roll.enter(discard));
+        self.end(self.store(label, report), label, true);
     }
 
-    /// Answers the summons: takes a first task, and passes the summons on if more wait.
-    fn arrive(self: &Arc<Self>) -> Option<Waiting<T>> {
-        let (mut desk, mut inbox) = (self.desk.0.lock(), self.inbox.0.lock());
-        let first = desk.next(&mut inbox);
-        inbox.summoned = false;
-        inbox.running += usize::from(first.is_some());
-        let more = !desk.tasks.is_empty() || !inbox.tasks.is_empty();
-        let summon = more && inbox.claim_summons(&self.room.0);
-        drop((inbox, desk));
-        if summon {
-            self.summon();
+    /// Takes the first task of the requested worker, and requests another if more wait.
+    fn first_task(self: &Arc<Self>) -> Option<Waiting<T>> {
+        let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
+        let first = head.next(&mut tail);
+        tail.requested = false;
+        tail.running += usize::from(first.is_some());
+        let more = !head.tasks.is_empty() || !tail.tasks.is_empty();
+        let request = more && tail.claim_request(&self.capacity.0);
+        drop((tail, head));
+        if request {
+            self.request_worker();
         }
         first
     }
 
-    /// Runs tasks until none waits, and says whether this worker is now the summoned one.
+    /// Runs tasks until none waits, and says whether this worker is now the requested one.
     fn drain(&self, runner: &mut Runner<'_>, first: Waiting<T>) -> bool {
         let (mut next, mut stay) = (Some(first), false);
         while let Some((label, task)) = next {
             let report = runner.run(&label, |context| task.run(context));
-            let mut desk = self.desk.0.lock();
-            next = desk.tasks.pop_front().or_else(|| {
-                let mut inbox = self.inbox.0.lock();
-                let next = desk.next(&mut inbox);
+            let mut head = self.store(&label, report);
+            next = head.tasks.pop_front().or_else(|| {
+                let mut tail = self.tail.0.lock();
+                let next = head.next(&mut tail);
                 if next.is_none() {
-                    inbox.running -= 1;
-                    stay = !self.roll.is_closed() && inbox.claim_summons(&self.room.0);
+                    tail.running -= 1;
+                    stay = !self.roll.is_closed() && tail.claim_request(&self.capacity.0);
                 }
                 next
             });
-            self.end(&mut desk, &label, report);
-            drop(desk);
-            self.roll.announce(next.is_none());
+            self.end(head, &label, next.is_none());
         }
         stay
     }
@@ -226,13 +253,13 @@ impl<T: Send> Queue<T> {
     fn work(self: &Arc<Self>) {
         let roll = &self.roll;
         let mut runner = Runner::new(roll.judge());
-        while let Some(first) = self.arrive()
+        while let Some(first) = self.first_task()
             && self.drain(&mut runner, first)
         {
             // The owner may be about to spawn again, and staying is cheaper than being called back.
             let seen = roll.started();
             spin_until(|| {
-                roll.started() != seen || roll.is_closed() || !self.inbox.0.lock().tasks.is_empty()
+                roll.started() != seen || roll.is_closed() || !self.tail.0.lock().tasks.is_empty()
             });
         }
     }
@@ -240,7 +267,7 @@ impl<T: Send> Queue<T> {
 
 impl<T: Send> Job for Queue<T> {
     fn run(self: Arc<Self>) {
-        // The last hold on a detached group drops users' values.
+        // The last hold on a group that its own task dropped drops users' values.
         contain(move || self.roll.enter(|| self.work()));
     }
 }

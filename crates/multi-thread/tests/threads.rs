@@ -56,6 +56,22 @@ fn detached_tasks_run_on_and_their_values_are_dropped() {
     drops.wait_for(3);
 }
 
+fn a_detached_group_keeps_no_value_while_a_task_runs_on() {
+    let (group, go, drops) = (Threads::new().group(), Flag::new(), Counter::new());
+    let (early, late) = (Witness(drops.clone(), false), Witness(drops.clone(), false));
+    group.spawn(|_| Ok(early));
+    group.wait_timeout(NEVER).unwrap();
+    let flag = go.clone();
+    group.spawn(move |_| {
+        flag.wait();
+        Ok(late)
+    });
+    group.spawn(|context| Err(context.sleep(NEVER).unwrap_err().into()));
+    group.detach();
+    go.set();
+    drops.wait_for(2);
+}
+
 fn a_detached_group_obeys_its_parent_and_its_context() {
     for by_parent in [true, false] {
         let (parent, steps) = (Context::new(), Counter::new());
@@ -207,6 +223,7 @@ fn main() -> ExitCode {
             a_worker_and_its_thread_locals_serve_later_groups,
             idle_workers_exit_and_new_ones_take_over,
             detached_tasks_run_on_and_their_values_are_dropped,
+            a_detached_group_keeps_no_value_while_a_task_runs_on,
             a_detached_group_obeys_its_parent_and_its_context,
             a_detached_task_does_not_keep_the_program_from_exiting,
             a_map_drops_every_item_and_value_once_even_if_its_input_panics,

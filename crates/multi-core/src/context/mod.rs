@@ -2,13 +2,13 @@
 
 mod listeners;
 mod node;
+mod remote;
 
-pub use node::Remote;
+pub use remote::Remote;
 
-use crate::{Cancelled, Cause};
+use crate::error::{Cancelled, Cause};
 use listeners::{Callback, Listener};
-use multi_runtime::generation;
-use node::Node;
+use node::{Cancellation, Node};
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU32;
@@ -114,7 +114,9 @@ impl Context {
     }
 
     /// Cancels this context and its descendants, and runs their callbacks before it returns.
-    /// Only the first cancellation counts.
+    ///
+    /// Only the first cancellation counts. A later one also returns with every descendant
+    /// cancelled, but does not wait for the callbacks.
     pub fn cancel(&self) {
         self.cancel_for(&Cause::requested());
     }
@@ -128,11 +130,16 @@ impl Context {
         self.0.cancel(cause);
     }
 
+    /// The part of [`cancel_for`](Self::cancel_for) that is safe under a lock.
+    pub(crate) fn begin_cancel(&self, cause: &Cause) -> Cancellation {
+        self.0.begin_cancel(cause)
+    }
+
     /// Whether the context has ended. This is one atomic load, fit for a hot loop.
     #[inline]
     #[must_use]
     pub fn is_cancelled(&self) -> bool {
-        self.0.is_cancelled()
+        self.0.cancelled.is_set()
     }
 
     /// [`is_cancelled`](Self::is_cancelled), for use with `?`.
@@ -178,24 +185,20 @@ impl Context {
     /// Calls `callback` once when the context ends, unless the guard is dropped first. Use it to
     /// interrupt what cannot look at a context, such as a read from a socket.
     ///
-    /// It runs on the thread that cancels; on a library thread for a deadline or a cancellation
-    /// from another process; or here and now if the context has already ended. Keep it short: the
-    /// other callbacks of that cancellation wait for it. A panic in it is printed and goes no
-    /// further.
+    /// It runs on the thread that cancels; on a library thread for a deadline, a group's
+    /// [`done`](crate::Group::done) or a cancellation from another process; or here and now if the
+    /// context has already ended. Keep it short: the other callbacks of that cancellation wait for
+    /// it. A panic in it is printed and goes no further.
     pub fn on_cancel(&self, callback: impl FnOnce() + Send + 'static) -> CancelGuard {
-        self.register(Box::new(callback), false)
+        self.register(Callback::new(callback, false))
     }
 
-    fn register(&self, call: Callback, brief: bool) -> CancelGuard {
-        match self.0.listen(Listener::Callback {
-            call,
-            brief,
-            generation: generation(),
-        }) {
-            Ok(key) => CancelGuard(Some((self.clone(), key))),
+    fn register(&self, callback: Callback) -> CancelGuard {
+        match self.0.listen(Listener::Callback(callback)) {
+            Ok((key, _)) => CancelGuard(Some((self.clone(), key))),
             Err((listener, _)) => {
-                if let Listener::Callback { call, .. } = listener {
-                    multi_runtime::contain(call);
+                if let Listener::Callback(callback) = listener {
+                    callback.run();
                 }
                 CancelGuard(None)
             }
@@ -212,7 +215,7 @@ impl Context {
 /// As [`Context::on_cancel`], for library code that only wakes someone. It runs before users'
 /// callbacks, on whichever thread cancels, so it must not block.
 pub fn wake_on_cancel(context: &Context, wake: impl FnOnce() + Send + 'static) -> CancelGuard {
-    context.register(Box::new(wake), true)
+    context.register(Callback::new(wake, true))
 }
 
 /// A context that another process cancels. That process keeps `deadline`; here it is only reported.
@@ -226,7 +229,7 @@ pub(crate) struct Glance<'a>(&'a Arc<Node>, (&'a AtomicU32, u32));
 impl Context {
     #[inline]
     pub(crate) fn glance(&self) -> Glance<'_> {
-        Glance(&self.0, self.0.word())
+        Glance(&self.0, self.0.cancelled.word())
     }
 }
 

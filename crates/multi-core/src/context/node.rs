@@ -1,65 +1,107 @@
 //! The graph behind contexts.
 //!
 //! A node keeps its parents alive, and is known to them only weakly, so a dropped context costs
-//! its ancestors nothing. No walk over the graph recurses, or holds two locks.
+//! its ancestors nothing. No walk over the graph recurses, or holds the locks of two nodes.
 
-use super::listeners::{Callback, Listener, Listeners};
-use crate::Cause;
-use multi_runtime::Lock;
-use multi_runtime::contain;
-use multi_runtime::generation;
-use multi_runtime::idle;
-use multi_runtime::offload;
-use multi_runtime::{futex, timer};
-use std::collections::VecDeque;
-use std::panic::RefUnwindSafe;
+use super::listeners::{Callback, Listener};
+use super::remote::Remote;
+use crate::error::Cause;
+use multi_runtime::{Latch, Lock, PerProcess, generation, offload, timer};
+use slab::Slab;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::time::{Duration, Instant};
-use std::{fmt, io, mem};
+use std::time::Instant;
+use std::{io, mem};
 
-/// A word in shared memory through which another process cancels a context.
-#[derive(Clone, Copy)]
-pub struct Remote {
-    /// The context is cancelled once this holds anything but `live`. Whoever changes it wakes it.
-    pub word: &'static AtomicU32,
-    /// An even number. Cancelling the context in this process adds one to the word.
-    pub live: u32,
-    /// Fetches the reason, given `live`.
-    pub cause: &'static (dyn Fn(u32) -> Cause + Sync + RefUnwindSafe),
-}
+/// Held, before any node's lock, while a cancellation spreads or a line is shortened. So whoever
+/// holds it and finds a node cancelled knows that its descendants are. No user's code runs under it.
+static GRAPH: PerProcess<Lock<()>> = PerProcess::new();
 
-impl fmt::Debug for Remote {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Remote").finish_non_exhaustive()
-    }
-}
+/// How many nodes a line gains, at least, before those that nobody holds are taken out of it.
+const SHORTEN_AFTER: u32 = 64;
 
-pub(crate) struct Node {
-    /// Not zero once cancelled. It is set after the cause, and is what sleepers sleep on.
-    flag: AtomicU32,
+pub(super) struct Node {
+    /// It is set after the cause, unless another process sets it.
+    pub cancelled: Latch,
     remote: Option<Remote>,
-    pub(super) deadline: Option<Instant>,
+    pub deadline: Option<Instant>,
     generation: u32,
     state: Lock<State>,
 }
 
+/// A parent, and the child's key among its listeners.
+type Edge = (Arc<Node>, usize);
+
 #[derive(Default)]
 struct State {
     cause: Option<Cause>,
-    listeners: Listeners,
-    /// Each with this node's key among its listeners. Most nodes have one.
-    parent: Option<(Arc<Node>, usize)>,
-    more_parents: Vec<(Arc<Node>, usize)>,
+    listeners: Slab<Listener<Node>>,
+    /// Most nodes have one.
+    parent: Option<Edge>,
+    more_parents: Vec<Edge>,
     /// How many parents may end without ending this node.
     spare_parents: usize,
     /// Whether it needs more than one parent to end.
     joins_many: bool,
-    has_sleepers: bool,
+    /// How many more generations of descendants there can be before their line is shortened.
+    shorten_in: u32,
     alarm: Option<timer::Alarm>,
     /// The generation in which a thread began to watch the remote word.
     watched_in: Option<u32>,
+}
+
+/// What is left of a cancellation once every node is marked. Finish it with no lock held.
+#[derive(Default)]
+#[must_use]
+pub(crate) struct Cancellation {
+    /// All that it has reached. The last hold on one may drop a user's cause.
+    nodes: Vec<Arc<Node>>,
+    callbacks: Vec<Callback>,
+}
+
+impl Cancellation {
+    /// Wakes whoever waits, and returns the users' callbacks.
+    fn wake(mut self) -> Vec<Callback> {
+        self.nodes.iter().for_each(|node| node.cancelled.wake());
+        let wakers = self.callbacks.extract_if(.., |it| it.only_wakes);
+        wakers.for_each(Callback::run);
+        self.callbacks
+    }
+
+    fn finish(self) {
+        self.wake().into_iter().for_each(Callback::run);
+    }
+
+    /// For a thread that others depend on: users' callbacks, which may block, run on another.
+    pub fn finish_elsewhere(self) {
+        let callbacks = self.wake();
+        if !callbacks.is_empty() {
+            offload(|_| callbacks.into_iter().for_each(Callback::run));
+        }
+    }
+}
+
+impl State {
+    /// Cancels `node`, whose state this is, unless it has been. Its listeners go to `rest`.
+    fn mark(&mut self, node: &Node, cause: &Cause, rest: &mut Cancellation) {
+        if self.cause.is_some() {
+            return;
+        }
+        self.cause = Some(cause.clone());
+        node.cancelled.set();
+        for (_, listener) in mem::take(&mut self.listeners) {
+            match listener {
+                Listener::Child(child) => rest.nodes.extend(child.upgrade()),
+                Listener::Callback(callback) => rest.callbacks.extend(callback.into_own()),
+            }
+        }
+    }
+
+    /// Counts a parent as ended, and says whether that ends this node.
+    fn parent_ended(&mut self) -> bool {
+        let spare = self.spare_parents;
+        self.spare_parents = spare.saturating_sub(1);
+        spare == 0
+    }
 }
 
 impl Node {
@@ -71,10 +113,11 @@ impl Node {
         let state = Lock::new(State {
             spare_parents,
             joins_many: spare_parents > 0,
+            shorten_in: SHORTEN_AFTER,
             ..State::default()
         });
         Arc::new(Self {
-            flag: AtomicU32::new(0),
+            cancelled: remote.map_or_else(Latch::default, |it| Latch::shared(it.word, it.live)),
             remote,
             deadline,
             generation: generation(),
@@ -82,53 +125,74 @@ impl Node {
         })
     }
 
-    #[inline]
-    pub(super) fn word(&self) -> (&AtomicU32, u32) {
-        match &self.remote {
-            None => (&self.flag, 0),
-            Some(remote) => (remote.word, remote.live),
-        }
-    }
-
-    #[inline]
-    pub(super) fn is_cancelled(&self) -> bool {
-        let (word, live) = self.word();
-        word.load(Acquire) != live
-    }
-
     pub(super) fn cause(self: &Arc<Self>) -> Option<Cause> {
-        if !self.is_cancelled() {
+        if !self.cancelled.is_set() {
             return None;
         }
-        if let Some(remote) = &self.remote
-            && self.flag.load(Acquire) == 0
-        {
+        let known = self.state.lock().cause.clone();
+        known.or_else(|| {
+            let remote = self.remote?;
             self.cancel(&(remote.cause)(remote.live));
-        }
-        self.state.lock().cause.clone()
+            self.state.lock().cause.clone()
+        })
     }
 
     pub(super) fn attach(self: &Arc<Self>, parent: &Arc<Self>) {
-        match parent.listen(Listener::Child(Arc::downgrade(self))) {
-            Ok(key) => {
-                let link = (Arc::clone(parent), key);
-                let mut state = self.state.lock();
-                match state.parent {
-                    None => state.parent = Some(link),
-                    Some(_) => state.more_parents.push(link),
+        let (key, shorten_in) = match parent.listen(Listener::Child(Arc::downgrade(self))) {
+            Ok((key, 0)) => (key, parent.shorten_line()),
+            Ok((key, shorten_in)) => (key, shorten_in - 1),
+            Err((_, cause)) => {
+                if self.state.lock().parent_ended() {
+                    self.cancel(&cause);
                 }
+                return;
             }
-            Err((_, cause)) if self.parent_ended() => self.cancel(&cause),
-            Err(_) => {}
+        };
+        let edge = (Arc::clone(parent), key);
+        let mut state = self.state.lock();
+        match state.parent {
+            None => (state.parent, state.shorten_in) = (Some(edge), shorten_in),
+            Some(_) => state.more_parents.push(edge),
         }
     }
 
-    /// Counts a parent as ended, and says whether that ends this node.
-    fn parent_ended(&self) -> bool {
+    /// Takes out the ancestors that only pass a cancellation on, and returns a new `shorten_in`.
+    ///
+    /// Without this, work that hands its context on to its successor would keep them all alive.
+    #[cold]
+    fn shorten_line(self: &Arc<Self>) -> u32 {
+        // Dropped after the lock: any of these may become the last hold on a user's cause.
+        let (mut kept, mut removed) = (vec![Arc::clone(self)], Vec::new());
+        let _graph = GRAPH.get().lock();
+        while let Some(node) = kept.last() {
+            let state = node.state.lock();
+            let Some((parent, _)) = &state.parent else {
+                break;
+            };
+            let (unheld, parent) = (Arc::strong_count(parent) == 1, Arc::clone(parent));
+            drop(state);
+            let Some((grandparent, key)) = unheld.then(|| parent.give_up_edge()).flatten() else {
+                kept.push(parent);
+                continue;
+            };
+            if let Some(listener) = grandparent.state.lock().listeners.get_mut(key) {
+                *listener = Listener::Child(Arc::downgrade(node));
+            }
+            node.state.lock().parent = Some((grandparent, key));
+            removed.push(parent);
+        }
+        // Waiting for the line to double keeps the cost for each node constant.
+        let shorten_in = u32::try_from(kept.len()).map_or(u32::MAX, |it| it.max(SHORTEN_AFTER));
+        self.state.lock().shorten_in = shorten_in;
+        shorten_in
+    }
+
+    /// Takes the edge to its parent, if nothing but that parent can end this node.
+    fn give_up_edge(&self) -> Option<Edge> {
         let mut state = self.state.lock();
-        let spare = state.spare_parents;
-        state.spare_parents = spare.saturating_sub(1);
-        spare == 0
+        let has_one_parent = state.more_parents.is_empty() && !state.joins_many;
+        let passes_on = has_one_parent && state.cause.is_none() && state.alarm.is_none();
+        state.parent.take_if(|_| passes_on)
     }
 
     pub(super) fn arm(self: &Arc<Self>, deadline: Instant) {
@@ -142,14 +206,18 @@ impl Node {
     }
 
     /// A context that could never end in time ends now: an error is better than a hang.
-    fn fail(self: &Arc<Self>, duty: &str, error: &io::Error) {
+    fn fail(self: &Arc<Self>, job: &str, error: &io::Error) {
         self.cancel(&Cause::error(anyhow::anyhow!(
-            "the OS refused the thread that {duty}: {error}; raise the limit on threads or memory"
+            "the OS refused the thread that {job}: {error}; raise the limit on threads or memory"
         )));
     }
 
-    /// Adds a listener, or hands it back if the node is already cancelled.
-    pub(super) fn listen(self: &Arc<Self>, listener: Listener) -> Result<usize, (Listener, Cause)> {
+    /// Adds a listener, and gives its key and this node's `shorten_in`. If the node is already
+    /// cancelled, it hands the listener back.
+    pub(super) fn listen(
+        self: &Arc<Self>,
+        listener: Listener<Self>,
+    ) -> Result<(usize, u32), (Listener<Self>, Cause)> {
         if let Some(cause) = self.cause() {
             return Err((listener, cause));
         }
@@ -157,16 +225,16 @@ impl Node {
         if let Some(cause) = &state.cause {
             return Err((listener, cause.clone()));
         }
-        let key = state.listeners.insert(listener);
+        let added = (state.listeners.insert(listener), state.shorten_in);
         if self.remote.is_some() && state.watched_in.replace(generation()) != Some(generation()) {
             drop(state);
             self.watch();
         }
-        Ok(key)
+        Ok(added)
     }
 
     pub(super) fn unlisten(&self, key: usize) {
-        let listener = self.state.lock().listeners.remove(key);
+        let listener = self.state.lock().listeners.try_remove(key);
         // Outside the lock: it may own a user's values.
         drop(listener);
     }
@@ -178,61 +246,36 @@ impl Node {
             if let Some(error) = refusal {
                 return node.fail("passes cancellation on", error);
             }
-            let (word, live) = node.word();
-            while node.cause().is_none() {
-                // SAFETY: no lock is held, and this only sleeps.
-                unsafe { idle(|| futex::wait(word, true, live, None)) };
-            }
+            // SAFETY: no lock is held.
+            unsafe { node.cancelled.wait_idle() };
+            node.cause();
         });
     }
 
     pub(super) fn cancel(self: &Arc<Self>, cause: &Cause) {
-        self.cancel_quietly(cause).into_iter().for_each(contain);
+        self.begin_cancel(cause).finish();
     }
 
-    /// Cancels this node and its descendants, and returns the users' callbacks that are now due.
-    /// Nobody is woken before all are marked.
-    fn cancel_quietly(self: &Arc<Self>, cause: &Cause) -> Vec<Callback> {
-        let (mut callbacks, mut wakers, mut slept_on) = (Vec::new(), Vec::new(), Vec::new());
-        let mut later = VecDeque::new();
-        let mut next = Some(Arc::clone(self));
-        while let Some(node) = next.take().or_else(|| later.pop_front()) {
+    /// Marks this node and its descendants as cancelled. It wakes nobody, and runs no user's code.
+    pub(super) fn begin_cancel(self: &Arc<Self>, cause: &Cause) -> Cancellation {
+        let mut rest = Cancellation::default();
+        rest.nodes.push(Arc::clone(self));
+        let mut state = self.state.lock();
+        if state.cause.is_none() && state.listeners.is_empty() {
+            state.mark(self, cause, &mut rest);
+            return rest;
+        }
+        drop(state);
+        let _graph = GRAPH.get().lock();
+        let mut at = 0;
+        while let Some(node) = rest.nodes.get(at).cloned() {
             let mut state = node.state.lock();
-            if state.cause.is_some() {
-                continue;
+            if at == 0 || state.parent_ended() {
+                state.mark(&node, cause, &mut rest);
             }
-            state.cause = Some(cause.clone());
-            node.flag.store(1, Release);
-            if let Some(Remote { word, live, .. }) = node.remote {
-                let _ = word.compare_exchange(live, live | 1, AcqRel, Relaxed);
-            }
-            let listeners = state.listeners.take();
-            if state.has_sleepers || state.watched_in.is_some() {
-                slept_on.push(Arc::clone(&node));
-            }
-            drop(state);
-            for listener in listeners {
-                match listener {
-                    Listener::Child(child) => {
-                        later.extend(child.upgrade().filter(|it| it.parent_ended()))
-                    }
-                    Listener::Callback {
-                        call,
-                        generation: made_in,
-                        ..
-                    } if made_in != generation() => mem::forget(call),
-                    Listener::Callback {
-                        call, brief: true, ..
-                    } => wakers.push(call),
-                    Listener::Callback { call, .. } => callbacks.push(call),
-                }
-            }
+            at += 1;
         }
-        for node in slept_on {
-            futex::wake(node.word().0, node.remote.is_some(), true);
-        }
-        wakers.into_iter().for_each(contain);
-        callbacks
+        rest
     }
 
     /// Catches up with a deadline or an ancestor whose cancellation is still on its way here.
@@ -258,28 +301,15 @@ impl Node {
         // A copy in a forked child has lost its timer.
         let expires = self.deadline.filter(|_| self.generation != generation());
         let until = wake_at.into_iter().chain(expires).min();
-        self.state.lock().has_sleepers = true;
-        let (word, live) = self.word();
-        while !self.is_cancelled() {
-            let left = until.map(|until| until.saturating_duration_since(Instant::now()));
-            if left == Some(Duration::ZERO) {
-                if until == expires {
-                    self.cancel(&Cause::deadline());
-                }
-                return;
-            }
-            futex::wait(word, self.remote.is_some(), live, left);
+        if !self.cancelled.wait_until(until) && until == expires {
+            self.cancel(&Cause::deadline());
         }
     }
 }
 
 impl timer::Expire for Node {
     fn expire(self: Arc<Self>) {
-        let callbacks = self.cancel_quietly(&Cause::deadline());
-        if !callbacks.is_empty() {
-            // One that blocks must not hold up other deadlines.
-            offload(|_| callbacks.into_iter().for_each(contain));
-        }
+        self.begin_cancel(&Cause::deadline()).finish_elsewhere();
     }
 }
 
@@ -289,7 +319,7 @@ impl Drop for Node {
         let (mut next, mut later) = (state.parent.take(), mem::take(&mut state.more_parents));
         while let Some((parent, key)) = next.take().or_else(|| later.pop()) {
             parent.unlisten(key);
-            // Take the links of a parent that ends here too, or a long line would recurse.
+            // Take the edges of a parent that ends here too, or a long line would recurse.
             if let Some(mut parent) = Arc::into_inner(parent) {
                 let state = parent.state.get_mut();
                 next = state.parent.take();

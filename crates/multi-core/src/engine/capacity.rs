@@ -1,6 +1,7 @@
 //! Back-pressure for backends that queue tasks.
 
-use super::{Roll, Want};
+use super::roll::Roll;
+use super::task_count::Want;
 use crate::config::Config;
 use multi_runtime::spin_until;
 use std::time::{Duration, Instant};
@@ -22,7 +23,7 @@ pub struct Capacity {
 }
 
 impl Capacity {
-    /// The room that `config` and a queue of `capacity` give.
+    /// The capacity that `config` and a queue of `capacity` give.
     pub fn new(config: &Config, capacity: Option<usize>) -> Self {
         let limit = config.limit.unwrap_or(usize::MAX);
         Self {
@@ -32,11 +33,11 @@ impl Capacity {
     }
 
     /// Blocks a spawner that found the group full. False if it should look again; true if it must
-    /// go ahead without room, because the group is cancelled or may be waiting for this very task.
+    /// go ahead over it, because the group is cancelled or may be waiting for this very task.
     pub fn wait(self, roll: &Roll) -> bool {
         let (event, context) = (roll.event(Want::Outcome), roll.judge().context());
         let half_empty = || roll.left() < self.total - (self.total - self.limit) / 2;
-        if roll.encloses_current() {
+        if roll.nesting().encloses_current() {
             if self.limit > 1 && roll.started().is_multiple_of(SELF_SPAWNS_PER_PAUSE) {
                 event.wait_until(Some(Instant::now() + SELF_SPAWN_PAUSE), half_empty);
             }
@@ -44,13 +45,13 @@ impl Capacity {
         }
         // Taking each place as it comes free would pass cache lines back and forth for every task.
         spin_until(half_empty);
-        let mut patience = Duration::from_millis(1);
+        let mut pause = Duration::from_millis(1);
         // A cancellation does not notify this event. It is rare, so look for it now and then.
         while !context.is_cancelled() {
-            if event.sleep_until(Some(Instant::now() + patience), || roll.left() < self.total) {
+            if event.sleep_until(Some(Instant::now() + pause), || roll.left() < self.total) {
                 return false;
             }
-            patience = (patience * 2).min(CANCEL_CHECK);
+            pause = (pause * 2).min(CANCEL_CHECK);
         }
         true
     }

@@ -1,9 +1,10 @@
 //! What the end of a task means for its group.
 
 use crate::config::Config;
-use crate::error::{Failure, Label, attempt, is_cancellation, task_error};
-use crate::rules::{End, Rules, Verdict};
-use crate::{Cancelled, Cause, Context, ErrorKind, TaskError, Until};
+use crate::context::Context;
+use crate::error::{Cancelled, Cause, ErrorKind, Failure, Label, TaskError};
+use crate::error::{attempt, is_cancellation, task_error};
+use crate::rules::{End, Rules, Until, Verdict};
 use multi_runtime::Lock;
 use std::error::Error;
 use std::time::Duration;

@@ -4,6 +4,7 @@ mod capacity;
 mod judge;
 #[cfg(all(test, loom))]
 mod models;
+mod nesting;
 mod outcomes;
 mod range_set;
 mod roll;
@@ -11,6 +12,8 @@ pub(crate) mod runner;
 mod task;
 mod task_count;
 mod traits;
+
+pub(crate) use nesting::in_a_task;
 
 pub use capacity::Capacity;
 pub use judge::{Judge, Report, Setback};

@@ -1,7 +1,6 @@
 //! Loom models of the two protocols whose failure would be a hang or a use after free.
 
-use super::Want;
-use super::task_count::TaskCount;
+use super::task_count::{TaskCount, Want};
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::AtomicUsize;
 use loom::sync::atomic::Ordering::Relaxed;
@@ -10,19 +9,19 @@ use std::sync::Arc;
 
 /// Jobs that all have to run at once.
 #[derive(Default)]
-struct Meeting {
+struct Barrier {
     arrived: AtomicUsize,
     event: LocalEvent,
 }
 
-impl Meeting {
+impl Barrier {
     fn wait(&self) {
         self.event
             .sleep_until(None, || self.arrived.load(Relaxed) == 2);
     }
 }
 
-impl Job for Meeting {
+impl Job for Barrier {
     fn run(self: Arc<Self>) {
         self.arrived.fetch_add(1, Relaxed);
         self.event.notify();
@@ -33,18 +32,18 @@ impl Job for Meeting {
 #[test]
 fn loom_two_jobs_get_a_worker_each() {
     explore(2, || {
-        let crew: &ThreadPool = Box::leak(Box::default());
-        let meeting = Arc::new(Meeting::default());
-        crew.submit(meeting.clone()).unwrap();
-        crew.submit(meeting.clone()).unwrap();
-        meeting.wait();
+        let pool: &ThreadPool = Box::leak(Box::default());
+        let barrier = Arc::new(Barrier::default());
+        pool.submit(barrier.clone()).unwrap();
+        pool.submit(barrier.clone()).unwrap();
+        barrier.wait();
     });
 }
 
 #[derive(Default)]
-struct Errand(TaskCount);
+struct CountedJob(TaskCount);
 
-impl Job for Errand {
+impl Job for CountedJob {
     fn run(self: Arc<Self>) {
         self.0.end();
         self.0.announce(true);
@@ -54,15 +53,14 @@ impl Job for Errand {
 #[test]
 fn loom_a_job_is_not_lost_to_a_worker_that_falls_asleep_or_retires() {
     explore(3, || {
-        let crew: &ThreadPool = Box::leak(Box::default());
-        let errand = Arc::new(Errand::default());
+        let pool: &ThreadPool = Box::leak(Box::default());
+        let job = Arc::new(CountedJob::default());
         for _ in 0..2 {
-            errand.0.admit();
-            crew.submit(errand.clone()).unwrap();
-            errand
-                .0
+            job.0.admit();
+            pool.submit(job.clone()).unwrap();
+            job.0
                 .event(Want::Idle)
-                .sleep_until(None, || errand.0.left() == 0);
+                .sleep_until(None, || job.0.left() == 0);
         }
     });
 }

@@ -1,10 +1,10 @@
 //! The outcomes that a group holds, and what `wait` makes of them.
 
+use super::judge::{Judge, Report, Setback};
 use super::range_set::RangeSet;
-use super::{Judge, Report, Setback};
-use crate::error::{Failure, Label, errors_from, task_error};
+use crate::error::{ErrorKind, Errors, Failure, Label, TaskError, errors_from, task_error};
+use crate::outcome::Outcome;
 use crate::rules::Verdict;
-use crate::{ErrorKind, Errors, Outcome, TaskError};
 use multi_runtime::discard_each;
 use std::collections::VecDeque;
 use std::{fmt, mem};

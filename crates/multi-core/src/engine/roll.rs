@@ -1,29 +1,17 @@
 //! Which of a group's tasks have not ended.
 
-use super::task_count::TaskCount;
-use super::{Judge, Want};
+use super::judge::Judge;
+use super::nesting::Nesting;
+use super::task_count::{TaskCount, Want};
 use crate::config::Config;
-use crate::error::Label;
-use crate::{Cause, Context};
-use multi_runtime::generation;
-use multi_runtime::{LocalEvent, Lock};
-use std::cell::Cell;
+use crate::context::Context;
+use crate::error::{Cause, Label};
+use multi_runtime::{LocalEvent, Lock, generation};
 use std::collections::BTreeMap;
-use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Instant;
-
-#[cfg(not(loom))]
-thread_local! {
-    /// The roll whose task this thread is running. Only `Roll::enter` sets it.
-    static CURRENT: Cell<*const Roll> = const { Cell::new(ptr::null()) };
-}
-
-// Loom's threads share one real thread, and its macro takes no `const`.
-#[cfg(loom)]
-loom::thread_local!(static CURRENT: Cell<*const Roll> = Cell::new(ptr::null()));
 
 /// A group's bookkeeping, apart from its values.
 #[derive(Debug)]
@@ -31,10 +19,8 @@ loom::thread_local!(static CURRENT: Cell<*const Roll> = Cell::new(ptr::null()));
 pub struct Roll {
     count: TaskCount,
     judge: Judge,
-    id: u64,
     generation: u32,
-    /// The groups in whose tasks this one was made.
-    ancestors: Vec<u64>,
+    nesting: Nesting,
     names: Lock<BTreeMap<usize, Arc<str>>>,
     done: Lock<Option<Context>>,
     /// Tasks of this group that are waiting for its outcomes.
@@ -42,23 +28,14 @@ pub struct Roll {
     closed: AtomicBool,
 }
 
-fn with_current<R: Default>(visit: impl FnOnce(&Roll) -> R) -> R {
-    // SAFETY: `enter` borrows the roll for as long as the pointer is set.
-    unsafe { CURRENT.with(Cell::get).as_ref() }
-        .map(visit)
-        .unwrap_or_default()
-}
-
 impl Roll {
     /// The roll of a new group. Its `timeout` starts now.
     pub fn new(config: &Config) -> Self {
-        static IDS: AtomicU64 = AtomicU64::new(0);
         Self {
             count: TaskCount::default(),
             judge: Judge::new(config),
-            id: IDS.fetch_add(1, Relaxed),
             generation: generation(),
-            ancestors: with_current(|outer| [&outer.ancestors[..], &[outer.id]].concat()),
+            nesting: Nesting::new(),
             names: Lock::default(),
             done: Lock::default(),
             readers: AtomicUsize::new(0),
@@ -102,16 +79,24 @@ impl Roll {
         self.count.end();
     }
 
-    /// Wakes whoever waits for tasks to end. It may run users' callbacks, so hold no lock.
+    /// Wakes whoever waits for tasks to end. Hold no lock: if the OS refuses a thread for the
+    /// callbacks of [`done`](crate::Group::done), they run here.
     ///
     /// Pass false for `maybe_last` only while some task is sure to end, and be announced, later.
     #[inline]
     pub fn announce(&self, maybe_last: bool) {
         if self.count.announce(maybe_last) {
-            let done = self.done.lock().take_if(|_| self.is_idle());
-            if let Some(done) = done {
-                done.cancel_for(&no_task_left());
-            }
+            self.cancel_done();
+        }
+    }
+
+    /// If no task is left, `done` has ended when this returns, whichever thread ends it.
+    pub(crate) fn cancel_done(&self) {
+        let mut done = self.done.lock();
+        if let Some(context) = done.take_if(|_| self.is_idle()) {
+            let cancellation = context.begin_cancel(&no_task_left());
+            drop(done);
+            cancellation.finish_elsewhere();
         }
     }
 
@@ -180,24 +165,16 @@ impl Roll {
 
     /// Runs `work` with this thread marked as running one of the group's tasks.
     pub fn enter<R>(&self, work: impl FnOnce() -> R) -> R {
-        struct Restore(*const Roll);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                CURRENT.with(|current| current.set(self.0));
-            }
-        }
-        let _restore = Restore(CURRENT.with(|current| current.replace(self)));
-        work()
+        self.nesting.enter(work)
     }
 
     /// Whether this thread is running one of the group's tasks.
     pub fn is_current(&self) -> bool {
-        ptr::eq(CURRENT.with(Cell::get), self)
+        self.nesting.is_current()
     }
 
-    /// As [`is_current`](Self::is_current), or a task of a group nested in one of them.
-    pub(crate) fn encloses_current(&self) -> bool {
-        with_current(|inner| inner.id == self.id || inner.ancestors.contains(&self.id))
+    pub(crate) fn nesting(&self) -> &Nesting {
+        &self.nesting
     }
 
     pub(crate) fn done(&self) -> Context {

@@ -1,6 +1,6 @@
 //! A task with its type and its lifetime erased.
 
-use crate::Context;
+use crate::context::Context;
 use std::fmt;
 use std::mem::{ManuallyDrop, MaybeUninit};
 

@@ -1,7 +1,9 @@
 //! The few things that a backend's group must do.
 
-use super::{Outcomes, Roll, Want};
-use crate::Context;
+use super::outcomes::Outcomes;
+use super::roll::Roll;
+use super::task_count::Want;
+use crate::context::Context;
 use std::time::Instant;
 
 /// The part of a group that differs between backends. Every engine is a [`Group`](crate::Group).

@@ -1,7 +1,8 @@
 //! Why a context ended.
 
-use crate::TaskError;
-use crate::error::chain::{self, Link};
+use super::chain::{self, Link};
+use super::task_error::TaskError;
+use super::user_error::UserError;
 use std::error::Error;
 use std::fmt;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ enum Reason {
     Note(&'static str),
     Deadline,
     Task(TaskError),
-    Error(Arc<anyhow::Error>),
+    Error(Arc<UserError>),
 }
 
 impl Cause {
@@ -39,6 +40,7 @@ impl Cause {
 
     /// Passing a cause on keeps it as it is, so a deadline stays a deadline.
     pub(crate) fn error(error: anyhow::Error) -> Self {
+        let error = UserError::new(error);
         let outermost: Link<'_> = error.as_ref();
         if let Some(cause) = outermost.downcast_ref::<Self>() {
             return cause.clone();
@@ -83,7 +85,7 @@ impl Error for Cause {
         match &self.0 {
             Reason::Note(_) | Reason::Deadline => None,
             Reason::Task(error) => Some(error),
-            Reason::Error(error) => Some(error.as_ref().as_ref()),
+            Reason::Error(error) => Some(anyhow::Error::as_ref(error)),
         }
     }
 }
@@ -91,7 +93,8 @@ impl Error for Cause {
 /// The error of work that stopped because its [`Context`](crate::Context) was cancelled.
 ///
 /// A task that returns it after its group was cancelled has *given up*: it is counted apart from
-/// the failures. That holds anywhere in the error's chain, so adding context to it is fine.
+/// the failures. That holds anywhere in the error's chain, so adding context to it is fine, and so
+/// is wrapping it in an `io::Error`.
 #[derive(Clone, Debug)]
 pub struct Cancelled(pub(crate) Cause);
 

@@ -1,8 +1,10 @@
 //! Walking chains of causes, which branch wherever they hold a group's errors.
 
-use crate::{Cancelled, Cause, Errors, TaskError};
+use super::cause::{Cancelled, Cause};
+use super::errors::Errors;
+use super::task_error::TaskError;
 use std::error::Error;
-use std::{fmt, iter};
+use std::{fmt, io, iter};
 
 pub(crate) type Link<'a> = &'a (dyn Error + 'static);
 
@@ -46,7 +48,14 @@ pub fn is_cancellation(error: &anyhow::Error) -> bool {
     if error.is::<Cancelled>() {
         return true;
     }
-    let verdict = error.chain().find_map(|link| {
+    // anyhow hides the type of a boxed error, and the `source` of an `io::Error` skips what it wraps.
+    let boxed = error.downcast_ref::<Box<dyn Error + Send + Sync>>();
+    let first: Link<'_> = boxed.map_or(error.as_ref(), |boxed| &**boxed);
+    let mut links = iter::successors(Some(first), |&link| {
+        let wrapped = link.downcast_ref().and_then(io::Error::get_ref);
+        wrapped.map_or_else(|| link.source(), |inner| Some(inner as Link<'_>))
+    });
+    let verdict = links.find_map(|link| {
         if let Some(errors) = link.downcast_ref::<Errors>() {
             return Some(errors.iter().all(|member| member.failure().gave_up()));
         }

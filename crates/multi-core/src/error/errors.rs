@@ -1,7 +1,7 @@
 //! The errors of a whole group.
 
 use super::chain::{self, Link};
-use crate::TaskError;
+use super::task_error::TaskError;
 use std::error::Error;
 use std::{fmt, slice, vec};
 
@@ -14,6 +14,7 @@ const SHOWN_CHARS: usize = 1000;
 /// Tasks that were skipped or gave up are only [counted](Self::cancelled).
 ///
 /// It prints one line for each of the first ten failures, and then how many more there are.
+/// Each line has its causes, so inside an `anyhow::Error` print it with `{}`, not `{:#}`.
 #[derive(Clone)]
 pub struct Errors {
     failures: Vec<TaskError>,

@@ -1,7 +1,9 @@
 //! How a task went wrong, before it is known which task it was.
 
+use super::cause::{Cancelled, Cause};
 use super::chain::{self, Link};
-use crate::{Cancelled, Cause, ErrorKind};
+use super::task_error::ErrorKind;
+use super::user_error::UserError;
 use std::{fmt, io};
 
 /// A [`TaskError`](crate::TaskError) without its index and name.
@@ -15,7 +17,7 @@ pub struct Failure {
 /// Making an `anyhow::Error` can capture a backtrace, which is too slow for a million skipped tasks.
 #[derive(Debug)]
 enum Detail {
-    Error(anyhow::Error),
+    Error(UserError),
     Text(String),
     Cancelled(Cancelled),
 }
@@ -26,7 +28,7 @@ impl Failure {
         Self {
             kind,
             gave_up: false,
-            detail: Detail::Error(error),
+            detail: Detail::Error(UserError::new(error)),
         }
     }
 

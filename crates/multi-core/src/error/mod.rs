@@ -1,4 +1,7 @@
 //! What went wrong, in one task or in many.
+//!
+//! The types hold each other, since a task can fail with a group's errors or with a cause. They
+//! use nothing from the rest of the crate.
 
 pub(crate) mod cause;
 pub(crate) mod chain;
@@ -8,6 +11,7 @@ pub(crate) mod panic;
 mod recorder;
 mod still_running;
 pub(crate) mod task_error;
+mod user_error;
 
 pub(crate) use chain::is_cancellation;
 pub(crate) use errors::errors_from;

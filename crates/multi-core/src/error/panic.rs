@@ -1,8 +1,7 @@
 //! Turning panics into errors.
 
 use super::failure::Failure;
-use super::task_error::{Label, task_error};
-use crate::{ErrorKind, TaskError};
+use super::task_error::{ErrorKind, Label, TaskError, task_error};
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 

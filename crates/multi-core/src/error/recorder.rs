@@ -1,9 +1,8 @@
 //! Collecting errors outside a group.
 
-use super::errors::errors_from;
+use super::errors::{Errors, errors_from};
 use super::failure::Failure;
-use super::task_error::{Label, task_error};
-use crate::{ErrorKind, Errors, TaskError};
+use super::task_error::{ErrorKind, Label, TaskError, task_error};
 use multi_runtime::Lock;
 use std::fmt;
 
@@ -43,19 +42,19 @@ impl Recorder {
         }
     }
 
-    /// Records `error`.
+    /// Records `error`. Its kind is `Failed`, unless it is a [`TaskError`], which keeps its own.
     pub fn record(&self, error: impl Into<anyhow::Error>) {
-        let error = error.into();
+        let error: anyhow::Error = error.into();
+        let kind = error
+            .downcast_ref()
+            .map_or(ErrorKind::Failed, TaskError::kind);
         let mut errors = self.errors.lock();
         match &self.rest {
             Some(rest) if !errors.is_empty() => {
                 drop(errors);
                 rest(error);
             }
-            _ => errors.push(task_error(
-                Label::NONE,
-                Failure::new(ErrorKind::Failed, error),
-            )),
+            _ => errors.push(task_error(Label::NONE, Failure::new(kind, error))),
         }
     }
 

@@ -2,10 +2,9 @@
 
 use super::chain::{self, Link};
 use super::failure::Failure;
-use multi_runtime::contain;
 use std::error::Error;
 use std::sync::Arc;
-use std::{fmt, io, mem};
+use std::{fmt, io};
 
 /// What kind of end a task came to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -67,7 +66,8 @@ impl fmt::Display for Label {
 
 /// Why one task has no value. A clone is cheap.
 ///
-/// It prints with its whole chain of causes, as in `task 3 "resize": killed by SIGSEGV`.
+/// It prints with its whole chain of causes, as in `task 3 "resize": killed by SIGSEGV`. Inside an
+/// `anyhow::Error`, print it with `{}`: `{:#}` and `{:?}` add the causes again.
 #[derive(Clone)]
 pub struct TaskError(Arc<Inner>);
 
@@ -76,14 +76,6 @@ struct Inner {
     failure: Failure,
     /// Its place among the failures of its group.
     order: u64,
-}
-
-/// Any thread may hold the last clone, a context's among them, so a user's panic stops here.
-impl Drop for Inner {
-    fn drop(&mut self) {
-        let failure = mem::replace(&mut self.failure, Failure::text(ErrorKind::Failed, ""));
-        contain(|| drop(failure));
-    }
 }
 
 /// Builds an error that no group's stopping rules see.

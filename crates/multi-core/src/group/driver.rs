@@ -1,9 +1,15 @@
 //! [`Group`], written once for every [`Engine`].
 
-use crate::engine::{Engine, Want};
-use crate::{Cause, Context, Errors, Group, Outcome, StillRunning, TaskError};
+use super::traits::Group;
+use crate::context::Context;
+use crate::engine::{Engine, Want, in_a_task};
+use crate::error::{Cause, Errors, StillRunning, TaskError};
+use crate::outcome::Outcome;
 use std::iter;
 use std::time::{Duration, Instant};
+
+/// How often a task that drops a group looks whether that has begun to wait for it in turn.
+const DEADLOCK_CHECK: Duration = Duration::from_millis(10);
 
 impl<G: Engine> Group<'static, G::Value> for G {
     #[inline]
@@ -56,6 +62,7 @@ impl<G: Engine> Group<'static, G::Value> for G {
             }
             std::thread::yield_now();
         }
+        roll.cancel_done();
         Ok(())
     }
 
@@ -86,6 +93,9 @@ fn next_outcome<G: Engine>(engine: &G) -> Option<Outcome<G::Value>> {
         // Outcomes are stored before they are counted, so look in the other order.
         let (seen, last) = (roll.ended(), roll.only_readers_left());
         let next = engine.outcomes(|outcomes| outcomes.take(roll.judge()));
+        if last {
+            roll.cancel_done();
+        }
         if next.is_some() || last {
             return next;
         }
@@ -95,11 +105,31 @@ fn next_outcome<G: Engine>(engine: &G) -> Option<Outcome<G::Value>> {
     }
 }
 
+/// Blocks until no task is left.
 fn finish(engine: &impl Engine) {
     let roll = engine.roll();
     roll.assert_own();
     roll.close();
+    roll.nesting().note_waiter();
     while !engine.block(Want::Idle, None, || roll.is_idle()) {}
+    roll.cancel_done();
+}
+
+/// As [`finish`], but it returns early if the group cannot end before the calling task has.
+///
+/// A task can hold the last handle of an owned group, and cannot wait for itself. Such a group's
+/// tasks borrow nothing, so neither can the values that they have yet to return.
+fn finish_unless_deadlocked(engine: &impl Engine) {
+    let roll = engine.roll();
+    while in_a_task() && !roll.is_idle() {
+        if roll.nesting().waits_for_current() {
+            return;
+        }
+        roll.nesting().note_waiter();
+        let next_check = Instant::now() + DEADLOCK_CHECK;
+        engine.block(Want::Idle, Some(next_check), || roll.is_idle());
+    }
+    finish(engine);
 }
 
 pub(super) fn wait<G: Engine>(
@@ -115,19 +145,23 @@ pub(super) fn wait<G: Engine>(
 /// Cancels a group that was not waited for, blocks until no task is left, and drops the outcomes.
 /// An engine calls this when it is dropped.
 pub fn abandon(engine: &impl Engine) {
+    cancel_and(engine, finish_unless_deadlocked);
+}
+
+/// As [`abandon`], for a group whose tasks may borrow. It always waits.
+pub(super) fn abandon_scope(engine: &impl Engine) {
+    cancel_and(engine, finish);
+}
+
+fn cancel_and<G: Engine>(engine: &G, finish: impl FnOnce(&G)) {
     let roll = engine.roll();
     if roll.is_inherited() {
         return;
     }
     if !(roll.is_closed() && roll.is_idle()) {
-        roll.judge()
-            .context()
-            .cancel_for(&Cause::note("the group was dropped"));
-        // A task can hold the last handle of an owned group, and cannot wait for itself. Such a
-        // group's tasks borrow nothing, so neither can the values that they have yet to return.
-        if !roll.is_current() {
-            finish(engine);
-        }
+        let context = roll.judge().context();
+        context.cancel_for(&Cause::note("the group was dropped"));
+        finish(engine);
     }
     // Even after a wait: anyone can store more, and a worker may outlive what they borrow.
     drop(engine.outcomes(std::mem::take));

@@ -1,77 +1,8 @@
-//! The traits that users program against.
+//! Groups and scopes, written once for every engine.
 
 pub(crate) mod driver;
 pub(crate) mod scope;
+mod traits;
 
 pub use scope::Scope;
-
-use crate::{Context, Errors, Outcome, StillRunning};
-use std::time::Duration;
-
-/// A set of tasks that are waited for together.
-///
-/// Every task has exactly one [`Outcome`], and none outlives the group: dropping a group cancels
-/// it and blocks until its tasks have ended.
-///
-/// A task gets a child of the group's context, so cancelling that ends nothing but the task's own
-/// work.
-///
-/// A group belongs to the process that made it. In a forked child, the methods that spawn or wait
-/// panic.
-pub trait Group<'scope, T> {
-    /// Starts `task`. If it cannot start, or the group is cancelled, that is its outcome.
-    ///
-    /// It blocks while the group is at its [`limit`](crate::Configure::limit) and its queue, if it has
-    /// one, is full. A task that spawns into its own group, directly or from a nested group, is
-    /// slowed down then but never held.
-    fn spawn<F>(&self, task: F)
-    where
-        F: FnOnce(&Context) -> anyhow::Result<T> + Send + 'scope;
-
-    /// As [`spawn`](Self::spawn), with a name for the task's outcome and error messages.
-    fn spawn_named<F>(&self, name: impl Into<String>, task: F)
-    where
-        F: FnOnce(&Context) -> anyhow::Result<T> + Send + 'scope;
-
-    /// As [`spawn`](Self::spawn), but it does not wait for room.
-    ///
-    /// # Errors
-    ///
-    /// The group is full. The task is handed back, and has neither an index nor an outcome.
-    fn try_spawn<F>(&self, task: F) -> Result<(), F>
-    where
-        F: FnOnce(&Context) -> anyhow::Result<T> + Send + 'scope;
-
-    /// The group's context. Cancel it to cancel the group.
-    fn context(&self) -> &Context;
-
-    /// A context that is cancelled once no task is left. With no task running it has already
-    /// ended, so call this after spawning.
-    fn done(&self) -> Context;
-
-    /// Takes outcomes out of the group as they arrive. `next` blocks until one does, and returns
-    /// `None` when no task is left.
-    ///
-    /// Once thousands of outcomes lie untaken, those that carry nothing but an index (unnamed
-    /// `()` values and skipped tasks) come after the others, so that they need no memory.
-    fn completed(&self) -> impl Iterator<Item = Outcome<T>>;
-
-    /// Blocks until no task is left, for at most `timeout`. It disturbs nothing and takes nothing.
-    ///
-    /// # Errors
-    ///
-    /// Some tasks have not ended.
-    fn wait_timeout(&self, timeout: Duration) -> Result<(), StillRunning>;
-
-    /// Blocks until every task has ended, and returns their values in spawn order. Outcomes that
-    /// [`completed`](Self::completed) took are left out, errors too.
-    ///
-    /// # Errors
-    ///
-    /// The group failed by its [`Until`](crate::Until) rule: by default, some task has no value.
-    ///
-    /// # Panics
-    ///
-    /// If one of the group's own tasks calls it, since that would wait for ever.
-    fn wait(self) -> Result<Vec<T>, Errors>;
-}
+pub use traits::Group;

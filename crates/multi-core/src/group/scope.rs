@@ -1,8 +1,11 @@
 //! Groups whose tasks may borrow.
 
 use super::driver;
+use super::traits::Group;
+use crate::context::Context;
 use crate::engine::Engine;
-use crate::{Context, Errors, Group, Outcome, StillRunning};
+use crate::error::{Errors, StillRunning};
+use crate::outcome::Outcome;
 use std::fmt;
 use std::marker::PhantomData;
 use std::time::Duration;
@@ -23,7 +26,7 @@ struct Unwinding<'a, G: Engine>(&'a G);
 
 impl<G: Engine> Drop for Unwinding<'_, G> {
     fn drop(&mut self) {
-        driver::abandon(self.0);
+        driver::abandon_scope(self.0);
     }
 }
 
@@ -38,6 +41,7 @@ where
         !engine.roll().is_current(),
         "a task cannot use its own group as a scope; make a new group"
     );
+    engine.roll().nesting().note_waiter();
     let scope = Scope {
         engine,
         scope: PhantomData,

@@ -33,6 +33,8 @@ const GROUP: u8 = 8;
 /// A `Cancelled` that was given to `context`, so that other causes follow it.
 const ATTACHED: u8 = 9;
 const CODEC: u8 = 10;
+/// An `io::Error` around the link that follows, which keeps its type.
+const WRAPPER: u8 = 11;
 
 type Link<'a> = &'a (dyn Error + 'static);
 

@@ -2,7 +2,7 @@
 
 use super::{
     ATTACHED, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GROUP, IO, MOST_LINKS, MOST_NESTING,
-    OS, TASK, TEXT, kinds,
+    OS, TASK, TEXT, WRAPPER, kinds,
 };
 use crate::CodecError;
 use multi_core::TaskError;
@@ -31,6 +31,7 @@ struct Reader<'a> {
 enum Type<'a> {
     Unknown,
     Io(io::ErrorKind),
+    Wrapper(io::ErrorKind),
     Attached { is_deadline: bool },
     Carried(&'a Carrier, &'a [u8]),
 }
@@ -50,6 +51,9 @@ impl<'a> Reader<'a> {
                 _ if links.len() == MOST_LINKS => return None,
                 TEXT => links.push((self.take()?, Type::Unknown)),
                 IO => links.push((self.take()?, Type::Io(kinds::io_kind(self.take()?)?))),
+                WRAPPER => {
+                    links.push((String::new(), Type::Wrapper(kinds::io_kind(self.take()?)?)))
+                }
                 ATTACHED => links.push((
                     self.take()?,
                     Type::Attached {
@@ -67,6 +71,11 @@ impl<'a> Reader<'a> {
             causes = Some(match of_type {
                 Type::Unknown => on_top(text, causes),
                 Type::Io(kind) => io::Error::new(kind, on_top(text, causes)).into(),
+                Type::Wrapper(kind) => {
+                    let inner = causes.unwrap_or_else(|| on_top(text, None));
+                    let inner = inner.reallocate_into_boxed_dyn_error_without_backtrace();
+                    io::Error::new(kind, inner).into()
+                }
                 Type::Attached { is_deadline } => {
                     let cancelled = cancelled_by(cause_from_text(&text, is_deadline));
                     match causes {

@@ -2,13 +2,14 @@
 
 use super::{
     ATTACHED, CANCELLED, CARRIED, CAUSE, CODEC, END, GROUP, IO, Link, MOST_LINKS, MOST_NESTING, OS,
-    Pack, TASK, TEXT, attached, kinds,
+    Pack, TASK, TEXT, WRAPPER, attached, kinds,
 };
 use crate::CodecError;
 use multi_core::backend::{Failure, failure_of};
 use multi_core::{Cancelled, Cause, Errors, TaskError};
 use serde::Serialize;
-use std::{io, iter, mem};
+use std::error::Error;
+use std::{io, mem, ptr};
 
 /// How much is kept of an error that is over the size limit.
 const SUMMARY_CHARS: usize = 10_000;
@@ -42,6 +43,17 @@ fn summary(message: &str) -> String {
     format!("{message:.SUMMARY_CHARS$}... (cut short, as the error is over `max_result_size`)")
 }
 
+/// What an `io::Error` wraps, if that can be or hold a cancellation. Its `source` skips it.
+fn wrapped(link: Link<'_>) -> Option<(io::ErrorKind, Link<'_>)> {
+    let error = link.downcast_ref::<io::Error>()?;
+    let inner = error.get_ref()?;
+    let is_ours = inner.is::<Cancelled>()
+        || inner.is::<Cause>()
+        || inner.is::<TaskError>()
+        || inner.is::<Errors>();
+    (is_ours || inner.is::<io::Error>()).then_some((error.kind(), inner))
+}
+
 struct Writer<'a> {
     out: &'a mut Vec<u8>,
     packs: &'a [Pack],
@@ -54,7 +66,19 @@ impl Writer<'_> {
     }
 
     fn chain(&mut self, first: Option<Link<'_>>, holder: Option<&anyhow::Error>, nesting: usize) {
-        for link in iter::successors(first, |&link| link.source()).take(MOST_LINKS) {
+        // anyhow hides the type of a boxed error behind a link at the box's own address.
+        let boxed = holder.and_then(anyhow::Error::downcast_ref::<Box<dyn Error + Send + Sync>>);
+        let mut next = first;
+        for _ in 0..MOST_LINKS {
+            let Some(link) = next else { break };
+            let unboxed = boxed.filter(|&boxed| ptr::addr_eq(link, boxed));
+            let link = unboxed.map_or(link, |boxed| &**boxed as Link<'_>);
+            if let Some((kind, inner)) = wrapped(link) {
+                self.put(&(WRAPPER, kinds::io_number(kind)));
+                next = Some(inner);
+                continue;
+            }
+            next = link.source();
             if self.last_link(link, nesting) {
                 return;
             }

@@ -6,6 +6,7 @@
 #[macro_use]
 mod support;
 
+mod callbacks;
 mod cancellation;
 mod deadlines;
 mod gate;
@@ -22,14 +23,20 @@ mod panics;
 #[cfg(target_os = "linux")]
 mod refusal;
 mod sharing;
+#[cfg(target_os = "linux")]
+mod thread_settings;
 mod until;
 mod waiting;
+mod wrapped_errors;
 
 fn main() -> std::process::ExitCode {
     let suite = host::add_programs(multi_testkit::Suite::new());
     #[cfg(target_os = "linux")]
     let suite = suite.module("refusal", refusal::cases());
+    #[cfg(target_os = "linux")]
+    let suite = suite.module("thread_settings", thread_settings::cases());
     suite
+        .module("callbacks", callbacks::cases())
         .module("cancellation", cancellation::cases())
         .module("deadlines", deadlines::cases())
         .module("gate", gate::cases())
@@ -46,5 +53,6 @@ fn main() -> std::process::ExitCode {
         .module("sharing", sharing::cases())
         .module("until", until::cases())
         .module("waiting", waiting::cases())
+        .module("wrapped_errors", wrapped_errors::cases())
         .run()
 }

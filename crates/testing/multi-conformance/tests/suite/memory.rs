@@ -82,11 +82,42 @@ fn values_that_are_taken_as_they_come() {
     });
 }
 
+fn groups_that_are_each_detached_from_a_task_of_the_last() {
+    fn detach(left: usize, parent: Option<&Context>, drops: &'static Counter) {
+        let backend = parent.map_or_else(Threads::new, |it| Threads::new().parent(it));
+        let (group, nested) = (backend.group(), parent.is_some());
+        group.spawn(move |context| {
+            if left > 1 {
+                detach(left - 1, nested.then_some(context), drops);
+            }
+            Ok(Tracked(drops))
+        });
+        group.detach();
+    }
+    for parent in [None, Some(&Context::new())] {
+        let drops = shared();
+        assert_needs_under(200_000, || {
+            detach(50_000, parent, drops);
+            (1..=50).for_each(|thousands| drops.wait_for(thousands * 1000));
+        });
+    }
+}
+
+fn a_line_of_contexts_of_which_only_the_ends_are_held() {
+    let root = Context::new();
+    let mut leaf = root.child();
+    assert_needs_under(100_000, || (0..200_000).for_each(|_| leaf = leaf.child()));
+    root.cancel();
+    assert!(leaf.is_cancelled());
+}
+
 pub fn cases() -> Vec<Case> {
     let cases = cases![
         a_million_children_of_one_root,
         a_million_guards_on_one_root,
         deadlines_and_joins_that_are_dropped_early,
+        groups_that_are_each_detached_from_a_task_of_the_last,
+        a_line_of_contexts_of_which_only_the_ends_are_held,
         unit_tasks_under_a_limit,
         values_that_are_taken_as_they_come,
     ];
