@@ -186,7 +186,7 @@ impl<T: Send> Queue<T> {
     }
 
     /// Stores the report of a task that is gone, and locks the head for [`end`](Self::end).
-    #[inline]
+    #[inline(always)]
     fn store(&self, label: &Label, report: Report<T>) -> LockGuard<'_, Head<T>> {
         let mut head = self.head.0.lock();
         if head.detached {
@@ -199,7 +199,7 @@ impl<T: Send> Queue<T> {
     }
 
     /// Counts a task whose report has been stored. `is_last` says that its worker has no other.
-    #[inline]
+    #[inline(always)]
     fn end(&self, head: LockGuard<'_, Head<T>>, label: &Label, is_last: bool) {
         // SAFETY: a label travels with its task, and comes here once that has been run or dropped.
         unsafe { self.roll.end(label) };
