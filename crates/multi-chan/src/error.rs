@@ -4,11 +4,11 @@ use std::error::Error;
 use std::fmt::{self, Display, Formatter};
 
 use multi_core::{Cancelled, Context};
+use multi_wire::CodecError;
 
-use super::Stop;
-use crate::CodecError;
+use crate::ring::RingError;
 
-/// The error of [`Chan::send`](super::Chan::send) and [`send_until`](super::Chan::send_until).
+/// The error of [`Chan::send`](crate::Chan::send) and [`send_until`](crate::Chan::send_until).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum SendError {
@@ -29,7 +29,7 @@ pub enum SendError {
     Corrupted,
 }
 
-/// The error of [`Chan::try_send`](super::Chan::try_send).
+/// The error of [`Chan::try_send`](crate::Chan::try_send).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TrySendError {
@@ -50,7 +50,7 @@ pub enum TrySendError {
     Corrupted,
 }
 
-/// The error of [`Chan::recv`](super::Chan::recv) and [`recv_until`](super::Chan::recv_until).
+/// The error of [`Chan::recv`](crate::Chan::recv) and [`recv_until`](crate::Chan::recv_until).
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum RecvError {
@@ -65,7 +65,7 @@ pub enum RecvError {
     Corrupted,
 }
 
-/// The error of [`Chan::try_recv`](super::Chan::try_recv).
+/// The error of [`Chan::try_recv`](crate::Chan::try_recv).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum TryRecvError {
@@ -79,7 +79,7 @@ pub enum TryRecvError {
     Corrupted,
 }
 
-/// The error of [`Chan::recv_timeout`](super::Chan::recv_timeout).
+/// The error of [`Chan::recv_timeout`](crate::Chan::recv_timeout).
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum RecvTimeoutError {
@@ -166,79 +166,54 @@ impl Error for TrySendError {}
 impl Error for TryRecvError {}
 impl Error for RecvTimeoutError {}
 
-/// A failed send, before the caller has said what running out of patience means.
-pub(super) enum SendFailure {
-    Ring(Stop),
-    TooLarge { size: usize, capacity: usize },
-    Codec(CodecError),
-}
+// Inside the crate every call fails as its `try_` form does. The caller then says what it means that
+// the wait was over.
 
-impl From<Stop> for SendFailure {
-    fn from(stop: Stop) -> Self {
-        Self::Ring(stop)
+impl TrySendError {
+    pub(super) fn from_ring(error: RingError) -> Self {
+        match error {
+            RingError::WouldBlock => Self::Full,
+            RingError::Closed => Self::Closed,
+            RingError::Corrupted => Self::Corrupted,
+        }
     }
-}
 
-impl SendFailure {
     #[cold]
     pub(super) fn or_cancelled(self, context: Option<&Context>) -> SendError {
         match self {
-            Self::Ring(Stop::Blocked) => SendError::Cancelled(cancellation(context)),
-            Self::Ring(Stop::Closed) => SendError::Closed,
-            Self::Ring(Stop::Corrupted) => SendError::Corrupted,
+            Self::Full => SendError::Cancelled(cancellation(context)),
+            Self::Closed => SendError::Closed,
+            Self::Corrupted => SendError::Corrupted,
             Self::TooLarge { size, capacity } => SendError::TooLarge { size, capacity },
             Self::Codec(error) => SendError::Codec(error),
         }
     }
+}
 
-    pub(super) fn or_full(self) -> TrySendError {
-        match self {
-            Self::Ring(Stop::Blocked) => TrySendError::Full,
-            Self::Ring(Stop::Closed) => TrySendError::Closed,
-            Self::Ring(Stop::Corrupted) => TrySendError::Corrupted,
-            Self::TooLarge { size, capacity } => TrySendError::TooLarge { size, capacity },
-            Self::Codec(error) => TrySendError::Codec(error),
+impl TryRecvError {
+    pub(super) fn from_ring(error: RingError) -> Self {
+        match error {
+            RingError::WouldBlock => Self::Empty,
+            RingError::Closed => Self::Closed,
+            RingError::Corrupted => Self::Corrupted,
         }
     }
-}
 
-/// As [`SendFailure`], for a receive.
-pub(super) enum RecvFailure {
-    Ring(Stop),
-    Codec(CodecError),
-}
-
-impl From<Stop> for RecvFailure {
-    fn from(stop: Stop) -> Self {
-        Self::Ring(stop)
-    }
-}
-
-impl RecvFailure {
     #[cold]
     pub(super) fn or_cancelled(self, context: Option<&Context>) -> RecvError {
         match self {
-            Self::Ring(Stop::Blocked) => RecvError::Cancelled(cancellation(context)),
-            Self::Ring(Stop::Closed) => RecvError::Closed,
-            Self::Ring(Stop::Corrupted) => RecvError::Corrupted,
+            Self::Empty => RecvError::Cancelled(cancellation(context)),
+            Self::Closed => RecvError::Closed,
+            Self::Corrupted => RecvError::Corrupted,
             Self::Codec(error) => RecvError::Codec(error),
-        }
-    }
-
-    pub(super) fn or_empty(self) -> TryRecvError {
-        match self {
-            Self::Ring(Stop::Blocked) => TryRecvError::Empty,
-            Self::Ring(Stop::Closed) => TryRecvError::Closed,
-            Self::Ring(Stop::Corrupted) => TryRecvError::Corrupted,
-            Self::Codec(error) => TryRecvError::Codec(error),
         }
     }
 
     pub(super) fn or_timeout(self) -> RecvTimeoutError {
         match self {
-            Self::Ring(Stop::Blocked) => RecvTimeoutError::Timeout,
-            Self::Ring(Stop::Closed) => RecvTimeoutError::Closed,
-            Self::Ring(Stop::Corrupted) => RecvTimeoutError::Corrupted,
+            Self::Empty => RecvTimeoutError::Timeout,
+            Self::Closed => RecvTimeoutError::Closed,
+            Self::Corrupted => RecvTimeoutError::Corrupted,
             Self::Codec(error) => RecvTimeoutError::Codec(error),
         }
     }

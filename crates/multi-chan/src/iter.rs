@@ -6,7 +6,8 @@ use multi_core::Context;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{Chan, RecvError};
+use crate::chan::Chan;
+use crate::error::RecvError;
 
 /// The blocking iterator of [`Chan::iter`] and [`Chan::iter_until`].
 ///
@@ -21,7 +22,7 @@ pub struct Iter<'a, T> {
 }
 
 impl<'a, T> Iter<'a, T> {
-    pub(super) fn new(chan: &'a Chan<T>, context: Option<Context>) -> Self {
+    fn new(chan: &'a Chan<T>, context: Option<Context>) -> Self {
         Self { chan, context }
     }
 }
@@ -58,5 +59,21 @@ impl<T> fmt::Debug for Iter<'_, T> {
             .field("chan", self.chan)
             .field("context", &self.context)
             .finish()
+    }
+}
+
+impl<T: Serialize + DeserializeOwned> Chan<T> {
+    /// Blocks for each message in turn, until the channel is closed and empty.
+    ///
+    /// The iterator panics where [`recv`](Self::recv) would report a message that cannot be
+    /// decoded, or a corrupted channel.
+    pub fn iter(&self) -> Iter<'_, T> {
+        Iter::new(self, None)
+    }
+
+    /// As [`iter`](Self::iter), but it also ends once `context` has ended and the channel is empty.
+    /// With a group's `done()` it yields all that the group's tasks send.
+    pub fn iter_until(&self, context: &Context) -> Iter<'_, T> {
+        Iter::new(self, Some(context.clone()))
     }
 }

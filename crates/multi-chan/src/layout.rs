@@ -1,5 +1,8 @@
 //! The arithmetic of positions and frames. It touches no memory.
 
+/// The last bytes of an encoding, which do not count towards a channel's capacity.
+pub(super) type Trailer = [u8; multi_wire::codec::TRAILER];
+
 /// The unit of the ring, in bytes. Every frame starts on a word.
 pub(super) const WORD: usize = 8;
 
@@ -70,14 +73,16 @@ impl Layout {
 /// is one, and the rest.
 ///
 /// In the ring it is `[body length] [body]`, or `[body length, flagged] [bulk length] [bulk] [body]`,
-/// with each part padded to a word.
+/// with each part padded to a word. The trailer fills spare bits of the first word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Frame {
     pub(super) body: usize,
     pub(super) bulk: usize,
+    pub(super) trailer: Trailer,
 }
 
-const HAS_BULK: u64 = 1 << 63;
+const HAS_BULK: u64 = 1 << 47;
+const TRAILER_SHIFT: u32 = 48;
 
 impl Frame {
     pub(super) const BULK_AT: usize = 2 * WORD;
@@ -88,11 +93,12 @@ impl Frame {
         let bounded = |len: u64| (len <= available as u64).then_some(len as usize);
         let first = word_at(0);
         let frame = Self {
-            body: bounded(first & !HAS_BULK)?,
+            body: bounded(first & (HAS_BULK - 1))?,
             bulk: match first & HAS_BULK {
                 0 => 0,
                 _ => bounded(word_at(WORD)).filter(|&len| len > 0)?,
             },
+            trailer: ((first >> TRAILER_SHIFT) as u16).to_le_bytes(),
         };
         (frame.len() <= available).then_some(frame)
     }
@@ -100,10 +106,11 @@ impl Frame {
     /// Writes what [`parse`](Self::parse) reads.
     #[inline]
     pub(super) fn describe(self, put_word: impl Fn(usize, u64)) {
+        let first = self.body as u64 | u64::from(u16::from_le_bytes(self.trailer)) << TRAILER_SHIFT;
         if self.bulk == 0 {
-            put_word(0, self.body as u64);
+            put_word(0, first);
         } else {
-            put_word(0, self.body as u64 | HAS_BULK);
+            put_word(0, first | HAS_BULK);
             put_word(WORD, self.bulk as u64);
         }
     }

@@ -1,28 +1,28 @@
-//! The lock that senders take turns at. It survives its holder.
+//! The lock that admits one sender at a time. It survives its holder.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
+use multi_runtime::atomic::{AtomicU64, fence};
 use multi_runtime::{Event, spin_until};
 
-use super::memory::{AtomicU64, fence};
-use super::roster::Roster;
-use super::wait::{Naps, Patience};
+use crate::liveness::{HeldToken, Liveness};
+use crate::wait::{Backoff, Wait};
 
 const FREE: u64 = 0;
 /// Set in a [`Ticket`], and in no token.
-const LOOSE: u64 = 1 << 63;
+const STEALABLE: u64 = 1 << 63;
 
-const FIRST_NAP: Duration = Duration::from_millis(1);
-const LONGEST_NAP: Duration = Duration::from_millis(16);
-/// How long a caller with no patience still waits: long enough for a holder that was only
+const FIRST_SLEEP: Duration = Duration::from_millis(1);
+const LONGEST_SLEEP: Duration = Duration::from_millis(16);
+/// How long a caller that would not wait still does: long enough for a holder that was only
 /// preempted, but not for ever for one that is stopped.
-const COURTESY: Duration = Duration::from_secs(1);
+const TRY_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A lock in shared memory, whose word is free, its holder's token, or a [`Ticket`].
 ///
-/// It is never held while user code runs. A holder that must run some *loosens* it instead, and
-/// then anyone who has waited for a nap may take it.
+/// It is never held while user code runs. A holder that must run some makes it *stealable*,
+/// and then anyone who has slept once for it may take it.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(super) struct SendLock {
@@ -31,7 +31,7 @@ pub(super) struct SendLock {
     freed: Event,
 }
 
-/// The word of a loosened lock. No two are the same, so while it stays nobody else has had the lock.
+/// The word of a stealable lock. No two are the same, so while it stays nobody else has had the lock.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ticket(u64);
 
@@ -40,59 +40,65 @@ pub(super) struct Ticket(u64);
 pub(super) enum Taken {
     Free,
     /// From a holder who may have left work half done.
-    Seized,
+    Stolen,
 }
 
 impl SendLock {
-    /// Takes the lock, unless `patience` runs out or `hopeless` turns true first.
+    /// Takes the lock, unless `wait` is over or `give_up` turns true first.
     #[inline]
     pub(super) fn take(
         &self,
-        roster: &Roster,
-        patience: Patience<'_>,
-        hopeless: impl Fn() -> bool,
-    ) -> Option<Taken> {
-        if self.replace(FREE, roster) {
-            return Some(Taken::Free);
+        liveness: &Liveness,
+        wait: Wait<'_>,
+        give_up: impl Fn() -> bool,
+    ) -> Option<(Taken, HeldToken)> {
+        if let Some(token) = self.replace(FREE, liveness) {
+            return Some((Taken::Free, token));
         }
-        self.contend(roster, patience, &hopeless)
+        self.contend(liveness, wait, &give_up)
     }
 
     #[inline]
-    fn replace(&self, word: u64, roster: &Roster) -> bool {
+    fn replace(&self, word: u64, liveness: &Liveness) -> Option<HeldToken> {
+        let held = liveness.hold_token();
         let taken = self
             .word
-            .compare_exchange(word, roster.token(), Acquire, Relaxed);
-        taken.is_ok()
+            .compare_exchange(word, held.token, Acquire, Relaxed);
+        taken.is_ok().then_some(held)
     }
 
     #[cold]
     fn contend(
         &self,
-        roster: &Roster,
-        patience: Patience<'_>,
-        hopeless: &dyn Fn() -> bool,
-    ) -> Option<Taken> {
-        let patience = match patience {
-            Patience::None => Patience::Until(Instant::now() + COURTESY),
+        liveness: &Liveness,
+        wait: Wait<'_>,
+        give_up: &dyn Fn() -> bool,
+    ) -> Option<(Taken, HeldToken)> {
+        let wait = match wait {
+            Wait::Never => Wait::Until(Instant::now() + TRY_LOCK_TIMEOUT),
             other => other,
         };
         let is_free = || self.word.load(Relaxed) == FREE;
-        let mut naps = Naps::between(FIRST_NAP, LONGEST_NAP);
+        let mut backoff = Backoff::between(FIRST_SLEEP, LONGEST_SLEEP);
         loop {
-            if spin_until(|| is_free() && self.replace(FREE, roster)) {
-                return Some(Taken::Free);
+            let mut held = None;
+            spin_until(|| {
+                held = is_free().then(|| self.replace(FREE, liveness)).flatten();
+                held.is_some()
+            });
+            if let Some(token) = held {
+                return Some((Taken::Free, token));
             }
-            if patience.is_spent() || hopeless() {
+            if wait.is_over() || give_up() {
                 return None;
             }
-            if naps.take(&self.freed, patience, is_free) {
+            if backoff.sleep(&self.freed, wait, is_free) {
                 continue;
             }
             let word = self.word.load(Relaxed);
-            let abandoned = word & LOOSE != 0 || roster.is_gone(word);
-            if abandoned && self.replace(word, roster) {
-                return Some(Taken::Seized);
+            let abandoned = word & STEALABLE != 0 || liveness.is_gone(word);
+            if abandoned && let Some(token) = self.replace(word, liveness) {
+                return Some((Taken::Stolen, token));
             }
         }
     }
@@ -105,15 +111,15 @@ impl SendLock {
         self.freed.notify_unfenced();
     }
 
-    /// Lets others seize the lock that the caller holds.
-    pub(super) fn loosen(&self) -> Ticket {
-        let ticket = self.tickets.fetch_add(1, Relaxed) | LOOSE;
+    /// Lets others steal the lock that the caller holds.
+    pub(super) fn make_stealable(&self) -> Ticket {
+        let ticket = self.tickets.fetch_add(1, Relaxed) | STEALABLE;
         self.word.store(ticket, Release);
         Ticket(ticket)
     }
 
-    /// Takes a loosened lock back, if nobody has had it since.
-    pub(super) fn tighten(&self, ticket: Ticket, roster: &Roster) -> bool {
-        self.replace(ticket.0, roster)
+    /// Takes a stealable lock back, if nobody has had it since.
+    pub(super) fn reclaim(&self, ticket: Ticket, liveness: &Liveness) -> Option<HeldToken> {
+        self.replace(ticket.0, liveness)
     }
 }

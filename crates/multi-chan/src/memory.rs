@@ -5,38 +5,38 @@
 
 use std::io;
 use std::mem::MaybeUninit;
+use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
-#[cfg(not(loom))]
-pub(super) use std::sync::atomic::{AtomicU64, fence};
 
-#[cfg(loom)]
-pub(super) use loom::sync::atomic::{AtomicU64, fence};
+use crossbeam_utils::CachePadded;
 use multi_runtime::Event;
+use multi_runtime::atomic::AtomicU64;
 
-use super::layout::WORD;
-use super::lock::SendLock;
+use crate::layout::WORD;
+use crate::lock::SendLock;
 
 /// Copies up to this size, which covers a lone number, are made without a loop.
 const SHORT: usize = 2 * WORD;
 
-/// Gives a value cache lines of its own.
-#[derive(Debug, Default)]
-#[repr(C, align(128))]
-pub(super) struct Line<T>(pub(super) T);
-
-/// The start of the memory. All zeros is an open, empty ring.
+/// The start of the memory. All zeros is an open, empty ring. Every process that maps it runs the
+/// same executable, so they agree on the padding.
 #[derive(Debug, Default)]
 #[repr(C)]
 pub(super) struct Header {
     /// The position of the oldest frame.
-    pub(super) head: Line<AtomicU64>,
+    pub(super) head: CachePadded<AtomicU64>,
     /// The position after the newest frame, with the ring's flags in its lowest bits.
-    pub(super) tail: Line<AtomicU64>,
-    pub(super) lock: Line<SendLock>,
+    pub(super) tail: CachePadded<AtomicU64>,
+    pub(super) lock: CachePadded<SendLock>,
     /// Receivers sleep here.
-    pub(super) filled: Line<Event>,
+    pub(super) filled: CachePadded<Event>,
     /// Senders sleep here.
-    pub(super) drained: Line<Event>,
+    pub(super) drained: CachePadded<Event>,
+}
+
+/// The bytes of memory that a ring of `size` bytes takes.
+pub(super) fn total_len(size: usize) -> usize {
+    size_of::<Header>() + size
 }
 
 /// A [`Header`] and the words of the ring.
@@ -49,8 +49,16 @@ pub(super) struct Memory {
 
 #[cfg(not(loom))]
 impl Memory {
-    pub(super) fn new(size: usize) -> io::Result<Self> {
-        let mapping = multi_wire::Mapping::anonymous(size_of::<Header>() + size)?;
+    /// A ring of `size` bytes, in `file` or else in new memory.
+    pub(super) fn new(size: usize, file: Option<BorrowedFd<'_>>) -> io::Result<Self> {
+        let len = total_len(size);
+        let mapping = match file {
+            Some(file) if multi_wire::file::size(file)? < len as u64 => {
+                return Err(io::ErrorKind::InvalidData.into());
+            }
+            Some(file) => multi_wire::Mapping::of_file(file, 0, len)?,
+            None => multi_wire::Mapping::anonymous(len)?,
+        };
         let words = size / WORD;
         Ok(Self { mapping, words })
     }
@@ -78,7 +86,7 @@ pub(super) struct Memory(Header, Vec<AtomicU64>);
 
 #[cfg(loom)]
 impl Memory {
-    pub(super) fn new(size: usize) -> io::Result<Self> {
+    pub(super) fn new(size: usize, _: Option<BorrowedFd<'_>>) -> io::Result<Self> {
         let words = (0..size / WORD).map(|_| AtomicU64::new(0));
         Ok(Self(Header::default(), words.collect()))
     }

@@ -2,42 +2,57 @@
 
 use std::sync::Arc;
 
+use multi_wire::codec::{self, CodecError};
 use serde::Serialize;
 
-use super::error::SendFailure;
-use super::ring::{Ring, Staged};
-use super::scratch::Scratch;
-use super::wait::Patience;
-use multi_wire::codec::{self, CodecError};
+use crate::error::TrySendError;
+use crate::layout::Trailer;
+use crate::ring::{Ring, Staged};
+use crate::scratch::Scratch;
+use crate::wait::Wait;
 
 /// Encodes `value` into a private buffer and pushes that.
 ///
-/// Its first long byte string skips the buffer and goes straight to the ring if there is room. That
+/// Its first long string or slice skips the buffer and goes straight to the ring if there is room. That
 /// saves a copy, at the risk of losing the place to another sender and having to start again.
 #[inline]
 pub(super) fn send<T: Serialize>(
     ring: &Arc<Ring>,
     value: &T,
-    patience: Patience<'_>,
-) -> Result<(), SendFailure> {
+    wait: Wait<'_>,
+) -> Result<(), TrySendError> {
     Scratch::with(|scratch| {
         let mut staged: Result<Option<Staged<'_>>, _> = Ok(None);
         let mut stage = |bytes: &[u8]| {
-            staged = ring.stage(bytes, patience);
+            staged = ring.stage(bytes, wait);
             if let Ok(None) = staged {
                 scratch.bulk.extend_from_slice(bytes);
             }
         };
         codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut stage))
             .map_err(|error| explain(error, value, ring))?;
-        if let Some(staged) = staged? {
-            if staged.publish(&scratch.body)? {
+        if let Some(staged) = staged.map_err(TrySendError::from_ring)? {
+            let (body, trailer) = split(&scratch.body);
+            if staged
+                .publish(body, trailer)
+                .map_err(TrySendError::from_ring)?
+            {
                 return Ok(());
             }
             encode_again(value, scratch, ring)?;
         }
-        Ok(ring.push(&scratch.body, &scratch.bulk, patience)?)
+        let (body, trailer) = split(&scratch.body);
+        ring.push(body, &scratch.bulk, trailer, wait)
+            .map_err(TrySendError::from_ring)
     })
+}
+
+#[inline]
+fn split(encoded: &[u8]) -> (&[u8], Trailer) {
+    let (body, trailer) = encoded
+        .split_last_chunk()
+        .expect("an encoding ends in a trailer");
+    (body, *trailer)
 }
 
 #[cold]
@@ -45,7 +60,7 @@ fn encode_again<T: Serialize>(
     value: &T,
     scratch: &mut Scratch,
     ring: &Ring,
-) -> Result<(), SendFailure> {
+) -> Result<(), TrySendError> {
     scratch.body.clear();
     let mut keep = |bytes: &[u8]| scratch.bulk.extend_from_slice(bytes);
     codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut keep))
@@ -53,13 +68,13 @@ fn encode_again<T: Serialize>(
 }
 
 #[cold]
-fn explain<T: Serialize>(error: CodecError, value: &T, ring: &Ring) -> SendFailure {
+fn explain<T: Serialize>(error: CodecError, value: &T, ring: &Ring) -> TrySendError {
     if !codec::is_too_large(&error) {
-        return SendFailure::Codec(error);
+        return TrySendError::Codec(error);
     }
     let capacity = ring.capacity();
     match codec::encoded_len(value) {
-        Ok(size) => SendFailure::TooLarge { size, capacity },
-        Err(error) => SendFailure::Codec(error),
+        Ok(size) => TrySendError::TooLarge { size, capacity },
+        Err(error) => TrySendError::Codec(error),
     }
 }

@@ -7,33 +7,33 @@ use multi_runtime::Event;
 
 /// How long a call may wait.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Patience<'a> {
-    None,
+pub(super) enum Wait<'a> {
+    Never,
     Until(Instant),
-    While(&'a Context),
-    Endless,
+    UntilCancelled(&'a Context),
+    Forever,
 }
 
-impl Patience<'_> {
+impl Wait<'_> {
     #[inline]
-    pub(super) fn is_spent(self) -> bool {
+    pub(super) fn is_over(self) -> bool {
         match self {
-            Self::None => true,
+            Self::Never => true,
             Self::Until(deadline) => Instant::now() >= deadline,
-            Self::While(context) => context.is_cancelled(),
-            Self::Endless => false,
+            Self::UntilCancelled(context) => context.is_cancelled(),
+            Self::Forever => false,
         }
     }
 }
 
 /// Sleeps that end by themselves, since whoever owes the wake-up may have been killed. Each is twice
 /// as long as the last, so a busy channel recovers quickly and an idle one costs next to nothing.
-pub(super) struct Naps {
+pub(super) struct Backoff {
     next: Duration,
     longest: Duration,
 }
 
-impl Naps {
+impl Backoff {
     pub(super) fn between(first: Duration, longest: Duration) -> Self {
         Self {
             next: first,
@@ -41,26 +41,26 @@ impl Naps {
         }
     }
 
-    /// Sleeps until `ready`, until `patience` is spent, or for one nap. Says whether it was cut short.
-    pub(super) fn take(
+    /// Sleeps until `ready`, until `wait` is over, or for the next interval. Says whether it was cut short.
+    pub(super) fn sleep(
         &mut self,
         event: &Event,
-        patience: Patience<'_>,
+        wait: Wait<'_>,
         ready: impl Fn() -> bool,
     ) -> bool {
         let mut end = Instant::now() + self.next;
-        if let Patience::Until(deadline) = patience {
+        if let Wait::Until(deadline) = wait {
             end = end.min(deadline);
         }
         self.next = self.longest.min(self.next * 2);
         // A model must not depend on the clock, and should show a lost wake-up as a deadlock.
         let end = (!cfg!(loom)).then_some(end);
-        event.sleep_until(end, || ready() || patience.is_spent())
+        event.sleep_until(end, || ready() || wait.is_over())
     }
 }
 
 /// As [`Event::notify`], but it also reaches sleepers whose mark a killed notifier has cleared.
-pub(super) fn rouse(event: &Event) {
+pub(super) fn force_notify(event: &Event) {
     // This marks the event as slept on, and returns at once.
     event.sleep_until(None, || true);
     event.notify();

@@ -6,7 +6,7 @@ use nix::sys::stat::Mode;
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::time::Instant;
 
@@ -23,6 +23,94 @@ pub enum Purpose {
 pub fn nameless(purpose: Purpose) -> io::Result<File> {
     let file = memfd().or_else(|_| unlinked(purpose))?;
     above_stdio(file).map(File::from)
+}
+
+/// A nameless file in memory, for contents that are written once.
+#[derive(Debug)]
+pub(crate) struct WriteOnce {
+    pub(crate) writer: File,
+    /// Where there are no seals, the file opened again for reading only.
+    reader: Option<OwnedFd>,
+}
+
+impl WriteOnce {
+    pub(crate) fn new(len: usize) -> io::Result<Self> {
+        let (writer, reader) = match memfd() {
+            Ok(file) => (file, None),
+            Err(_) => {
+                let reopen = |name: &str| shm_open(name, OFlag::O_RDONLY, Mode::empty());
+                let (file, reader) = shared_memory(reopen)?;
+                (file, Some(above_stdio(reader?)?))
+            }
+        };
+        let writer = File::from(above_stdio(writer)?);
+        writer.set_len(len as u64)?;
+        Ok(Self { writer, reader })
+    }
+
+    /// A descriptor through which the file can be neither changed nor resized.
+    pub(crate) fn finish(self) -> io::Result<OwnedFd> {
+        match self.reader {
+            Some(reader) => Ok(reader),
+            None => seals::freeze(self.writer.as_fd()).map(|()| self.writer.into()),
+        }
+    }
+}
+
+/// A nameless file of `len` bytes that can be both mapped and locked. Where the OS has seals, no
+/// process can resize it.
+pub fn lockable_memory(len: usize) -> io::Result<File> {
+    let file = nameless(Purpose::Locks)?;
+    file.set_len(len as u64)?;
+    let _ = seals::fix_size(file.as_fd());
+    Ok(file)
+}
+
+/// The size of a file in bytes.
+pub fn size(file: BorrowedFd<'_>) -> io::Result<u64> {
+    Ok(nix::sys::stat::fstat(file)?.st_size as u64)
+}
+
+#[cfg(all(target_os = "linux", not(multi_portable)))]
+pub(crate) mod seals {
+    use nix::fcntl::{FcntlArg, SealFlag, fcntl};
+    use std::io;
+    use std::os::fd::BorrowedFd;
+
+    const SIZE: SealFlag = SealFlag::F_SEAL_SHRINK.union(SealFlag::F_SEAL_GROW);
+    const FROZEN: SealFlag = SIZE.union(SealFlag::F_SEAL_WRITE);
+
+    pub(super) fn fix_size(file: BorrowedFd<'_>) -> io::Result<()> {
+        fcntl(file, FcntlArg::F_ADD_SEALS(SIZE | SealFlag::F_SEAL_SEAL))?;
+        Ok(())
+    }
+
+    pub(super) fn freeze(file: BorrowedFd<'_>) -> io::Result<()> {
+        fcntl(file, FcntlArg::F_ADD_SEALS(FROZEN))?;
+        Ok(())
+    }
+
+    /// Whether the kernel keeps every process from changing or resizing the file.
+    pub(crate) fn is_frozen(file: BorrowedFd<'_>) -> bool {
+        fcntl(file, FcntlArg::F_GET_SEALS)
+            .is_ok_and(|seals| SealFlag::from_bits_truncate(seals).contains(FROZEN))
+    }
+}
+
+#[cfg(any(not(target_os = "linux"), multi_portable))]
+pub(crate) mod seals {
+    use std::io;
+    use std::os::fd::BorrowedFd;
+
+    pub(super) use freeze as fix_size;
+
+    pub(super) fn freeze(_: BorrowedFd<'_>) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    pub(crate) fn is_frozen(_: BorrowedFd<'_>) -> bool {
+        false
+    }
 }
 
 /// Moves a descriptor off the numbers of the standard streams. A host that has closed one of those
@@ -58,20 +146,28 @@ fn memfd() -> io::Result<OwnedFd> {
     Err(io::ErrorKind::Unsupported.into())
 }
 
+/// macOS allows 31 bytes for the name of shared memory.
+fn new_name() -> String {
+    format!("multi-{:016x}", random())
+}
+
+/// New POSIX shared memory, and what `while_named` made of its name before that was removed.
+fn shared_memory<R>(while_named: impl FnOnce(&str) -> R) -> io::Result<(OwnedFd, R)> {
+    let name = format!("/{}", new_name());
+    let flags = OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL;
+    let fd = shm_open(&*name, flags, Mode::S_IRUSR | Mode::S_IWUSR)?;
+    let made = while_named(&name);
+    shm_unlink(&*name)?;
+    Ok((fd, made))
+}
+
 fn unlinked(purpose: Purpose) -> io::Result<OwnedFd> {
-    // macOS allows 31 bytes for the name of shared memory.
-    let name = format!("multi-{:016x}", random());
     if purpose == Purpose::Memory {
-        let (name, flags) = (
-            format!("/{name}"),
-            OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL,
-        );
-        let fd = shm_open(&*name, flags, Mode::S_IRUSR | Mode::S_IWUSR)?;
-        shm_unlink(&*name)?;
-        return Ok(fd);
+        return shared_memory(|_| ()).map(|(fd, ())| fd);
     }
-    let path = std::env::temp_dir().join(name);
+    let path = std::env::temp_dir().join(new_name());
     let file = File::options()
+        .read(true)
         .write(true)
         .create_new(true)
         .mode(0o600)

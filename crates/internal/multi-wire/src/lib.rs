@@ -1,13 +1,18 @@
 //! Values and errors as bytes, and the memory through which they pass between processes.
 //!
-//! **Internal to multi, with no stable API.** `CodecError` and `SelfDescribing` are stable where
-//! `multi-proc` and `multi-chan` re-export them.
+//! **Internal to multi, with no stable API.** `CodecError`, `SelfDescribing`, `SharedBytes` and
+//! `Descriptor` are stable where `multi-proc` and `multi-chan` re-export them.
 
 pub mod attach;
 pub mod codec;
+mod descriptor;
 pub mod file;
 mod mapping;
 pub mod relay;
+mod shared_bytes;
+mod stack;
 
 pub use codec::CodecError;
+pub use descriptor::Descriptor;
 pub use mapping::Mapping;
+pub use shared_bytes::SharedBytes;

@@ -42,6 +42,20 @@ impl Mapping {
         Ok(Self { start, len })
     }
 
+    /// The start of a shared-memory file, which must not be written through the pointer.
+    pub(crate) fn read_only(file: BorrowedFd<'_>, len: usize) -> io::Result<Self> {
+        let size = NonZero::new(len).ok_or(Errno::EINVAL)?;
+        // Before 6.7 Linux refuses to share a sealed file, and macOS maps shared memory no other
+        // way. Pages that are only read are shared in either case.
+        let flags = match cfg!(target_os = "linux") {
+            true => MapFlags::MAP_PRIVATE,
+            false => MapFlags::MAP_SHARED,
+        };
+        // SAFETY: as in `anonymous`.
+        let start = unsafe { mmap(None, size, ProtFlags::PROT_READ, flags, file, 0) }?;
+        Ok(Self { start, len })
+    }
+
     /// Its size in bytes.
     #[expect(clippy::len_without_is_empty, reason = "it is never empty")]
     pub fn len(&self) -> usize {

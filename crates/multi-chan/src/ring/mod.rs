@@ -7,26 +7,30 @@
 //!   moved meanwhile, the copy may be torn, and is thrown away unread. It takes no lock.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::Duration;
 
+use crossbeam_utils::CachePadded;
 use multi_core::backend::wake_on_cancel;
+use multi_runtime::atomic::AtomicU64;
 use multi_runtime::{Event, spin_until};
+use multi_wire::attach::Attachment;
 
-use super::layout::{Frame, Layout};
-use super::memory::{AtomicU64, Header, Line, Memory};
-use super::roster::Roster;
-use super::wait::{Naps, Patience, rouse};
+use crate::layout::{Frame, Layout, Trailer};
+use crate::liveness::{Liveness, LockFile, no_lock_file};
+use crate::memory::{self, Header, Memory};
+use crate::wait::{Backoff, Wait, force_notify};
 
 #[cfg(all(test, loom))]
 mod models;
+mod sender;
 #[cfg(all(test, not(loom)))]
 mod tests;
-mod turn;
 
-pub(super) use turn::Staged;
+pub(super) use sender::Staged;
 
 const MAX_CAPACITY: usize = 1 << 40;
 
@@ -39,14 +43,14 @@ const FLAGS: u64 = CLOSED | CORRUPTED;
 /// takes its cache line from the sender, so one look should find many frames.
 const STREAM_SPINS: usize = 64;
 
-const FIRST_NAP: Duration = Duration::from_millis(20);
-const LONGEST_NAP: Duration = Duration::from_millis(500);
+const FIRST_SLEEP: Duration = Duration::from_millis(20);
+const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
 /// Why a frame was not pushed or popped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Stop {
+pub(super) enum RingError {
     /// It would have to wait, or wait longer.
-    Blocked,
+    WouldBlock,
     Closed,
     Corrupted,
 }
@@ -57,23 +61,38 @@ pub(super) struct Ring {
     memory: Memory,
     layout: Layout,
     capacity: usize,
-    roster: Arc<Roster>,
+    liveness: Liveness,
     /// Past values of the head and the tail. While they show room or frames, each side keeps off
     /// the cache line that the other side writes.
-    seen_head: Line<AtomicU64>,
-    seen_tail: Line<AtomicU64>,
+    seen_head: CachePadded<AtomicU64>,
+    seen_tail: CachePadded<AtomicU64>,
     /// Whether the last look at the tail found several frames. It is only a hint.
-    streaming: Line<AtomicBool>,
+    streaming: CachePadded<AtomicBool>,
 }
 
 impl Ring {
+    /// A new ring that only a fork passes on.
     pub(super) fn new(capacity: usize) -> io::Result<Self> {
-        if !(1..=MAX_CAPACITY).contains(&capacity) {
-            let message = format!("a channel's capacity must be 1 byte to 1 TiB, not {capacity}");
-            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
-        }
-        let layout = Layout::holding(capacity);
-        let memory = Memory::new(layout.size()).map_err(|error| {
+        layout_for(capacity)?;
+        Self::map(capacity, Liveness::Inherited(LockFile::shared()?))
+    }
+
+    /// A new ring in a file.
+    pub(super) fn sendable(capacity: usize) -> io::Result<Self> {
+        let len = memory::total_len(layout_for(capacity)?.size());
+        let file = multi_wire::file::lockable_memory(len).map_err(no_lock_file)?;
+        Self::in_file(capacity, Attachment::own(file.into()))
+    }
+
+    /// The ring that some process has made with [`sendable`](Self::sendable).
+    pub(super) fn in_file(capacity: usize, file: Attachment) -> io::Result<Self> {
+        Self::map(capacity, Liveness::Sendable(file))
+    }
+
+    fn map(capacity: usize, liveness: Liveness) -> io::Result<Self> {
+        let layout = layout_for(capacity)?;
+        let file = liveness.attachment().map(AsFd::as_fd);
+        let memory = Memory::new(layout.size(), file).map_err(|error| {
             let message = format!(
                 "cannot map {capacity} bytes for a channel: {error}; ask `Chan::with_capacity` for less"
             );
@@ -83,11 +102,16 @@ impl Ring {
             memory,
             layout,
             capacity,
-            roster: Roster::shared()?,
-            seen_head: Line::default(),
-            seen_tail: Line::default(),
-            streaming: Line::default(),
+            liveness,
+            seen_head: CachePadded::default(),
+            seen_tail: CachePadded::default(),
+            streaming: CachePadded::default(),
         })
+    }
+
+    /// The file of a sendable ring.
+    pub(super) fn file(&self) -> Option<&Attachment> {
+        self.liveness.attachment()
     }
 
     #[inline]
@@ -102,12 +126,12 @@ impl Ring {
 
     #[inline]
     fn head(&self) -> &AtomicU64 {
-        &self.header().head.0
+        &self.header().head
     }
 
     #[inline]
     fn tail(&self) -> &AtomicU64 {
-        &self.header().tail.0
+        &self.header().tail
     }
 
     pub(super) fn is_closed(&self) -> bool {
@@ -119,72 +143,35 @@ impl Ring {
     }
 
     #[cold]
-    fn corrupted(&self) -> Stop {
+    fn corrupted(&self) -> RingError {
         self.raise(CORRUPTED);
-        Stop::Corrupted
+        RingError::Corrupted
     }
 
     fn raise(&self, flag: u64) {
         self.tail().fetch_or(flag, Release);
-        rouse(&self.header().filled.0);
-        rouse(&self.header().drained.0);
+        force_notify(&self.header().filled);
+        force_notify(&self.header().drained);
     }
 
-    /// Appends a message of at most [`capacity`](Self::capacity) bytes in all.
-    #[inline]
-    pub(super) fn push(
-        self: &Arc<Self>,
-        body: &[u8],
-        bulk: &[u8],
-        patience: Patience<'_>,
-    ) -> Result<(), Stop> {
-        let frame = Frame {
-            body: body.len(),
-            bulk: bulk.len(),
-        };
-        loop {
-            let turn = self.turn(patience)?;
-            if let Some(at) = turn.find_room(frame.len())? {
-                if !bulk.is_empty() {
-                    turn.write_bulk(at, bulk);
-                }
-                return turn.publish(at, frame, body);
-            }
-            drop(turn);
-            if patience.is_spent() {
-                return Err(Stop::Blocked);
-            }
-            let ready = || self.may_have_room(frame.len());
-            self.wait(|header| &header.drained.0, patience, &ready);
-        }
-    }
-
-    /// False only if the ring is open and lacks room for `len` bytes.
-    fn may_have_room(&self, len: usize) -> bool {
-        let tail = self.tail().load(Acquire);
-        let used = self.layout.used(self.head().load(Acquire), tail & !FLAGS);
-        tail & FLAGS != 0 || used.is_none_or(|used| used + len <= self.layout.size())
-    }
-
-    /// Takes the oldest message: its body into `body`, and its bulk if it has one.
+    /// Takes the oldest message: its body into `body`, and its bulk, if it has one, into `bulk`.
     #[inline]
     pub(super) fn pop(
         self: &Arc<Self>,
         body: &mut Vec<u8>,
-        patience: Patience<'_>,
-    ) -> Result<Option<Vec<u8>>, Stop> {
-        let mut last_look = matches!(patience, Patience::None);
+        bulk: &mut Vec<u8>,
+        wait: Wait<'_>,
+    ) -> Result<Trailer, RingError> {
+        let mut last_look = matches!(wait, Wait::Never);
         loop {
-            match self.try_pop(body) {
-                Err(Stop::Blocked) if !last_look => {}
+            match self.try_pop(body, bulk) {
+                Err(RingError::WouldBlock) if !last_look => {}
                 result => return result,
             }
             // What was sent before a cancellation is delivered, so look once more after seeing it.
-            last_look = patience.is_spent();
+            last_look = wait.is_over();
             if !last_look {
-                self.wait(|header| &header.filled.0, patience, &|| {
-                    self.may_have_frame()
-                });
+                self.wait(|header| &header.filled, wait, &|| self.may_have_frame());
             }
         }
     }
@@ -203,12 +190,11 @@ impl Ring {
     }
 
     #[inline]
-    fn try_pop(&self, body: &mut Vec<u8>) -> Result<Option<Vec<u8>>, Stop> {
-        let mut bulk = Vec::new();
+    fn try_pop(&self, body: &mut Vec<u8>, bulk: &mut Vec<u8>) -> Result<Trailer, RingError> {
         loop {
             let head = self.head().load(Acquire);
             let available = self.available(head)?;
-            let frame = available.and_then(|bytes| self.copy_out(head, bytes, body, &mut bulk));
+            let frame = available.and_then(|bytes| self.copy_out(head, bytes, body, bulk));
             let next = frame.map_or(head, |frame| self.layout.advance(head, frame.len()));
             // Senders reuse memory only after they have seen the head pass it. So if the head is
             // still the same, what was read is what was sent, and nonsense in it is real damage.
@@ -218,32 +204,32 @@ impl Ring {
                 .is_ok()
             {
                 let frame = frame.ok_or_else(|| self.corrupted())?;
-                self.header().drained.0.notify();
-                return Ok((frame.bulk > 0).then_some(bulk));
+                self.header().drained.notify();
+                return Ok(frame.trailer);
             }
         }
     }
 
     /// How many bytes from `head` on have been published, or `None` if `head` makes no sense.
     #[inline]
-    fn available(&self, head: u64) -> Result<Option<usize>, Stop> {
-        if let known @ Some(1..) = self.layout.used(head, self.seen_tail.0.load(Acquire)) {
-            self.streaming.0.store(true, Relaxed);
+    fn available(&self, head: u64) -> Result<Option<usize>, RingError> {
+        if let known @ Some(1..) = self.layout.used(head, self.seen_tail.load(Acquire)) {
+            self.streaming.store(true, Relaxed);
             return Ok(known);
         }
-        if self.streaming.0.load(Relaxed) {
-            self.streaming.0.store(false, Relaxed);
+        if self.streaming.load(Relaxed) {
+            self.streaming.store(false, Relaxed);
             (0..STREAM_SPINS).for_each(|_| std::hint::spin_loop());
         }
         let flagged = self.tail().load(Acquire);
         let tail = flagged & !FLAGS;
         if flagged & CORRUPTED != 0 {
-            return Err(Stop::Corrupted);
+            return Err(RingError::Corrupted);
         }
         if self.is_empty(head, tail) {
-            return Err(refusal(flagged).unwrap_or(Stop::Blocked));
+            return Err(flagged_error(flagged).unwrap_or(RingError::WouldBlock));
         }
-        self.seen_tail.0.store(tail, Release);
+        self.seen_tail.store(tail, Release);
         Ok(self.layout.used(head, tail))
     }
 
@@ -257,6 +243,7 @@ impl Ring {
     ) -> Option<Frame> {
         let start = self.layout.offset(head);
         let frame = Frame::parse(available, |at| self.memory.word(start + at).load(Relaxed))?;
+        bulk.clear();
         if frame.bulk > 0 {
             self.memory.read(start + Frame::BULK_AT, frame.bulk, bulk);
         }
@@ -264,35 +251,45 @@ impl Ring {
         Some(frame)
     }
 
-    /// Returns once `ready` has been true or `patience` is spent.
+    /// Returns once `ready` has been true or `wait` is over.
     #[cold]
     fn wait(
         self: &Arc<Self>,
         event: fn(&Header) -> &Event,
-        patience: Patience<'_>,
+        wait: Wait<'_>,
         ready: &dyn Fn() -> bool,
     ) {
         if spin_until(ready) {
             return;
         }
-        let _guard = match patience {
-            Patience::While(context) => {
+        let _guard = match wait {
+            Wait::UntilCancelled(context) => {
                 let ring = Arc::clone(self);
-                Some(wake_on_cancel(context, move || rouse(event(ring.header()))))
+                Some(wake_on_cancel(context, move || {
+                    force_notify(event(ring.header()))
+                }))
             }
             _ => None,
         };
-        let mut naps = Naps::between(FIRST_NAP, LONGEST_NAP);
-        while !naps.take(event(self.header()), patience, ready) {}
+        let mut backoff = Backoff::between(FIRST_SLEEP, LONGEST_SLEEP);
+        while !backoff.sleep(event(self.header()), wait, ready) {}
     }
+}
+
+fn layout_for(capacity: usize) -> io::Result<Layout> {
+    if !(1..=MAX_CAPACITY).contains(&capacity) {
+        let message = format!("a channel's capacity must be 1 byte to 1 TiB, not {capacity}");
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    }
+    Ok(Layout::holding(capacity))
 }
 
 /// What the flags of `tail` say, if anything.
 #[inline]
-fn refusal(tail: u64) -> Option<Stop> {
+fn flagged_error(tail: u64) -> Option<RingError> {
     match tail & FLAGS {
         0 => None,
-        CLOSED => Some(Stop::Closed),
-        _ => Some(Stop::Corrupted),
+        CLOSED => Some(RingError::Closed),
+        _ => Some(RingError::Corrupted),
     }
 }

@@ -16,15 +16,16 @@ fn spawn<R: 'static>(ring: &Arc<Ring>, work: fn(&Arc<Ring>) -> R) -> JoinHandle<
     thread::spawn(move || work(&ring))
 }
 
-fn push(ring: &Arc<Ring>, byte: u8, len: usize) -> Result<(), Stop> {
-    ring.push(&vec![byte; len], &[], Patience::Endless)
+fn push(ring: &Arc<Ring>, byte: u8, len: usize) -> Result<(), RingError> {
+    ring.push(&vec![byte; len], &[], [0; 2], Wait::Forever)
 }
 
 /// The byte that the next frame is made of.
-fn pop(ring: &Arc<Ring>) -> Result<u8, Stop> {
+fn pop(ring: &Arc<Ring>) -> Result<u8, RingError> {
     let mut body = Vec::new();
-    let bulk = ring.pop(&mut body, Patience::Endless)?;
-    body.extend(bulk.unwrap_or_default());
+    let mut bulk = Vec::new();
+    ring.pop(&mut body, &mut bulk, Wait::Forever)?;
+    body.extend(bulk);
     assert!(body.iter().all(|&byte| byte == body[0]), "torn: {body:?}");
     Ok(body[0])
 }
@@ -54,7 +55,7 @@ fn loom_a_close_wakes_a_sender() {
         push(ring, 1, 16).unwrap();
         let sender = spawn(ring, |ring| push(ring, 2, 16));
         ring.close();
-        assert_eq!(sender.join().unwrap(), Err(Stop::Closed));
+        assert_eq!(sender.join().unwrap(), Err(RingError::Closed));
     });
 }
 
@@ -84,7 +85,9 @@ fn loom_a_receiver_that_is_overtaken_discards_its_copy() {
         push(ring, 1, 16).unwrap();
         let slow = spawn(ring, pop);
         let mut body = Vec::new();
-        let first = ring.pop(&mut body, Patience::None).map(|_| body[0]);
+        let first = ring
+            .pop(&mut body, &mut Vec::new(), Wait::Never)
+            .map(|_| body[0]);
         push(ring, 2, 16).unwrap();
         let slow = slow.join().unwrap().unwrap();
         assert_eq!(slow + first.or_else(|_| pop(ring)).unwrap(), 3);
@@ -95,8 +98,8 @@ fn loom_a_receiver_that_is_overtaken_discards_its_copy() {
 fn loom_a_staged_frame_arrives_whole() {
     model(|ring| {
         let receiver = spawn(ring, pop);
-        let staged = ring.stage(&[1; 8], Patience::Endless).unwrap().unwrap();
-        assert_eq!(staged.publish(&[1; 8]), Ok(true));
+        let staged = ring.stage(&[1; 8], Wait::Forever).unwrap().unwrap();
+        assert_eq!(staged.publish(&[1; 8], [0; 2]), Ok(true));
         assert_eq!(receiver.join().unwrap(), Ok(1));
     });
 }

@@ -11,25 +11,26 @@ fn ring(capacity: usize) -> Arc<Ring> {
 }
 
 /// Long enough for any machine, and still turns a hang into a failure.
-fn ample() -> Patience<'static> {
-    Patience::Until(Instant::now() + Duration::from_secs(20))
+fn long_wait() -> Wait<'static> {
+    Wait::Until(Instant::now() + Duration::from_secs(20))
 }
 
-fn pop(ring: &Arc<Ring>, patience: Patience<'_>) -> Result<Vec<u8>, Stop> {
+fn pop(ring: &Arc<Ring>, wait: Wait<'_>) -> Result<Vec<u8>, RingError> {
     let mut body = Vec::new();
-    let bulk = ring.pop(&mut body, patience)?;
-    Ok([bulk.unwrap_or_default(), body].concat())
+    let mut bulk = Vec::new();
+    ring.pop(&mut body, &mut bulk, wait)?;
+    Ok([bulk, body].concat())
 }
 
 /// The word at the start of one of the header's lines.
-fn first_word<T>(line: &Line<T>) -> &AtomicU64 {
-    // SAFETY: a line is 128 aligned bytes of the mapping, and is only accessed atomically.
-    unsafe { &*std::ptr::from_ref(line).cast() }
+fn first_word<T>(line: &CachePadded<T>) -> &AtomicU64 {
+    // SAFETY: it starts an aligned cache line of the mapping, which is only accessed atomically.
+    unsafe { &*std::ptr::from_ref::<T>(line).cast() }
 }
 
 /// Leaves the lock as a dead holder would: with a token whose byte nobody has locked.
 fn abandon_lock(ring: &Ring) {
-    first_word(&ring.header().lock).store(ring.roster.token() ^ 1 << 20, Relaxed);
+    first_word(&ring.header().lock).store(ring.liveness.hold_token().token ^ 1 << 20, Relaxed);
 }
 
 #[test]
@@ -37,32 +38,38 @@ fn a_frame_that_its_dead_sender_never_published_is_not_seen() {
     let ring = ring(100);
     ring.memory.write(0, &[3, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1]);
     abandon_lock(&ring);
-    assert_eq!(pop(&ring, Patience::None), Err(Stop::Blocked));
-    ring.push(b"next", &[], Patience::None).unwrap();
-    assert_eq!(pop(&ring, Patience::None).unwrap(), b"next");
+    assert_eq!(pop(&ring, Wait::Never), Err(RingError::WouldBlock));
+    ring.push(b"next", &[], [0; 2], Wait::Never).unwrap();
+    assert_eq!(pop(&ring, Wait::Never).unwrap(), b"next");
 }
 
 #[test]
 fn a_rewind_that_its_dead_sender_left_half_done_is_finished() {
     let ring = ring(100);
-    ring.push(b"first", &[], ample()).unwrap();
-    pop(&ring, ample()).unwrap();
+    ring.push(b"first", &[], [0; 2], long_wait()).unwrap();
+    pop(&ring, long_wait()).unwrap();
     let front = ring.layout.next_lap(ring.tail().load(Relaxed));
     ring.head().store(front, Relaxed);
     abandon_lock(&ring);
-    assert_eq!(pop(&ring, Patience::None), Err(Stop::Blocked));
-    ring.push(b"second", &[], ample()).unwrap();
-    assert_eq!(pop(&ring, Patience::None).unwrap(), b"second");
+    assert_eq!(pop(&ring, Wait::Never), Err(RingError::WouldBlock));
+    ring.push(b"second", &[], [0; 2], long_wait()).unwrap();
+    assert_eq!(pop(&ring, Wait::Never).unwrap(), b"second");
 }
 
 #[test]
-fn a_lock_that_this_process_holds_is_never_seized() {
+fn a_lock_that_this_process_holds_is_never_stolen() {
     let ring = ring(100);
-    let _turn = ring.turn(ample()).unwrap();
-    let brief = Patience::Until(Instant::now() + Duration::from_millis(20));
-    assert_eq!(ring.push(b"", &[], brief), Err(Stop::Blocked));
+    let _guard = ring.lock(long_wait()).unwrap();
+    let brief = Wait::Until(Instant::now() + Duration::from_millis(20));
+    assert_eq!(
+        ring.push(b"", &[], [0; 2], brief),
+        Err(RingError::WouldBlock)
+    );
     ring.close();
-    assert_eq!(ring.push(b"", &[], Patience::Endless), Err(Stop::Closed));
+    assert_eq!(
+        ring.push(b"", &[], [0; 2], Wait::Forever),
+        Err(RingError::Closed)
+    );
 }
 
 #[test]
@@ -70,19 +77,20 @@ fn a_receiver_that_nobody_wakes_still_finds_its_frame() {
     let ring = ring(100);
     let receiver = thread::spawn({
         let ring = ring.clone();
-        move || pop(&ring, Patience::Endless)
+        move || pop(&ring, Wait::Forever)
     });
-    let (patience, filled) = (ample(), &ring.header().filled);
+    let (wait, filled) = (long_wait(), &ring.header().filled);
     // SAFETY: an event is one atomic 32-bit word.
-    let mark: &std::sync::atomic::AtomicU32 = unsafe { &*std::ptr::from_ref(filled).cast() };
+    let mark: &std::sync::atomic::AtomicU32 =
+        unsafe { &*std::ptr::from_ref::<Event>(filled).cast() };
     while mark.load(Relaxed) == 0 {
-        assert!(!patience.is_spent());
+        assert!(!wait.is_over());
         thread::yield_now();
     }
     // Zeroed memory is a frame with an empty body. Its sender dies before the notification.
     ring.tail().store(WORD as u64, Release);
     while !receiver.is_finished() {
-        assert!(!patience.is_spent(), "the receiver hangs");
+        assert!(!wait.is_over(), "the receiver hangs");
         thread::sleep(Duration::from_millis(1));
     }
     assert_eq!(receiver.join().unwrap(), Ok(vec![]));
@@ -92,9 +100,9 @@ fn a_receiver_that_nobody_wakes_still_finds_its_frame() {
 fn a_ring_that_is_kept_empty_stays_at_its_front() {
     let ring = ring(16 << 20);
     for _ in 0..2000 {
-        ring.push(&[7; 1000], &[], ample()).unwrap();
+        ring.push(&[7; 1000], &[], [0; 2], long_wait()).unwrap();
         assert!(ring.layout.offset(ring.tail().load(Relaxed)) < 128 << 10);
-        assert_eq!(pop(&ring, ample()).unwrap(), [7; 1000]);
+        assert_eq!(pop(&ring, long_wait()).unwrap(), [7; 1000]);
     }
 }
 
@@ -105,19 +113,22 @@ fn positions_may_overflow() {
     ring.head().store(last_lap, Relaxed);
     ring.tail().store(last_lap, Relaxed);
     for n in 0..20 {
-        ring.push(&[n; 30], &[n; 9], Patience::None).unwrap();
-        assert_eq!(pop(&ring, Patience::None).unwrap(), [n; 39]);
+        ring.push(&[n; 30], &[n; 9], [0; 2], Wait::Never).unwrap();
+        assert_eq!(pop(&ring, Wait::Never).unwrap(), [n; 39]);
     }
 }
 
 #[test]
 fn a_length_past_the_tail_stops_the_ring_for_everyone() {
     let ring = ring(100);
-    ring.push(b"word", &[], ample()).unwrap();
+    ring.push(b"word", &[], [0; 2], long_wait()).unwrap();
     ring.memory.word(0).store(9, Relaxed);
-    assert_eq!(pop(&ring, ample()), Err(Stop::Corrupted));
-    assert_eq!(pop(&ring, ample()), Err(Stop::Corrupted));
-    assert_eq!(ring.push(b"", &[], ample()), Err(Stop::Corrupted));
+    assert_eq!(pop(&ring, long_wait()), Err(RingError::Corrupted));
+    assert_eq!(pop(&ring, long_wait()), Err(RingError::Corrupted));
+    assert_eq!(
+        ring.push(b"", &[], [0; 2], long_wait()),
+        Err(RingError::Corrupted)
+    );
 }
 
 #[test]
@@ -133,16 +144,17 @@ fn scribbled_memory_causes_no_panic_no_hang_and_no_huge_allocation() {
                 0..9 => {
                     let bytes = vec![rng.u8(..); rng.usize(..=capacity) >> rng.u8(..4)];
                     let (bulk, body) = bytes.split_at(rng.usize(..=bytes.len()) * rng.usize(..2));
-                    let _ = ring.push(body, bulk, Patience::None);
+                    let _ = ring.push(body, bulk, [0; 2], Wait::Never);
                 }
                 9..18 => {
                     let mut body = Vec::new();
-                    match ring.pop(&mut body, Patience::None) {
-                        Ok(bulk) => {
-                            assert!(bulk.unwrap_or_default().capacity() <= size, "seed {seed}");
+                    let mut bulk = Vec::new();
+                    match ring.pop(&mut body, &mut bulk, Wait::Never) {
+                        Ok(_) => {
+                            assert!(bulk.capacity() <= size, "seed {seed}");
                             delivered += 1;
                         }
-                        Err(stop) => detected += usize::from(stop == Stop::Corrupted),
+                        Err(error) => detected += usize::from(error == RingError::Corrupted),
                     }
                     assert!(body.capacity() <= 2 * size, "seed {seed}");
                 }
@@ -169,7 +181,7 @@ fn scribble(ring: &Ring, rng: &mut fastrand::Rng) {
         0 => rng.u64(..),
         1 => old ^ 1 << rng.u8(..64),
         2 => old.wrapping_add_signed(rng.i64(-40..40) * 8),
-        3 => rng.u64(..400) | rng.u64(..2) << 63,
+        3 => rng.u64(..400) | rng.u64(..2) << 47,
         _ => u64::MAX - rng.u64(..16),
     };
     word.store(new, Relaxed);

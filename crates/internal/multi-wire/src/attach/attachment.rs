@@ -49,7 +49,7 @@ pub struct Attachment(Arc<Owner>);
 
 #[derive(Debug)]
 struct Owner {
-    /// `None` only while it is being dropped.
+    /// `None` only once it is closed or given away.
     fd: Option<OwnedFd>,
     id: Option<FileId>,
     trusted: bool,
@@ -81,7 +81,12 @@ impl Attachment {
         }
     }
 
-    pub(crate) fn new(fd: OwnedFd, trusted: bool) -> Self {
+    /// For a descriptor that this process has opened.
+    pub fn own(fd: OwnedFd) -> Self {
+        Self::new(fd, true)
+    }
+
+    fn new(fd: OwnedFd, trusted: bool) -> Self {
         Self(Arc::new(Owner {
             id: FileId::of(&fd).ok(),
             fd: Some(fd),
@@ -90,8 +95,20 @@ impl Attachment {
     }
 
     /// Whether it was made here or by the parent, so that its contents do not change.
-    pub fn is_trusted(&self) -> bool {
+    pub(crate) fn is_trusted(&self) -> bool {
         self.0.trusted
+    }
+
+    pub(super) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    /// The descriptor, or a duplicate if a message still holds it.
+    pub(crate) fn into_fd(mut self) -> io::Result<OwnedFd> {
+        match Arc::get_mut(&mut self.0).and_then(|owner| owner.fd.take()) {
+            Some(fd) => Ok(fd),
+            None => self.as_fd().try_clone_to_owned(),
+        }
     }
 
     /// The file that it was open on when it was made.

@@ -7,4 +7,4 @@ mod attachment;
 pub(crate) mod table;
 
 pub use attachment::{Attachment, FileId, LockedByte};
-pub use table::{MOST, collect, provide};
+pub use table::{Kind, MOST, Reference, add, collect, get, provide};

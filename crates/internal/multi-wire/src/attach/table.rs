@@ -3,7 +3,9 @@
 use std::cell::{Cell, RefCell};
 use std::mem::{self, ManuallyDrop};
 
-use super::attachment::Attachment;
+use serde::{de, ser};
+
+use super::attachment::{Attachment, FileId};
 
 /// How many descriptors one message may carry. Linux allows 253.
 pub const MOST: usize = 250;
@@ -17,6 +19,9 @@ enum Mode {
 
 struct Table {
     mode: Cell<Mode>,
+    /// How many calls of the codec are running under it. It belongs to the outermost: any other is
+    /// for some other message, which a `Serialize` or `Deserialize` is sending or receiving.
+    calls: Cell<u32>,
     /// Outside [`with_table`] it is empty, so the thread needs no destructor for it.
     entries: RefCell<ManuallyDrop<Vec<Attachment>>>,
 }
@@ -25,6 +30,7 @@ thread_local! {
     static TABLE: Table = const {
         Table {
             mode: Cell::new(Mode::Off),
+calls: Cell::new(0),
             entries: RefCell::new(ManuallyDrop::new(Vec::new())),
         }
     };
@@ -50,13 +56,14 @@ fn with_table<R>(
     entries: Vec<Attachment>,
     work: impl FnOnce() -> R,
 ) -> (R, Vec<Attachment>) {
-    struct Restore(Mode, Vec<Attachment>);
+    struct Restore(Mode, u32, Vec<Attachment>);
     impl Restore {
         #[inline]
         fn swap(&mut self) {
             TABLE.with(|table| {
                 self.0 = table.mode.replace(self.0);
-                mem::swap(&mut self.1, &mut table.entries.borrow_mut());
+                self.1 = table.calls.replace(self.1);
+                mem::swap(&mut self.2, &mut table.entries.borrow_mut());
             });
         }
     }
@@ -66,9 +73,107 @@ fn with_table<R>(
             self.swap();
         }
     }
-    let mut outer = Restore(mode, entries);
+    let mut outer = Restore(mode, 0, entries);
     outer.swap();
     let result = work();
     let entries = TABLE.with(|table| mem::take(&mut **table.entries.borrow_mut()));
     (result, entries)
+}
+
+/// Marks one running call of the codec.
+pub(crate) struct CodecCall(());
+
+impl CodecCall {
+    #[inline]
+    pub(crate) fn enter() -> Self {
+        TABLE.with(|table| table.calls.set(table.calls.get() + 1));
+        Self(())
+    }
+}
+
+impl Drop for CodecCall {
+    #[inline]
+    fn drop(&mut self) {
+        TABLE.with(|table| table.calls.set(table.calls.get() - 1));
+    }
+}
+
+/// Whether the innermost running call of the codec has a table.
+pub(crate) fn is_open() -> bool {
+    TABLE.with(|table| table.mode.get() != Mode::Off && table.calls.get() == 1)
+}
+
+/// What a descriptor is for, so that one type never reads another's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A `SharedBytes`.
+    Bytes = 0xb1,
+    /// A `Descriptor`.
+    Descriptor,
+    /// A sendable `Chan`.
+    Chan,
+}
+
+/// What stands for a descriptor on the wire: its [`Kind`] and its index.
+pub type Reference = (u8, u8);
+
+/// Enters `attachment` in the table, once however often it is serialized.
+pub fn add<E: ser::Error>(attachment: &Attachment, kind: Kind) -> Result<Reference, E> {
+    if FileId::of(attachment).ok() != attachment.id() {
+        return Err(E::custom(
+            "a descriptor in it has been closed behind its back; leave it open while the value lives",
+        ));
+    }
+    TABLE.with(|table| {
+        let mut entries = table.entries.borrow_mut();
+        let mut index = entries.iter().position(|it| it.is(attachment));
+        if table.mode.get() == Mode::Provide {
+            // A decoded value is being checked. It holds the entry or a duplicate.
+            let duplicated = || entries.iter().position(|it| it.id() == attachment.id());
+            index = index.or_else(duplicated).or(Some(MOST));
+        }
+        let index = match index {
+            Some(index) => index,
+            None if entries.len() < MOST => {
+                entries.push(attachment.clone());
+                entries.len() - 1
+            }
+            None => {
+                return Err(E::custom(format_args!(
+                    "it holds more than {MOST} descriptors, counting each `SharedBytes`, \
+                     `Descriptor` and `Chan`; spread them over several calls"
+                )));
+            }
+        };
+        Ok((kind as u8, index as u8))
+    })
+}
+
+/// The descriptor that `reference` stands for.
+pub fn get<E: de::Error>(reference: Reference, kind: Kind) -> Result<Attachment, E> {
+    if reference.0 != kind as u8 {
+        return Err(E::custom(
+            "it reads a descriptor where something else was written; make its `Serialize` and \
+             `Deserialize` agree",
+        ));
+    }
+    let found = TABLE.with(|table| {
+        table
+            .entries
+            .borrow()
+            .get(usize::from(reference.1))
+            .cloned()
+    });
+    found.ok_or_else(|| {
+        E::custom(
+            "a descriptor in it did not arrive, probably because this process has none left; close \
+             some, or raise `ulimit -n`",
+        )
+    })
+}
+
+/// Puts a copy of a file in the place of what [`get`] gave, so that it is copied only once.
+pub(crate) fn replace(reference: Reference, copy: Attachment) {
+    let index = usize::from(reference.1);
+    TABLE.with(|table| table.entries.borrow_mut()[index] = copy);
 }

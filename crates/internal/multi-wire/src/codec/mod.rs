@@ -1,43 +1,31 @@
 //! Turns values into bytes and back, and refuses those that would come back changed.
 //!
-//! Numbers and strings are postcard's. That format carries no names, so it trusts `Serialize` and
-//! `Deserialize` to agree, which types written for JSON often do not. Three additions expose the
-//! disagreements and bound the work that bad bytes can cause:
-//!
-//! - A struct starts with its number of fields, and its reader must take exactly that many.
-//! - A value with enums in it ends with a digest of its variants. The decoded value is walked again
-//!   and must give the same digest.
-//! - An element of a sequence or map takes at least one byte, so no length can exceed the input.
+//! Values travel in the compact format, and parts of them may be wrapped in the self-describing one.
 
-mod decoder;
-mod encoder;
+mod compact;
+mod depth;
 mod error;
+mod raw;
 #[cfg(feature = "self-describing")]
 mod self_describing;
-mod sink;
+mod shape;
 #[cfg(test)]
 mod tests;
+mod varint;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use decoder::Decoder;
-use encoder::Encoder;
+use crate::attach::table::{self, CodecCall};
+use compact::Buffer;
+pub use compact::{BULK, Part, TRAILER};
+use error::Error;
 pub use error::{CodecError, is_too_large};
-use error::{Fault, Problem};
 #[cfg(feature = "self-describing")]
 pub use self_describing::SelfDescribing;
-use sink::{Buffer, Counter, Sink};
 
-/// How deep values may nest, so that decoding cannot overflow the stack.
-const MAX_DEPTH: u32 = 1024;
-
-/// The length from which a string or byte string is worth keeping out of the buffer.
-pub const BULK: usize = 16 << 10;
-
-/// An encoding may be this much longer than its limit, which does not count the codec's own check.
-/// So whoever checks the length of what arrives must allow `limit + TRAILER`.
-pub const TRAILER: usize = 2;
+/// Receives the one long item that is kept out of the buffer.
+pub type TakeBulk<'a> = &'a mut dyn FnMut(&[u8]);
 
 /// Appends `value` to `out`, giving up once it passes `limit` bytes. An error leaves `out` as it was.
 #[inline]
@@ -46,33 +34,22 @@ pub fn encode<T: Serialize + ?Sized>(
     out: &mut Vec<u8>,
     limit: usize,
 ) -> Result<(), CodecError> {
-    encode_apart(value, out, limit, None)
+    encode_to(value, Buffer::new(out, limit, None, false))
 }
 
-/// As [`encode`], but the first string or byte string of [`BULK`] bytes or more goes to `bulk`
-/// instead of `out`. It still counts towards `limit`.
+/// As [`encode`], but the *bulk* goes to `bulk` instead of `out`. That is the first string, byte
+/// string, or slice of `u8`, `f32` or `f64` with [`BULK`] bytes or more, outside hash maps and the
+/// like. It counts towards `limit`.
 #[inline]
 pub fn encode_apart<'a, T: Serialize + ?Sized>(
     value: &T,
     out: &'a mut Vec<u8>,
     limit: usize,
-    bulk: Option<sink::TakeBulk<'a>>,
+    bulk: Option<TakeBulk<'a>>,
 ) -> Result<(), CodecError> {
-    let start = out.len();
-    let mut encoder = Encoder::new(Buffer::new(out, limit, bulk));
-    encoder.whole(value).map_err(|fault| {
-        encoder.sink.truncate(start);
-        CodecError::encoding::<T>(fault)
-    })
-}
-
-/// What [`encode_in_parts`] hands over.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
-    /// The next bytes of the body.
-    Body,
-    /// The whole of the bulk. It comes at most once.
-    Bulk,
+    let mut emit = bulk.map(|take| move |_, bytes: &[u8]| take(bytes));
+    let emit = emit.as_mut().map(|emit| emit as _);
+    encode_to(value, Buffer::new(out, limit, emit, false))
 }
 
 /// As [`encode_apart`], but a large value is handed over as it is encoded, and never held whole.
@@ -86,15 +63,19 @@ pub fn encode_in_parts<T: Serialize + ?Sized>(
     limit: usize,
     emit: &mut dyn FnMut(Part, &[u8]),
 ) -> Result<(), CodecError> {
-    let mut encoder = Encoder::new(sink::Parts::new(buffer, limit, emit));
-    encoder.whole(value).map_err(CodecError::encoding::<T>)
+    encode_to(value, Buffer::new(buffer, limit, Some(emit), true))
 }
 
-/// The number of bytes that [`encode`] would append.
+#[inline]
+fn encode_to<T: Serialize + ?Sized>(value: &T, buffer: Buffer<'_>) -> Result<(), CodecError> {
+    let _call = CodecCall::enter();
+    compact::encode(value, buffer).map_err(Error::encoding::<T>)
+}
+
+/// The least limit under which `value` can be encoded.
 pub fn encoded_len<T: Serialize + ?Sized>(value: &T) -> Result<usize, CodecError> {
-    let mut encoder = Encoder::new(Counter::default());
-    encoder.whole(value).map_err(CodecError::encoding::<T>)?;
-    Ok(encoder.sink.position())
+    let _call = CodecCall::enter();
+    compact::measure(value).map_err(Error::encoding::<T>)
 }
 
 /// Reads back what [`encode`] wrote, which must be all of `bytes`.
@@ -109,22 +90,27 @@ pub fn decode_apart<T: Serialize + DeserializeOwned>(
     bytes: &[u8],
     bulk: Option<Vec<u8>>,
 ) -> Result<T, CodecError> {
-    let mut decoder = Decoder::new(bytes, bulk);
-    let checked = T::deserialize(&mut decoder).and_then(|value| {
-        if let Some(sent) = decoder.finish()? {
-            check_variants(&value, sent)?;
-        }
-        Ok(value)
-    });
-    checked.map_err(CodecError::decoding::<T>)
+    match bytes.split_last_chunk() {
+        Some((body, trailer)) => decode_split(body, *trailer, bulk.unwrap_or_default()),
+        None => Err(Error::malformed().decoding::<T>()),
+    }
 }
 
-fn check_variants<T: Serialize>(value: &T, sent: u32) -> Result<(), Fault> {
-    let mut walk = Encoder::new(Counter::default());
-    value.serialize(&mut walk)?;
-    if walk.variants == Some(sent) {
-        Ok(())
-    } else {
-        Err(Problem::OtherVariant.into())
-    }
+/// As [`decode_apart`], for a carrier that keeps the last bytes of an encoding elsewhere. An
+/// empty `bulk` is none.
+#[inline]
+pub fn decode_split<T: Serialize + DeserializeOwned>(
+    body: &[u8],
+    trailer: [u8; TRAILER],
+    bulk: Vec<u8>,
+) -> Result<T, CodecError> {
+    let _call = CodecCall::enter();
+    compact::decode(body, trailer, bulk).map_err(Error::decoding::<T>)
+}
+
+/// Whether a serializer or deserializer whose error is `E` is this codec's, at work on a message
+/// that can carry descriptors. Only then may a type use [`attach::add`](crate::attach::add) and
+/// [`attach::get`](crate::attach::get).
+pub fn carries_descriptors<E>() -> bool {
+    Error::is::<E>() && table::is_open()
 }

@@ -37,13 +37,13 @@ fn feed(bytes: &[u8], seed: u64) {
     drop(decode::<Vec<Vec<()>>>(bytes));
     drop(decode::<HashMap<String, Vec<u64>>>(bytes));
     drop(decode::<(ByteBuf, String)>(bytes));
+    drop(decode::<(Vec<u8>, Vec<f64>, Vec<f32>, char, i128)>(bytes));
     let largest = LARGEST.get();
     assert!(
         largest <= 1024 + 128 * bytes.len(),
         "seed {seed}: {largest}"
     );
 
-    // MessagePack's reader and serde each cap what they reserve, but not by the input's size.
     #[cfg(feature = "self-describing")]
     {
         let framed = bytes_of(&ByteBuf::from(bytes)).unwrap();
@@ -76,4 +76,16 @@ fn a_truncated_value_is_an_error_and_a_damaged_one_does_no_harm() {
             feed(&damaged, seed);
         }
     }
+}
+
+#[test]
+fn a_bulk_that_does_not_belong_is_an_error() {
+    let marked = |width: u8| [0x80 | width, 0, 0, 0];
+    for len in [0, 1, BULK - 1, BULK + 1] {
+        let bulk = || Some(vec![1; len]);
+        assert!(decode_apart::<Vec<f64>>(&marked(8), bulk()).is_err());
+        assert!(decode_apart::<String>(&marked(4), bulk()).is_err());
+        assert!(decode_apart::<Vec<u32>>(&marked(8), bulk()).is_err());
+    }
+    assert!(decode_apart::<u8>(&bytes_of(&1u8).unwrap(), Some(vec![1; BULK])).is_err());
 }

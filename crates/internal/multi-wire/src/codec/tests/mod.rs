@@ -8,9 +8,15 @@ use serde::{Deserialize, Serialize, Serializer};
 use serde_bytes::ByteBuf;
 use serde_json::json;
 
+use super::depth::MAX_DEPTH;
 use super::*;
 
+mod depth;
+#[cfg(feature = "self-describing")]
+mod described;
 mod hostile;
+mod long;
+mod shapes;
 
 fn bytes_of<T: Serialize>(value: &T) -> Result<Vec<u8>, CodecError> {
     let mut bytes = Vec::new();
@@ -23,7 +29,10 @@ fn round_trip<T: Serialize + DeserializeOwned>(value: &T) -> Result<T, CodecErro
 
 #[track_caller]
 fn assert_carried<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: T) {
-    assert_eq!(encoded_len(&value), bytes_of(&value).map(|it| it.len()));
+    assert_eq!(
+        encoded_len(&value),
+        bytes_of(&value).map(|it| it.len() - TRAILER)
+    );
     assert_eq!(round_trip(&value), Ok(value));
 }
 
@@ -206,7 +215,7 @@ fn a_skipped_variant_never_turns_into_another() {
 
 #[test]
 fn bytes_left_over_are_an_error() {
-    let error = decode::<u8>(&[1, 2, 3]).unwrap_err();
+    let error = decode::<u8>(&[1, 2, 3, 0, 0]).unwrap_err();
     assert!(error.to_string().contains("2 byte(s) were left over"));
 }
 
@@ -216,7 +225,7 @@ fn the_limit_is_exact_and_an_error_appends_nothing() {
     assert!(encode("four", &mut out, 4).unwrap_err().is_too_large());
     assert_eq!(out, [9]);
     encode("four", &mut out, 5).unwrap();
-    assert_eq!(out, b"\x09\x04four");
+    assert_eq!(&out[..out.len() - TRAILER], b"\x09\x04four");
 }
 
 #[test]

@@ -1,8 +1,12 @@
 //! How a visitor reaches the parts of a compound value.
 
+use std::mem;
+
 use serde::de::{self, DeserializeSeed, IntoDeserializer, Visitor};
 
-use super::{Decoder, Fault, Name, Names, Problem, malformed};
+use super::{Decoder, Name, Names};
+use crate::codec::error::{Error, Result};
+use crate::codec::shape::Class;
 
 pub(super) struct Elements<'a, 'de> {
     pub(super) decoder: &'a mut Decoder<'de>,
@@ -10,21 +14,21 @@ pub(super) struct Elements<'a, 'de> {
 }
 
 impl<'de> de::SeqAccess<'de> for Elements<'_, 'de> {
-    type Error = Fault;
+    type Error = Error;
 
     #[inline]
-    fn next_element_seed<S: DeserializeSeed<'de>>(
-        &mut self,
-        seed: S,
-    ) -> Result<Option<S::Value>, Fault> {
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
         if self.left == 0 {
             return Ok(None);
         }
         self.left -= 1;
         let before = self.decoder.rest.len();
+        let mut outer = mem::take(&mut self.decoder.shape);
         let value = seed.deserialize(&mut *self.decoder)?;
+        outer.add(self.decoder.shape);
+        self.decoder.shape = outer;
         if self.decoder.rest.len() == before {
-            self.decoder.scalar::<u8>()?;
+            self.decoder.take::<1>()?;
         }
         Ok(Some(value))
     }
@@ -36,19 +40,20 @@ impl<'de> de::SeqAccess<'de> for Elements<'_, 'de> {
 }
 
 impl<'de> de::MapAccess<'de> for Elements<'_, 'de> {
-    type Error = Fault;
+    type Error = Error;
 
     #[inline]
-    fn next_key_seed<S: DeserializeSeed<'de>>(
-        &mut self,
-        seed: S,
-    ) -> Result<Option<S::Value>, Fault> {
+    fn next_key_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
         de::SeqAccess::next_element_seed(self, seed)
     }
 
     #[inline]
-    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value, Fault> {
-        seed.deserialize(&mut *self.decoder)
+    fn next_value_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<S::Value> {
+        let mut outer = mem::take(&mut self.decoder.shape);
+        let value = seed.deserialize(&mut *self.decoder);
+        outer.add_value(self.decoder.shape);
+        self.decoder.shape = outer;
+        value
     }
 
     #[inline]
@@ -67,15 +72,12 @@ pub(super) struct Fields<'a, 'de> {
 }
 
 impl<'de> de::SeqAccess<'de> for Fields<'_, 'de> {
-    type Error = Fault;
+    type Error = Error;
 
     #[inline]
-    fn next_element_seed<S: DeserializeSeed<'de>>(
-        &mut self,
-        seed: S,
-    ) -> Result<Option<S::Value>, Fault> {
+    fn next_element_seed<S: DeserializeSeed<'de>>(&mut self, seed: S) -> Result<Option<S::Value>> {
         match self.left {
-            0 if self.short => Err(Problem::FieldCount(self.name).into()),
+            0 if self.short => Err(Error::field_count(self.name)),
             0 => Ok(None),
             _ => {
                 self.left -= 1;
@@ -96,37 +98,37 @@ pub(super) struct Variant<'a, 'de> {
 }
 
 impl<'de> de::EnumAccess<'de> for Variant<'_, 'de> {
-    type Error = Fault;
+    type Error = Error;
     type Variant = Self;
 
     #[inline]
-    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self), Fault> {
-        let index: u32 = self.decoder.scalar()?;
+    fn variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<(S::Value, Self)> {
+        let index: u32 = self.decoder.unsigned(Class::Variant)?;
         let variant = seed.deserialize(index.into_deserializer());
-        Ok((variant.map_err(malformed::<Fault>)?, self))
+        Ok((variant.map_err(|_: Error| Error::malformed())?, self))
     }
 }
 
 impl<'de> de::VariantAccess<'de> for Variant<'_, 'de> {
-    type Error = Fault;
+    type Error = Error;
 
     #[inline]
-    fn unit_variant(self) -> Result<(), Fault> {
+    fn unit_variant(self) -> Result {
         Ok(())
     }
 
     #[inline]
-    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value, Fault> {
+    fn newtype_variant_seed<S: DeserializeSeed<'de>>(self, seed: S) -> Result<S::Value> {
         self.decoder.nested(|decoder| seed.deserialize(decoder))
     }
 
     #[inline]
-    fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value, Fault> {
+    fn tuple_variant<V: Visitor<'de>>(self, len: usize, visitor: V) -> Result<V::Value> {
         de::Deserializer::deserialize_tuple_struct(self.decoder, self.name, len, visitor)
     }
 
     #[inline]
-    fn struct_variant<V: Visitor<'de>>(self, fields: Names, visitor: V) -> Result<V::Value, Fault> {
+    fn struct_variant<V: Visitor<'de>>(self, fields: Names, visitor: V) -> Result<V::Value> {
         self.tuple_variant(fields.len(), visitor)
     }
 }

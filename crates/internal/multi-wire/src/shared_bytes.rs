@@ -1,0 +1,258 @@
+//! Immutable bytes that processes map instead of copying.
+
+use std::fs::File;
+use std::hash::{Hash, Hasher};
+use std::ops::Deref;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde_bytes::{ByteBuf, Bytes};
+
+use crate::Mapping;
+use crate::attach::{self, Attachment, Kind, Reference, table};
+use crate::codec::carries_descriptors;
+use crate::file::{self, WriteOnce, seals};
+
+/// Plain bytes that are deserialized get a file from this size on. It is a multiple of any page.
+const WORTH_A_FILE: usize = 64 << 10;
+
+/// Immutable bytes that a `Pool` worker maps instead of copying.
+///
+/// One can stand anywhere in a pool task's argument or value, and passes as a descriptor, in the
+/// same time whatever its size. Anywhere else it is serialized as plain bytes. Clones share the
+/// memory, and one descriptor that stays open until the last is dropped.
+///
+/// Once built the bytes never change, whatever a worker does. Where the OS cannot promise that, as
+/// on macOS, the parent copies a buffer that a worker returns.
+#[derive(Clone)]
+pub struct SharedBytes(Arc<Storage>);
+
+enum Storage {
+    /// No process can write to or shrink the file, which is at least as long as the mapping.
+    File(Attachment, Mapping),
+    /// Empty, or deserialized from plain bytes. These pass as plain bytes again.
+    Heap(Vec<u8>),
+}
+
+impl SharedBytes {
+    /// Copies `bytes` into shared memory.
+    ///
+    /// # Errors
+    ///
+    /// The OS refused the memory or a descriptor.
+    pub fn from_slice(bytes: &[u8]) -> io::Result<Self> {
+        Self::publish(bytes.len(), |file| write_at(file, bytes, 0))
+    }
+
+    /// Has `fill` write `len` bytes, which start as zeros. Unlike [`from_slice`](Self::from_slice)
+    /// it never holds two copies.
+    ///
+    /// The buffer is private memory until `fill` returns, so a process forked meanwhile cannot
+    /// change the result.
+    ///
+    /// # Errors
+    ///
+    /// The OS refused the memory or a descriptor.
+    pub fn build(len: usize, fill: impl FnOnce(&mut [u8])) -> io::Result<Self> {
+        let mut buffer = zeros(len)?;
+        fill(&mut buffer);
+        Self::from_vec(buffer)
+    }
+
+    /// Frees `bytes` step by step as it copies them.
+    fn from_vec(mut bytes: Vec<u8>) -> io::Result<Self> {
+        let step = (bytes.len() / 16)
+            .max(1)
+            .next_multiple_of(16 * WORTH_A_FILE);
+        Self::publish(bytes.len(), |file| {
+            for start in (0..bytes.len()).step_by(step).rev() {
+                write_at(file, &bytes[start..], start)?;
+                bytes.truncate(start);
+                bytes.shrink_to_fit();
+            }
+            Ok(())
+        })
+    }
+
+    fn publish(len: usize, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<Self> {
+        if len == 0 {
+            return Ok(Self::on_heap(Vec::new()));
+        }
+        let published = WriteOnce::new(len).and_then(|file| {
+            write(&file.writer)?;
+            Self::map(Attachment::own(file.finish()?), len)
+        });
+        published.map_err(|error| refused(len, &error))
+    }
+
+    fn on_heap(bytes: Vec<u8>) -> Self {
+        Self(Arc::new(Storage::Heap(bytes)))
+    }
+
+    /// `file` must be as [`Storage::File`] says.
+    fn map(file: Attachment, len: usize) -> io::Result<Self> {
+        let mapping = Mapping::read_only(file.as_fd(), len)?;
+        Ok(Self(Arc::new(Storage::File(file, mapping))))
+    }
+
+    /// Takes the first `len` bytes of a file that came with a message.
+    fn receive(file: Attachment, len: usize, reference: Reference) -> io::Result<Self> {
+        // The seals come first, or the file could shrink after it was measured.
+        let immutable = file.is_trusted() || seals::is_frozen(file.as_fd());
+        if len == 0 || file::size(file.as_fd())? < len as u64 {
+            let message = format!("its descriptor is not that of a buffer of {len} bytes");
+            return Err(io::Error::new(io::ErrorKind::InvalidData, message));
+        }
+        if immutable {
+            return Self::map(file, len).map_err(|error| refused(len, &error));
+        }
+        let mut bytes = zeros(len)?;
+        read_start(file.as_fd(), &mut bytes)?;
+        let copy = Self::from_vec(bytes)?;
+        if let Storage::File(file, _) = &*copy.0 {
+            table::replace(reference, file.clone());
+        }
+        Ok(copy)
+    }
+}
+
+fn refused(len: usize, error: &io::Error) -> io::Error {
+    let message = format!(
+        "cannot share {len} bytes: {error}; a `SharedBytes` needs that much memory and a free \
+         descriptor"
+    );
+    io::Error::new(error.kind(), message)
+}
+
+fn zeros(len: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    let reserved = bytes.try_reserve_exact(len);
+    reserved.map_err(|error| refused(len, &error.into()))?;
+    // Unlike `resize`, this is quick in a debug build too.
+    static PAGE: [u8; 4096] = [0; 4096];
+    while bytes.len() < len {
+        bytes.extend_from_slice(&PAGE[..PAGE.len().min(len - bytes.len())]);
+    }
+    Ok(bytes)
+}
+
+/// On Linux a mapping would turn a lack of memory into SIGBUS. On macOS there is no other way.
+fn write_at(file: &File, bytes: &[u8], offset: usize) -> io::Result<()> {
+    if cfg!(target_os = "linux") {
+        return file.write_all_at(bytes, offset as u64);
+    }
+    let mapping = Mapping::of_file(file.as_fd(), offset, bytes.len())?;
+    // SAFETY: the mapping is new and has this length, and nothing else uses the file yet.
+    unsafe {
+        mapping
+            .as_ptr()
+            .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
+    };
+    Ok(())
+}
+
+/// Fills `bytes` from a file that another process may be changing. On macOS it cannot shrink.
+fn read_start(file: BorrowedFd<'_>, mut bytes: &mut [u8]) -> io::Result<()> {
+    if !cfg!(target_os = "linux") {
+        let mapping = Mapping::read_only(file, bytes.len())?;
+        // SAFETY: the mapping has this length. A race changes only which bytes are copied.
+        unsafe {
+            mapping
+                .as_ptr()
+                .copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len())
+        };
+        return Ok(());
+    }
+    let mut offset = 0;
+    while !bytes.is_empty() {
+        match nix::sys::uio::pread(file, bytes, offset as libc::off_t) {
+            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+            Ok(count) => (bytes, offset) = (&mut bytes[count..], offset + count),
+            Err(nix::errno::Errno::EINTR) => {}
+            Err(errno) => return Err(errno.into()),
+        }
+    }
+    Ok(())
+}
+
+impl Deref for SharedBytes {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        match &*self.0 {
+            // SAFETY: the mapping lives as long as `self`, and its file never changes or shrinks.
+            Storage::File(_, mapping) => unsafe {
+                std::slice::from_raw_parts(mapping.as_ptr(), mapping.len())
+            },
+            Storage::Heap(bytes) => bytes,
+        }
+    }
+}
+
+impl AsRef<[u8]> for SharedBytes {
+    fn as_ref(&self) -> &[u8] {
+        self
+    }
+}
+
+impl PartialEq for SharedBytes {
+    fn eq(&self, other: &Self) -> bool {
+        **self == **other
+    }
+}
+
+impl Eq for SharedBytes {}
+
+impl Hash for SharedBytes {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (**self).hash(state);
+    }
+}
+
+impl fmt::Debug for SharedBytes {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SharedBytes")
+            .field("len", &self.len())
+            .finish_non_exhaustive()
+    }
+}
+
+/// In a message with descriptors it is a file with its length, or else the bytes themselves.
+type Wire<B> = (Option<(Reference, usize)>, B);
+
+impl Serialize for SharedBytes {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        if !carries_descriptors::<S::Error>() {
+            return serializer.serialize_bytes(self);
+        }
+        let wire: Wire<&Bytes> = match &*self.0 {
+            Storage::File(file, _) => {
+                let reference = attach::add(file, Kind::Bytes)?;
+                (Some((reference, self.len())), Bytes::new(&[]))
+            }
+            Storage::Heap(bytes) => (None, Bytes::new(bytes)),
+        };
+        wire.serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for SharedBytes {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        if !carries_descriptors::<D::Error>() {
+            let bytes = ByteBuf::deserialize(deserializer)?.into_vec();
+            let shared = (bytes.len() >= WORTH_A_FILE).then(|| Self::from_slice(&bytes).ok());
+            return Ok(shared.flatten().unwrap_or_else(|| Self::on_heap(bytes)));
+        }
+        match Wire::<ByteBuf>::deserialize(deserializer)? {
+            (Some((reference, len)), _) => {
+                let file = attach::get(reference, Kind::Bytes)?;
+                Self::receive(file, len, reference).map_err(de::Error::custom)
+            }
+            (None, bytes) => Ok(Self::on_heap(bytes.into_vec())),
+        }
+    }
+}
