@@ -10,6 +10,9 @@
 //!
 //! Everything that a failure means is decided behind those calls.
 //!
+//! For maps and streams, one whose tasks share the caller's memory calls [`map_on_threads`] and its
+//! two siblings. Any other gives a [`Map`] its own [`Dispatch`] and [`Collect`].
+//!
 //! A backend whose tasks run in another process also has to take errors and contexts apart, and
 //! build them again there: see [`task_error`], [`cause_from_text`] and [`remote_context`].
 
@@ -25,5 +28,5 @@ pub use crate::error::failure::Failure;
 pub use crate::error::panic::attempt;
 pub use crate::error::task_error::{Label, failure_of, task_error};
 pub use crate::group::driver::abandon;
-pub use crate::map::ordered::{in_order, is_endless};
-pub use crate::map::{map_each_on_threads, map_on_threads};
+pub use crate::map::threads::{map_each_on_threads, map_on_threads, stream_on_threads};
+pub use crate::map::{Collect, Dispatch, Map, is_endless};

@@ -18,6 +18,8 @@ pub struct Config {
     pub timeout: Option<Duration>,
     /// See [`Configure::task_timeout`].
     pub task_timeout: Option<Duration>,
+    /// See [`Configure::read_ahead`].
+    pub read_ahead: Option<usize>,
 }
 
 impl Config {
@@ -75,6 +77,25 @@ pub trait Configure: Sized {
     #[must_use]
     fn task_timeout(mut self, timeout: Duration) -> Self {
         self.config_mut().task_timeout = Some(timeout);
+        self
+    }
+
+    /// Lets `stream` and `map_each` hold at most `items` that have been read and whose outcomes
+    /// have not been handed over, but never fewer than there are workers.
+    ///
+    /// Without it that is 4 for each worker, and more only while items are very quick.
+    ///
+    /// # Panics
+    ///
+    /// If `items` is 0.
+    #[must_use]
+    #[track_caller]
+    fn read_ahead(mut self, items: usize) -> Self {
+        assert!(
+            items > 0,
+            "read_ahead(0) would never read an item; give at least 1, or leave it out"
+        );
+        self.config_mut().read_ahead = Some(items);
         self
     }
 }

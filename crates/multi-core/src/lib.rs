@@ -45,6 +45,7 @@ pub use config::Configure;
 pub use context::{CancelGuard, Context};
 pub use error::{Cancelled, Cause, ErrorKind, Errors, Recorder, StillRunning, TaskError, catch};
 pub use group::{Group, Scope};
+pub use map::Stream;
 pub use outcome::Outcome;
 pub use place::Backend;
 pub use rules::Until;

@@ -2,8 +2,8 @@
 
 use crate::engine::Engine;
 use crate::group::scope::run_scope;
-use crate::map::ordered::in_order;
-use crate::{Configure, Context, Errors, Group, Outcome, Scope, TaskError};
+use crate::map::{self, in_order};
+use crate::{Configure, Context, Errors, Group, Outcome, Scope, Stream, TaskError};
 
 /// A place to run tasks that return `T`. Each backend sets its own bound on `T`.
 ///
@@ -67,11 +67,16 @@ pub trait Backend<T>: Configure {
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
     {
         let items = items.into_iter();
-        in_order(items.size_hint().0, |each| self.map_each(items, f, each))
+        let mut results = in_order(&items);
+        self.map_each(items, f, |it| results.put(it.index, it.result));
+        results.finish()
     }
 
     /// As [`map`](Self::map), but it hands each outcome to `each` as it arrives, on the calling
-    /// thread, and reads only a bounded way ahead in `items`.
+    /// thread, and reads only [a little way ahead](Configure::read_ahead) in `items`.
+    ///
+    /// The input is read on the calling thread too, so no outcome is handed over while a read
+    /// blocks. For an input that waits for outcomes, or may not end, use [`stream`](Self::stream).
     ///
     /// After a cancellation the remaining items are reported as skipped, unless the iterator's
     /// `size_hint` says that it is endless, as that of `0..` does.
@@ -83,4 +88,39 @@ pub trait Backend<T>: Configure {
     where
         I: IntoIterator<Item: Send>,
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync;
+
+    /// Calls `f` on the items, as [`map`](Self::map) does, and lends `body` their outcomes in the
+    /// order of the input. It suits input that is huge, endless or live: it reads only
+    /// [a little way ahead](Configure::read_ahead) of the outcomes that `body` has taken.
+    ///
+    /// The thread backends read `items` on a thread of their own, so an outcome arrives even while
+    /// the next read blocks. The others read inside [`Stream::next`].
+    ///
+    /// After a cancellation no more is read. When `body` returns, what is left is cancelled, and
+    /// this blocks until those tasks have ended and any read in progress has returned.
+    ///
+    /// ```
+    /// use multi_thread::prelude::*;
+    ///
+    /// let squares: Result<Vec<u64>, _> = Threads::new().stream(1.., |_, n: u64| Ok(n * n), |done| {
+    ///     done.take(4).map(|outcome| outcome.result).collect()
+    /// });
+    /// assert_eq!(squares.unwrap(), [1, 4, 9, 16]);
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If the iterator or `body` does, after the workers have been cancelled and have ended.
+    fn stream<I, F, R>(&self, items: I, f: F, body: impl FnOnce(Stream<'_, T>) -> R) -> R
+    where
+        I: IntoIterator<IntoIter: Send, Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        let (f, mut result) = (&f, None);
+        // The outcomes that count are those which `body` has taken.
+        let _ = self.scope(|scope| {
+            result = Some(map::tasks::stream(scope, items.into_iter(), f, body));
+        });
+        result.expect("a scope runs its body")
+    }
 }

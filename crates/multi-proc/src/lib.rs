@@ -35,6 +35,7 @@ mod clock;
 mod fork;
 mod link;
 mod options;
+mod ordered;
 mod pool;
 mod process;
 mod squad;

@@ -28,7 +28,7 @@ pub use group::PthreadGroup;
 #[doc(no_inline)]
 pub use multi_core::{
     Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,
-    Recorder, Scope, StillRunning, TaskError, Until, catch,
+    Recorder, Scope, StillRunning, Stream, TaskError, Until, catch,
 };
 pub use pthreads::Pthreads;
 

@@ -2,8 +2,8 @@
 
 use crate::PthreadGroup;
 use crate::options::Options;
-use multi_core::backend::{Config, map_each_on_threads, map_on_threads};
-use multi_core::{Backend, Configure, Context, Outcome, TaskError};
+use multi_core::backend::{Config, map_each_on_threads, map_on_threads, stream_on_threads};
+use multi_core::{Backend, Configure, Context, Outcome, Stream, TaskError};
 
 /// The backend that gives each task a new POSIX thread. See [`Backend`] and [`Configure`] for more
 /// methods.
@@ -103,5 +103,13 @@ impl<T: Send> Backend<T> for Pthreads {
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
     {
         map_each_on_threads(self.map_workers(), &self.config, items.into_iter(), f, each);
+    }
+
+    fn stream<I, F, R>(&self, items: I, f: F, body: impl FnOnce(Stream<'_, T>) -> R) -> R
+    where
+        I: IntoIterator<IntoIter: Send, Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        stream_on_threads(self.map_workers(), &self.config, items.into_iter(), f, body)
     }
 }

@@ -34,7 +34,7 @@ pub use group::ThreadGroup;
 #[doc(no_inline)]
 pub use multi_core::{
     Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,
-    Recorder, Scope, StillRunning, TaskError, Until, catch,
+    Recorder, Scope, StillRunning, Stream, TaskError, Until, catch,
 };
 pub use threads::Threads;
 

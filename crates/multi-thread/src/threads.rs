@@ -1,8 +1,8 @@
 //! The builder.
 
 use crate::ThreadGroup;
-use multi_core::backend::{Config, map_each_on_threads, map_on_threads};
-use multi_core::{Backend, Configure, Context, Outcome, TaskError};
+use multi_core::backend::{Config, map_each_on_threads, map_on_threads, stream_on_threads};
+use multi_core::{Backend, Configure, Context, Outcome, Stream, TaskError};
 
 /// The backend that runs tasks on reused threads. See [`Backend`] and [`Configure`] for its methods.
 #[derive(Clone, Debug, Default)]
@@ -60,5 +60,19 @@ impl<T: Send> Backend<T> for Threads {
             f,
             each,
         );
+    }
+
+    fn stream<I, F, R>(&self, items: I, f: F, body: impl FnOnce(Stream<'_, T>) -> R) -> R
+    where
+        I: IntoIterator<IntoIter: Send, Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        stream_on_threads(
+            Self::new().group(),
+            &self.config,
+            items.into_iter(),
+            f,
+            body,
+        )
     }
 }

@@ -11,8 +11,6 @@ use listeners::{Callback, Listener};
 use node::{Cancellation, Node};
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Acquire;
 use std::time::{Duration, Instant};
 
 /// Tells work when to stop, and is its own cancel handle.
@@ -221,30 +219,6 @@ pub fn wake_on_cancel(context: &Context, wake: impl FnOnce() + Send + 'static) -
 /// A context that another process cancels. That process keeps `deadline`; here it is only reported.
 pub fn remote_context(remote: Remote, deadline: Option<Instant>) -> Context {
     Context(Node::new(deadline, Some(remote), 0))
-}
-
-/// A context with its word looked up beforehand, for a tight loop.
-pub(crate) struct Glance<'a>(&'a Arc<Node>, (&'a AtomicU32, u32));
-
-impl Context {
-    #[inline]
-    pub(crate) fn glance(&self) -> Glance<'_> {
-        Glance(&self.0, self.0.cancelled.word())
-    }
-}
-
-impl Glance<'_> {
-    #[inline]
-    pub fn is_cancelled(&self) -> bool {
-        let (word, live) = self.1;
-        word.load(Acquire) != live
-    }
-
-    /// Whether it is neither cancelled nor [shared](is_shared).
-    #[inline]
-    pub fn is_untouched(&self) -> bool {
-        !self.is_cancelled() && Arc::strong_count(self.0) == 1
-    }
 }
 
 /// Whether any clone, child or callback of `context` exists.

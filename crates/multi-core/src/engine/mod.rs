@@ -8,7 +8,7 @@ mod nesting;
 mod outcomes;
 mod range_set;
 mod roll;
-pub(crate) mod runner;
+mod runner;
 mod task;
 mod task_count;
 mod traits;

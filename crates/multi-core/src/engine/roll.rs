@@ -19,6 +19,8 @@ use std::time::Instant;
 pub struct Roll {
     count: TaskCount,
     judge: Judge,
+    /// For a stream whose items are this group's tasks.
+    limit_and_read_ahead: [Option<usize>; 2],
     generation: u32,
     nesting: Nesting,
     names: Lock<BTreeMap<usize, Arc<str>>>,
@@ -34,6 +36,7 @@ impl Roll {
         Self {
             count: TaskCount::default(),
             judge: Judge::new(config),
+            limit_and_read_ahead: [config.limit, config.read_ahead],
             generation: generation(),
             nesting: Nesting::new(),
             names: Lock::default(),
@@ -157,6 +160,12 @@ impl Roll {
             !self.is_inherited(),
             "a forked child cannot use its parent's group; make a new group in the child"
         );
+    }
+
+    pub(crate) fn map_config(&self) -> Config {
+        let mut config = Config::default();
+        [config.limit, config.read_ahead] = self.limit_and_read_ahead;
+        config
     }
 
     pub(crate) fn close(&self) {

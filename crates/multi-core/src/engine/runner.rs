@@ -1,9 +1,9 @@
 //! Running tasks on the calling thread.
 
 use super::{Judge, Report};
+use crate::Context;
 use crate::context::is_shared;
 use crate::error::{Failure, Label, attempt};
-use crate::{Context, TaskError};
 use multi_runtime::contain;
 
 /// Runs one task after another for a group, each with a context of its own.
@@ -71,47 +71,4 @@ impl<'a> Runner<'a> {
         }
         report
     }
-
-    /// Runs `f` on each of `items`.
-    ///
-    /// It does what [`run`](Self::run) would for each, but keeps all that only a failure needs out
-    /// of the loop, which for tiny items is most of the cost.
-    #[inline]
-    pub(crate) fn run_items<I, T>(
-        &mut self,
-        items: &mut impl Items<I, Result<T, TaskError>>,
-        f: &impl Fn(&Context, I) -> anyhow::Result<T>,
-    ) {
-        let judge = self.judge;
-        let plain = judge.task_timeout().is_none() && !judge.heeds_successes();
-        while let Some((mut index, mut item)) = items.claim() {
-            let report = 'run: {
-                if judge.context().is_cancelled() {
-                    break 'run Err(judge.skipped(&Label::unnamed(index), item));
-                }
-                let context = self.context();
-                let (group, own) = (judge.context().glance(), context.glance());
-                let ending = loop {
-                    match attempt(|| f(context, item)) {
-                        Ok(Ok(value)) if plain && own.is_untouched() => items.answer(Ok(value)),
-                        ending => break ending,
-                    }
-                    let Some(next) = items.claim() else { return };
-                    (index, item) = next;
-                    if group.is_cancelled() {
-                        break 'run Err(judge.skipped(&Label::unnamed(index), item));
-                    }
-                };
-                self.conclude(&Label::unnamed(index), ending)
-            };
-            items.answer(report.map_err(|setback| judge.explain(&Label::unnamed(index), setback)));
-        }
-    }
-}
-
-/// A source of numbered items, each of which is answered before the next is claimed.
-pub(crate) trait Items<I, R> {
-    fn claim(&mut self) -> Option<(usize, I)>;
-
-    fn answer(&mut self, result: R);
 }

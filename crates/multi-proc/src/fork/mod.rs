@@ -7,7 +7,7 @@ mod map;
 pub use group::ProcessGroup;
 
 use crate::options::Options;
-use multi_core::backend::{Config, in_order, is_endless};
+use multi_core::backend::{Config, is_endless};
 use multi_core::{Backend, Configure, Context, Outcome, TaskError};
 use multi_wire::relay::Carrier;
 use serde::Serialize;
@@ -157,9 +157,7 @@ impl<T: Serialize + DeserializeOwned> Backend<T> for Processes {
     {
         let items = items.into_iter();
         let whole = !is_endless(&items);
-        in_order(items.size_hint().0, |each| {
-            map::run(self, items, whole, f, each)
-        })
+        crate::ordered::in_order(|each| map::run(self, items, whole, f, each))
     }
 
     fn map_each<I, F>(&self, items: I, f: F, each: impl FnMut(Outcome<T>))

@@ -14,7 +14,7 @@ pub(crate) use roster::Seat;
 use crate::link::Bell;
 use crate::squad::{Member, Owner};
 use launcher::Launcher;
-use multi_core::backend::{Config, Failure, Label, in_order, task_error};
+use multi_core::backend::{Config, Failure, Label, task_error};
 use multi_core::{Context, ErrorKind, Outcome, TaskError};
 use multi_runtime::generation;
 use roster::Roster;
@@ -112,9 +112,7 @@ impl Pool {
         T: Serialize + DeserializeOwned,
     {
         let items = items.into_iter();
-        in_order(items.size_hint().0, |each| {
-            self.map_each(ctx, items, task, each)
-        })
+        crate::ordered::in_order(|each| self.map_each(ctx, items, task, each))
     }
 
     /// As [`map`](Self::map), but it hands each outcome to `each` as it arrives, on the calling

@@ -1,0 +1,117 @@
+//! Maps and streams for backends whose tasks share the caller's memory.
+//!
+//! Workers are ordinary tasks of the backend. Each item is offered to them as soon as it is read,
+//! and a worker with no batch of its own joins another's, so none waits behind a slow item.
+
+mod batch;
+mod ends;
+mod queue;
+
+use super::{Map, Stream};
+use crate::config::Config;
+use crate::engine::{Engine, Judge};
+use crate::group::scope::run_scope;
+use crate::{Context, Group, Outcome, Scope, TaskError};
+use ends::{Counts, Receiver, Sender};
+use queue::Queue;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
+
+/// Runs `$run` inside a scope of `$workers`, with the `Map` and the two ends. It is no function
+/// because the ends are `Send` only for some groups, which a closure's argument could not say.
+macro_rules! on_threads {
+    ($workers:expr, $config:expr, $f:expr, |$map:ident, $ends:ident, $queue:ident| $run:expr) => {{
+        let (shared, mut result) = (&Shared::new($config, $f), None);
+        // A worker's only error is that it did not start, and the receiver has passed that on.
+        let _ = run_scope($workers, |scope| {
+            let ($queue, counts) = (&shared.queue, &shared.counts);
+            let ($map, spawn) = (Map::new(&$queue.judge, $config), || shared.spawn(scope));
+            let sender = Sender {
+                queue: $queue,
+                counts,
+                spawn,
+                limit: $map.workers,
+                writer: None,
+                filling: false,
+            };
+            let $ends = (
+                sender,
+                Receiver::new($queue, counts, spawn, || scope.completed().next()),
+            );
+            result = Some($run);
+            Ok(())
+        });
+        result.expect("the scope has run its body")
+    }};
+}
+
+/// Runs a `map` with `config` on tasks of `workers`, which must be a group with no options of
+/// [`Config`] set.
+pub fn map_on_threads<I: Send, T: Send>(
+    workers: impl Engine<Value = ()>,
+    config: &Config,
+    items: impl Iterator<Item = I>,
+    f: impl Fn(&Context, I) -> anyhow::Result<T> + Sync,
+) -> Vec<Result<T, TaskError>> {
+    on_threads!(workers, config, f, |map, ends, queue| map
+        .collect(items, ends))
+}
+
+/// As [`map_on_threads`], for `map_each`.
+pub fn map_each_on_threads<I: Send, T: Send>(
+    workers: impl Engine<Value = ()>,
+    config: &Config,
+    items: impl Iterator<Item = I>,
+    f: impl Fn(&Context, I) -> anyhow::Result<T> + Sync,
+    each: impl FnMut(Outcome<T>),
+) {
+    on_threads!(workers, config, f, |map, ends, queue| map
+        .for_each(items, ends, each));
+}
+
+/// As [`map_on_threads`], for `stream`.
+pub fn stream_on_threads<I: Send, T: Send, R>(
+    workers: impl Engine<Value = ()> + Sync,
+    config: &Config,
+    items: impl Iterator<Item = I> + Send,
+    f: impl Fn(&Context, I) -> anyhow::Result<T> + Sync,
+    body: impl FnOnce(Stream<'_, T>) -> R,
+) -> R {
+    on_threads!(workers, config, f, |map, ends, queue| {
+        map.stream(items, ends, Arc::clone(&queue.signal).into(), body)
+    })
+}
+
+/// What the workers borrow.
+struct Shared<I, T, F> {
+    queue: Queue<I, T>,
+    counts: Counts,
+    f: F,
+}
+
+impl<I: Send, T: Send, F: Fn(&Context, I) -> anyhow::Result<T> + Sync> Shared<I, T, F> {
+    fn new(config: &Config, f: F) -> Self {
+        Self {
+            queue: Queue::new(Judge::new(config)),
+            counts: Counts::default(),
+            f,
+        }
+    }
+
+    fn spawn<'scope, G: Engine<Value = ()>>(&'scope self, scope: &Scope<'scope, '_, G>) {
+        /// Tells the receiver of a worker that is dropped without having run.
+        struct Unstarted<'a, I, T>(&'a Queue<I, T>, &'a Counts);
+        impl<I, T> Drop for Unstarted<'_, I, T> {
+            fn drop(&mut self) {
+                self.1.refused.fetch_add(1, Release);
+                self.0.signal.raise();
+            }
+        }
+        let unstarted = Unstarted(&self.queue, &self.counts);
+        scope.spawn(move |_| {
+            std::mem::forget(unstarted);
+            self.queue.work(&self.f);
+            Ok(())
+        });
+    }
+}
