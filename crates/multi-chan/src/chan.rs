@@ -21,9 +21,10 @@ const DEFAULT_CAPACITY: usize = (16 << 20) + (4 << 10);
 
 /// A typed, bounded, many-to-many queue for forked processes and threads alike.
 ///
-/// Make it before the fork, or with [`sendable`](Self::sendable) for a `Pool`. Every handle can send and receive, and each message goes to one
-/// receiver, in the order of sending. Dropping handles never closes a channel, because a fork
-/// copies them all: call [`close`](Self::close), or receive with a [`Context`].
+/// Make it before the fork, or with [`sendable`](Self::sendable) for a `Pool`. Every handle can
+/// send and receive, and each message goes to one receiver, in the order of sending. Dropping
+/// handles never closes a channel, because a fork copies them all: call [`close`](Self::close), or
+/// receive with a [`Context`].
 ///
 /// A process that is killed in the middle of a call loses at most the one message in its hands.
 /// The others carry on, and see no torn or repeated message.

@@ -1,8 +1,8 @@
 //! Knowing whether another process is still alive.
 //!
 //! A pid cannot tell: a zombie keeps its own, and a dead process's is reused. So each sender locks
-//! one byte of a file that they all have open. The kernel drops that lock once the process can
-//! run no more of this program, and keeps it while the process is merely stopped.
+//! one byte of a file that they all have open. The kernel drops that lock once the process can run
+//! no more of this program, and keeps it while the process is merely stopped.
 
 use std::fs::File;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -58,16 +58,21 @@ impl Liveness {
     /// The first call in each process takes its lock.
     #[inline]
     pub(super) fn hold_token(&self) -> HeldToken {
-        let (token, byte) = match self {
-            Self::Inherited(file) => (file.token(), None),
-            Self::Sendable(file) => {
-                let byte = file.locked_byte(|| new_token(self.file()));
-                let token = byte
-                    .as_ref()
-                    .map_or_else(|| new_token(None), |it| it.number);
-                (token, byte)
-            }
-        };
+        match self {
+            Self::Inherited(file) => HeldToken {
+                token: file.token(),
+                byte: None,
+            },
+            Self::Sendable(file) => self.hold_byte(file),
+        }
+    }
+
+    #[inline(never)]
+    fn hold_byte(&self, file: &Attachment) -> HeldToken {
+        let byte = file.locked_byte(|| new_token(self.file()));
+        let token = byte
+            .as_ref()
+            .map_or_else(|| new_token(None), |it| it.number);
         HeldToken { token, byte }
     }
 

@@ -35,8 +35,9 @@ pub(super) struct SendLock {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ticket(u64);
 
-/// How a lock was had.
+/// How a lock was had. It is a whole word, so that it is returned in aligned words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(usize)]
 pub(super) enum Taken {
     Free,
     /// From a holder who may have left work half done.

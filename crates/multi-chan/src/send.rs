@@ -13,8 +13,8 @@ use crate::wait::Wait;
 
 /// Encodes `value` into a private buffer and pushes that.
 ///
-/// Its first long string or slice skips the buffer and goes straight to the ring if there is room. That
-/// saves a copy, at the risk of losing the place to another sender and having to start again.
+/// Its first long string or slice skips the buffer and goes straight to the ring if there is room.
+/// That saves a copy, at the risk of losing the place to another sender and having to start again.
 #[inline]
 pub(super) fn send<T: Serialize>(
     ring: &Arc<Ring>,

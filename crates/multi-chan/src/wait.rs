@@ -41,7 +41,8 @@ impl Backoff {
         }
     }
 
-    /// Sleeps until `ready`, until `wait` is over, or for the next interval. Says whether it was cut short.
+    /// Sleeps until `ready`, until `wait` is over, or for the next interval.
+    /// Says whether it was cut short.
     pub(super) fn sleep(
         &mut self,
         event: &Event,

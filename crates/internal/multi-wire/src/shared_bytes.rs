@@ -15,6 +15,7 @@ use crate::Mapping;
 use crate::attach::{self, Attachment, Kind, Reference, table};
 use crate::codec::carries_descriptors;
 use crate::file::{self, WriteOnce, seals};
+use crate::large::prefer_huge_pages;
 
 /// Plain bytes that are deserialized get a file from this size on. It is a multiple of any page.
 const WORTH_A_FILE: usize = 64 << 10;
@@ -131,6 +132,7 @@ fn zeros(len: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let reserved = bytes.try_reserve_exact(len);
     reserved.map_err(|error| refused(len, &error.into()))?;
+    prefer_huge_pages(&mut bytes);
     // Unlike `resize`, this is quick in a debug build too.
     static PAGE: [u8; 4096] = [0; 4096];
     while bytes.len() < len {

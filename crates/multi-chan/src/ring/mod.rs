@@ -48,6 +48,8 @@ const LONGEST_SLEEP: Duration = Duration::from_millis(500);
 
 /// Why a frame was not pushed or popped.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// A whole word, so that a `Result` with it is copied in aligned words.
+#[repr(usize)]
 pub(super) enum RingError {
     /// It would have to wait, or wait longer.
     WouldBlock,

@@ -30,7 +30,7 @@ thread_local! {
     static TABLE: Table = const {
         Table {
             mode: Cell::new(Mode::Off),
-calls: Cell::new(0),
+            calls: Cell::new(0),
             entries: RefCell::new(ManuallyDrop::new(Vec::new())),
         }
     };

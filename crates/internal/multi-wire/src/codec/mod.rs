@@ -34,7 +34,7 @@ pub fn encode<T: Serialize + ?Sized>(
     out: &mut Vec<u8>,
     limit: usize,
 ) -> Result<(), CodecError> {
-    encode_to(value, Buffer::new(out, limit, None, false))
+    encode_to(value, || Buffer::new(out, limit, None, false))
 }
 
 /// As [`encode`], but the *bulk* goes to `bulk` instead of `out`. That is the first string, byte
@@ -49,7 +49,7 @@ pub fn encode_apart<'a, T: Serialize + ?Sized>(
 ) -> Result<(), CodecError> {
     let mut emit = bulk.map(|take| move |_, bytes: &[u8]| take(bytes));
     let emit = emit.as_mut().map(|emit| emit as _);
-    encode_to(value, Buffer::new(out, limit, emit, false))
+    encode_to(value, || Buffer::new(out, limit, emit, false))
 }
 
 /// As [`encode_apart`], but a large value is handed over as it is encoded, and never held whole.
@@ -63,11 +63,15 @@ pub fn encode_in_parts<T: Serialize + ?Sized>(
     limit: usize,
     emit: &mut dyn FnMut(Part, &[u8]),
 ) -> Result<(), CodecError> {
-    encode_to(value, Buffer::new(buffer, limit, Some(emit), true))
+    encode_to(value, || Buffer::new(buffer, limit, Some(emit), true))
 }
 
+/// The buffer is made in its place, since moving it would cost as much as a small value does.
 #[inline]
-fn encode_to<T: Serialize + ?Sized>(value: &T, buffer: Buffer<'_>) -> Result<(), CodecError> {
+fn encode_to<'a, T: Serialize + ?Sized>(
+    value: &T,
+    buffer: impl FnOnce() -> Buffer<'a>,
+) -> Result<(), CodecError> {
     let _call = CodecCall::enter();
     compact::encode(value, buffer).map_err(Error::encoding::<T>)
 }
@@ -102,10 +106,10 @@ pub fn decode_apart<T: Serialize + DeserializeOwned>(
 pub fn decode_split<T: Serialize + DeserializeOwned>(
     body: &[u8],
     trailer: [u8; TRAILER],
-    bulk: Vec<u8>,
+    mut bulk: Vec<u8>,
 ) -> Result<T, CodecError> {
     let _call = CodecCall::enter();
-    compact::decode(body, trailer, bulk).map_err(Error::decoding::<T>)
+    compact::decode(body, trailer, &mut bulk).map_err(Error::decoding::<T>)
 }
 
 /// Whether a serializer or deserializer whose error is `E` is this codec's, at work on a message

@@ -4,12 +4,14 @@
 //! the types that they are called with, which costs nothing in an optimized build.
 
 use std::any::type_name;
+use std::borrow::Cow;
 use std::mem::ManuallyDrop;
 use std::slice;
 
 use serde::de::Visitor;
 
 use super::shape::Class;
+use crate::reserve_to_fill;
 
 /// The elements that an iterator over a slice of such numbers has left.
 pub(super) struct RawSlice<'a> {
@@ -62,16 +64,38 @@ pub(super) fn vec_of<'de, V: Visitor<'de>>() -> Option<(usize, Class)> {
         id if id == typeid::of::<Vec<f64>>() => (8, Class::F64),
         _ => return None,
     };
-    let name = type_name::<V>();
-    (name.starts_with("serde_core::de::impls::") || name.starts_with("serde::de::impls::"))
-        .then_some(found)
+    is_vec_visitor::<V>().then_some(found)
+}
+
+/// Whether `V` is serde's own visitor for a `Vec`.
+#[inline]
+pub(super) fn is_vec_visitor<V>() -> bool {
+    macro_rules! in_crate {
+        ($name:literal) => {
+            type_name::<V>().starts_with(concat!(
+                $name,
+                "::de::impls::<impl ",
+                $name,
+                "::de::Deserialize<'_> for alloc::vec::Vec<"
+            )) || type_name::<V>().starts_with(concat!(
+                $name,
+                "::de::impls::<impl ",
+                $name,
+                "::de::Deserialize for alloc::vec::Vec<"
+            ))
+        };
+    }
+    in_crate!("serde_core") || in_crate!("serde")
 }
 
 /// Makes the `Vec` that [`vec_of`] has found `T` to be.
 #[inline]
-pub(super) fn into_vec<T>(bytes: std::borrow::Cow<'_, [u8]>) -> T {
+pub(super) fn into_vec<T>(bytes: Cow<'_, [u8]>) -> T {
     fn numbers<N, const WIDTH: usize>(bytes: &[u8], read: impl Fn([u8; WIDTH]) -> N) -> Vec<N> {
-        bytes.as_chunks().0.iter().copied().map(read).collect()
+        let (mut numbers, (chunks, _)) = (Vec::new(), bytes.as_chunks());
+        reserve_to_fill(&mut numbers, chunks.len());
+        numbers.extend(chunks.iter().copied().map(read));
+        numbers
     }
     match typeid::of::<T>() {
         id if id == typeid::of::<Vec<f32>>() => cast(numbers(&bytes, f32::from_ne_bytes)),

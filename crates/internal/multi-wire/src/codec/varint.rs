@@ -29,15 +29,27 @@ pub(super) fn write(mut value: u64, mut put: impl FnMut(usize, u8)) -> usize {
 /// Takes a number off the front of `bytes`.
 #[inline]
 pub(super) fn read(bytes: &mut &[u8]) -> Result<u64> {
-    let mut value = 0;
-    for index in 0..LONGEST {
-        let Some(&byte) = bytes.get(index) else { break };
-        value |= u64::from(byte & 0x7f) << (7 * index);
-        if byte < if index == LONGEST - 1 { 2 } else { 0x80 } {
-            *bytes = &bytes[index + 1..];
-            return Ok(value);
-        }
+    if let [byte @ ..0x80, ref rest @ ..] = **bytes {
+        *bytes = rest;
+        return Ok(byte.into());
     }
+    read_long(bytes)
+}
+
+fn read_long(bytes: &mut &[u8]) -> Result<u64> {
+    let mut value = 0;
+    // The compiler leaves a loop rolled, at twice the cost.
+    macro_rules! steps {
+        ($($index:literal)*) => {$(
+            let byte = *bytes.get($index).ok_or_else(Error::malformed)?;
+            value |= u64::from(byte & 0x7f) << (7 * $index);
+            if byte < if $index == LONGEST - 1 { 2 } else { 0x80 } {
+                *bytes = &bytes[$index + 1..];
+                return Ok(value);
+            }
+        )*};
+    }
+    steps!(0 1 2 3 4 5 6 7 8 9);
     Err(Error::malformed())
 }
 

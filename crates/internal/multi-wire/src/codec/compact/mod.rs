@@ -26,8 +26,11 @@ use sink::Counter;
 pub use sink::{BULK, Part, TRAILER};
 
 #[inline]
-pub(super) fn encode<T: Serialize + ?Sized>(value: &T, buffer: Buffer<'_>) -> Result {
-    let mut encoder = Encoder::new(buffer);
+pub(super) fn encode<'a, T: Serialize + ?Sized>(
+    value: &T,
+    buffer: impl FnOnce() -> Buffer<'a>,
+) -> Result {
+    let mut encoder = Encoder::new(buffer());
     let result = write(value, &mut encoder);
     if result.is_err() {
         encoder.sink.undo();
@@ -51,10 +54,10 @@ pub(super) fn measure<T: Serialize + ?Sized>(value: &T) -> Result<usize> {
 pub(super) fn decode<T: Serialize + DeserializeOwned>(
     body: &[u8],
     trailer: [u8; TRAILER],
-    mut bulk: Vec<u8>,
+    bulk: &mut Vec<u8>,
 ) -> Result<T> {
     let bulk_len = bulk.len();
-    let mut decoder = Decoder::new(body, &mut bulk);
+    let mut decoder = Decoder::new(body, bulk);
     let value = T::deserialize(&mut decoder)?;
     if let Some(sent) = decoder.finish()? {
         check_variants(&value, sent)?;
@@ -64,7 +67,7 @@ pub(super) fn decode<T: Serialize + DeserializeOwned>(
         check_described(&value, &decoder.described)?;
     }
     if decoder.shape.digest() != u16::from_le_bytes(trailer) {
-        check_bytes(&value, body, trailer, &bulk, bulk_len)?;
+        check_bytes(&value, body, trailer, bulk, bulk_len)?;
     }
     Ok(value)
 }

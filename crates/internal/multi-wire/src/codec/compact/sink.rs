@@ -2,6 +2,7 @@
 
 use crate::codec::error::{Error, Result};
 use crate::codec::varint;
+use crate::reserve_to_fill;
 
 /// The length in bytes from which a string or a slice of numbers is worth keeping out of the buffer.
 pub const BULK: usize = 16 << 10;
@@ -90,8 +91,9 @@ impl<'a> Buffer<'a> {
     }
 
     /// Takes back all that is still in the `Vec`.
-    pub(super) fn undo(self) {
+    pub(super) fn undo(&mut self) {
         self.out.truncate(self.start);
+        (self.next, self.end) = window(self.out);
     }
 
     #[inline]
@@ -133,7 +135,7 @@ impl<'a> Buffer<'a> {
         if this.0.out.len() >= CHUNK {
             this.0.flush();
         }
-        this.0.out.reserve(4 * SLACK);
+        reserve_to_fill(this.0.out, 4 * SLACK);
         Ok(())
     }
 
@@ -173,7 +175,7 @@ impl<'a> Buffer<'a> {
             } else {
                 varint::write(count, |_, byte| this.out.push(byte));
                 if !(long && this.emits_body) {
-                    this.out.reserve(bytes.len() + 4 * SLACK);
+                    reserve_to_fill(this.out, bytes.len() + 4 * SLACK);
                     return this.out.extend_from_slice(bytes);
                 }
                 this.flush();

@@ -69,6 +69,16 @@ fn a_vec_of_bytes_takes_over_the_bulk() {
 }
 
 #[test]
+fn a_long_vec_is_made_in_one_allocation() {
+    let rows: Vec<_> = (0..100_001u32).map(|n| (n, n.to_string())).collect();
+    let back = round_trip(&rows).unwrap();
+    assert!(back == rows && back.capacity() == rows.len());
+    let bytes = bytes_of(&rows).unwrap();
+    assert!(decode::<Vec<(u32, String)>>(&bytes[..bytes.len() / 2]).is_err());
+    assert_carried_both_ways((vec![(); 40_000], vec![vec![Shape::Dot; 40_000]; 2]));
+}
+
+#[test]
 fn a_slice_may_be_read_as_another_collection() {
     #[derive(PartialEq, Serialize, Deserialize)]
     #[serde(transparent)]

@@ -1,6 +1,7 @@
 //! The serde deserializer. Its input may be any bytes at all.
 
 mod access;
+mod long_vec;
 
 use std::borrow::Cow;
 use std::mem;
@@ -375,7 +376,12 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
         if let Some(numbers) = raw::vec_of::<V>() {
             return self.raw_vec(numbers);
         }
-        self.elements(Class::Seq, |elements| visitor.visit_seq(elements))
+        self.elements(Class::Seq, |elements| {
+            if elements.left >= long_vec::LONG && raw::is_vec_visitor::<V>() {
+                return long_vec::visit(elements, visitor);
+            }
+            visitor.visit_seq(elements)
+        })
     }
 
     #[inline]

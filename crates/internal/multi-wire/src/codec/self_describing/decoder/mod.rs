@@ -82,6 +82,8 @@ impl<'de> Decoder<'de> {
         value
     }
 
+    /// It is kept out of line, so that its callers' frames stay small.
+    #[inline(never)]
     fn container<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
         let mut parts = self.open(is_buffer::<V::Value>())?;
         let value = match parts.tag {
@@ -115,6 +117,15 @@ impl<'de> Decoder<'de> {
         })
     }
 
+    /// Goes down into an enum and gives its tag, unless it was written as a map.
+    fn open_variant(&mut self) -> Result<Option<Tag>> {
+        match self.unwrap(true)? {
+            Tag::Map | Tag::Struct => Ok(None),
+            tag => self.depth.descend(u32::MAX).map(|()| Some(tag)),
+        }
+    }
+
+    #[inline(never)]
     fn scalar<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
         match token::next(&mut self.rest)? {
             (Tag::Unit | Tag::None | Tag::UnitStruct, _) => visitor.visit_unit(),
@@ -249,9 +260,11 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     }
 
     fn deserialize_enum<V: Visitor<'de>>(self, _: Name, _: Names, visitor: V) -> Result<V::Value> {
-        match self.unwrap(true)? {
-            Tag::Map | Tag::Struct => self.container(EnumFromMap(visitor)),
-            tag => self.nested(|decoder| visitor.visit_enum(Variant { decoder, tag })),
-        }
+        let Some(tag) = self.open_variant()? else {
+            return self.container(EnumFromMap(visitor));
+        };
+        let value = visitor.visit_enum(Variant { decoder: self, tag });
+        self.depth.ascend();
+        value
     }
 }

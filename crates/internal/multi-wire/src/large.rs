@@ -1,0 +1,42 @@
+//! Large buffers that are about to be filled.
+
+/// The size from which a buffer is sure to span a huge page.
+const LARGE: usize = 4 << 20;
+
+/// As [`Vec::reserve`], for room that the caller is going to fill.
+///
+/// Most of the time that a large copy into new memory takes goes to page faults, so this asks for
+/// huge pages. Where the OS has none, nothing changes.
+#[inline]
+pub fn reserve_to_fill<T>(vec: &mut Vec<T>, additional: usize) {
+    let before = vec.capacity();
+    vec.reserve(additional);
+    if vec.capacity() != before {
+        prefer_huge_pages(vec);
+    }
+}
+
+pub(crate) fn prefer_huge_pages<T>(vec: &mut Vec<T>) {
+    let len = vec.capacity() * size_of::<T>();
+    if len >= LARGE {
+        advise(vec.as_mut_ptr().cast(), len);
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn advise(start: *mut std::ffi::c_void, len: usize) {
+    use nix::sys::mman::{MmapAdvise, madvise};
+    use nix::unistd::{SysconfVar, sysconf};
+    let Ok(Some(page)) = sysconf(SysconfVar::PAGE_SIZE) else {
+        return;
+    };
+    // Advice for less than all its pages would split the mapping, which then could not grow.
+    let before = start.addr() % page as usize;
+    if let Some(first) = std::ptr::NonNull::new(start.wrapping_byte_sub(before)) {
+        // SAFETY: this advice changes neither the contents of memory nor who may use it.
+        let _ = unsafe { madvise(first, before + len, MmapAdvise::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn advise(_: *mut std::ffi::c_void, _: usize) {}
