@@ -1,8 +1,8 @@
 //! Files that have no name, and descriptors that keep out of the host program's way.
 
-use nix::fcntl::OFlag;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::mman::{shm_open, shm_unlink};
-use nix::sys::stat::Mode;
+use nix::sys::stat::{Mode, fstat};
 use std::fs::{self, File};
 use std::hash::{BuildHasher, RandomState};
 use std::io;
@@ -68,7 +68,13 @@ pub fn lockable_memory(len: usize) -> io::Result<File> {
 
 /// The size of a file in bytes.
 pub fn size(file: BorrowedFd<'_>) -> io::Result<u64> {
-    Ok(nix::sys::stat::fstat(file)?.st_size as u64)
+    Ok(fstat(file)?.st_size as u64)
+}
+
+/// Whether it is like what [`WriteOnce`] gives where there are no seals.
+pub(crate) fn is_read_only_and_nameless(file: BorrowedFd<'_>) -> bool {
+    fcntl(file, FcntlArg::F_GETFL).is_ok_and(|flags| flags & libc::O_ACCMODE == libc::O_RDONLY)
+        && fstat(file).is_ok_and(|stat| stat.st_nlink == 0)
 }
 
 #[cfg(all(target_os = "linux", not(multi_portable)))]

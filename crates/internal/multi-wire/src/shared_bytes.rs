@@ -102,7 +102,8 @@ impl SharedBytes {
     /// Takes the first `len` bytes of a file that came with a message.
     fn receive(file: Attachment, len: usize, reference: Reference) -> io::Result<Self> {
         // The seals come first, or the file could shrink after it was measured.
-        let immutable = file.is_trusted() || seals::is_frozen(file.as_fd());
+        let immutable = seals::is_frozen(file.as_fd())
+            || file.is_trusted() && file::is_read_only_and_nameless(file.as_fd());
         if len == 0 || file::size(file.as_fd())? < len as u64 {
             let message = format!("its descriptor is not that of a buffer of {len} bytes");
             return Err(io::Error::new(io::ErrorKind::InvalidData, message));

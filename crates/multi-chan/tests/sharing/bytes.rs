@@ -75,6 +75,25 @@ fn an_unsealed_buffer_from_a_worker_is_copied() {
     assert!(*bytes == [0; 4096]);
 }
 
+/// A type whose `Serialize` and `Deserialize` disagree can read a channel's file as a buffer.
+fn a_writable_file_from_the_parent_is_copied() {
+    let file = file::nameless(file::Purpose::Locks).unwrap();
+    file.write_all_at(b"before", 0).unwrap();
+    let mut message = Message::encode(&SharedBytes::build(6, |_| ()).unwrap()).unwrap();
+    message.attachments = vec![Attachment::from_parent(file.try_clone().unwrap().into())];
+    let bytes: SharedBytes = message.decode().unwrap();
+    file.write_all_at(b"after!", 0).unwrap();
+    assert_eq!(*bytes, *b"before");
+}
+
+fn a_buffer_from_the_parent_is_mapped_with_or_without_seals() {
+    let mut message = Message::encode(&SharedBytes::from_slice(b"once").unwrap()).unwrap();
+    let file = message.attachments[0].as_fd().try_clone_to_owned().unwrap();
+    message.attachments = vec![Attachment::from_parent(file)];
+    let again = Message::encode(&message.decode::<SharedBytes>().unwrap()).unwrap();
+    assert_eq!(again.attachments[0].id(), message.attachments[0].id());
+}
+
 fn a_file_that_is_too_short_or_no_file_at_all_is_an_error() {
     let short = Message::encode(&SharedBytes::from_slice(b"short").unwrap()).unwrap();
     let short = short.attachments[0].as_fd().try_clone_to_owned().unwrap();
@@ -130,6 +149,8 @@ pub fn cases() -> Vec<Case> {
     cases![
         buffers_pass_as_descriptors_and_no_worker_can_change_them,
         an_unsealed_buffer_from_a_worker_is_copied,
+        a_writable_file_from_the_parent_is_copied,
+        a_buffer_from_the_parent_is_mapped_with_or_without_seals,
         a_file_that_is_too_short_or_no_file_at_all_is_an_error,
         a_fork_inside_build_cannot_reach_the_result,
         an_impossible_size_is_an_error,

@@ -94,7 +94,7 @@ impl Attachment {
         }))
     }
 
-    /// Whether it was made here or by the parent, so that its contents do not change.
+    /// Whether it was made here or by the parent, so that no crashed process kept a way to write.
     pub(crate) fn is_trusted(&self) -> bool {
         self.0.trusted
     }
