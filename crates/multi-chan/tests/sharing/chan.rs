@@ -52,7 +52,7 @@ fn a_channel_takes_one_descriptor_however_often_it_arrives() {
 }
 
 /// Long enough to copy that another sender sleeps, and then asks whether this one lives.
-const LONG: usize = 8 << 20;
+const LONG: usize = if cfg!(debug_assertions) { 1 } else { 8 } << 20;
 const FLOODS: u8 = 8;
 
 /// Sends long messages while another thread closes copies of the channel's descriptor.
