@@ -29,6 +29,7 @@ macro_rules! cases {
 pub struct Case {
     name: String,
     timeout: Duration,
+    can_run: fn() -> bool,
     body: Box<dyn FnOnce() -> ExitCode>,
 }
 
@@ -41,6 +42,7 @@ impl Case {
         Self {
             name: name.into(),
             timeout: Duration::from_secs(20),
+            can_run: || true,
             body: Box::new(|| body().report()),
         }
     }
@@ -48,6 +50,12 @@ impl Case {
     /// Sets the time after which the watchdog fails the case; see also [`scaled`].
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.timeout = timeout;
+        self
+    }
+
+    /// Reports the case as ignored on a machine where `condition` is false.
+    pub fn needs(mut self, condition: fn() -> bool) -> Self {
+        self.can_run = condition;
         self
     }
 
@@ -131,9 +139,10 @@ impl Suite {
 
         let args = Arguments::from_args();
         let capture = !args.nocapture;
-        let trials = self.cases.into_iter().map(|Case { name, timeout, .. }| {
-            let limit = scaled(timeout);
+        let trials = self.cases.into_iter().map(|case| {
+            let (name, limit) = (case.name, scaled(case.timeout));
             Trial::test(name.clone(), move || supervise(&name, limit, capture))
+                .with_ignored_flag(!(case.can_run)())
         });
         libtest_mimic::run(&args, trials.collect()).exit_code()
     }
