@@ -32,7 +32,7 @@ jobs:
           rustup toolchain install stable --profile minimal --component clippy,rustfmt --no-self-update
           rustup default stable
       - name: Test
-        run: .ci/run test portable self-describing loom chaos
+        run: .ci/run test portable self-describing tracing loom chaos
       - name: Lint
         if: ${{ !cancelled() }}
         run: .ci/run fmt clippy doc api

@@ -4,6 +4,7 @@ use crate::options::Options;
 use crate::queue::Queue;
 use multi_core::Context;
 use multi_core::backend::{Config, Engine, Outcomes, Roll, Task, Want, abandon};
+use multi_runtime::CallerSpan;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Instant;
@@ -34,8 +35,9 @@ unsafe impl<T: Send> Engine for PthreadGroup<T> {
     where
         F: FnOnce(&Context) -> anyhow::Result<T> + Send,
     {
+        let span = CallerSpan::current();
         // SAFETY: the caller keeps the task's borrows valid while the roll counts it.
-        let erase = |task| unsafe { Task::new(task) };
+        let erase = |task: F| unsafe { Task::new(|context| span.run(|| task(context))) };
         self.0.as_caller(|| self.0.push(name, task, wait, erase))
     }
 

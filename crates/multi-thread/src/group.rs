@@ -3,6 +3,7 @@
 use crate::queue::Queue;
 use multi_core::Context;
 use multi_core::backend::{Config, Engine, Outcomes, Roll, Task, abandon};
+use multi_runtime::CallerSpan;
 use std::fmt;
 use std::sync::Arc;
 
@@ -53,9 +54,10 @@ unsafe impl<T: Send> Engine for ThreadGroup<T> {
     where
         F: FnOnce(&Context) -> anyhow::Result<T> + Send,
     {
+        let span = CallerSpan::current();
         // SAFETY: the caller keeps the task's borrows valid while the roll counts it.
-        self.queue
-            .push(name, task, wait, |task| unsafe { Task::new(task) })
+        let erase = |task: F| unsafe { Task::new(|context| span.run(|| task(context))) };
+        self.queue.push(name, task, wait, erase)
     }
 
     fn outcomes<R>(&self, visit: impl FnOnce(&mut Outcomes<T>) -> R) -> R {

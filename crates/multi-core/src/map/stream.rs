@@ -7,7 +7,7 @@ use super::workers::{Collect, Dispatch};
 use crate::context::wake_on_cancel;
 use crate::error::{Failure, Label, task_error};
 use crate::{Outcome, TaskError};
-use multi_runtime::discard_each;
+use multi_runtime::{CallerSpan, discard_each};
 use std::iter::FusedIterator;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::task::Waker;
@@ -242,8 +242,9 @@ impl<'a> Map<'a> {
             let driver = self.driver::<I, T, _, _>(reader, collect);
             reader.allow(&driver.window, 1);
             let builder = thread::Builder::new().name("multi-reader".to_owned());
+            let span = CallerSpan::current();
             let started = builder.spawn_scoped(scope, move || {
-                reader.run(context, items, dispatch);
+                span.run(|| reader.run(context, items, dispatch));
                 ended.wake();
             });
             let Err(error) = started else {

@@ -1,0 +1,143 @@
+//! The cargo feature `tracing`, as a program's log shows it.
+
+use multi_pthread::Pthreads;
+use multi_run::Actors;
+use multi_testkit::{Case, Flag, Suite, cases};
+use multi_thread::prelude::*;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::sync::{Arc, Mutex};
+use tracing::{Subscriber, info, info_span};
+use tracing_subscriber::fmt::format::FmtSpan;
+
+#[derive(Clone, Default)]
+struct Log(Arc<Mutex<Vec<u8>>>);
+
+impl Log {
+    fn subscriber(&self) -> impl Subscriber + Send + Sync + use<> {
+        let log = self.clone();
+        let format = tracing_subscriber::fmt().without_time().with_level(false);
+        let format = format.with_target(false).with_span_events(FmtSpan::CLOSE);
+        format.with_writer(move || log.clone()).finish()
+    }
+
+    fn global() -> Self {
+        let log = Self::default();
+        tracing::subscriber::set_global_default(log.subscriber()).unwrap();
+        log
+    }
+
+    /// The lines since the last call.
+    fn take(&self) -> Vec<String> {
+        let text = String::from_utf8(std::mem::take(&mut self.0.lock().unwrap())).unwrap();
+        text.lines().map(|line| line.trim().to_owned()).collect()
+    }
+}
+
+impl Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.lock().unwrap().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn work(_: &Context) -> anyhow::Result<()> {
+    info!("work");
+    Ok(())
+}
+
+/// One thread runs them all, each after its span has been left, so none can get it by luck.
+fn each_task_has_the_span_of_its_own_spawn<B: Backend<()> + Default>() {
+    let (log, go) = (Log::global(), Flag::new());
+    let result = B::default().limit(1).scope(|g| {
+        g.spawn(|_| {
+            go.wait();
+            Ok(())
+        });
+        info_span!("a").in_scope(|| g.spawn(work));
+        g.spawn(work);
+        info_span!("b").in_scope(|| g.spawn_named("named", work));
+        info_span!("c").in_scope(|| assert!(g.try_spawn(work).is_ok()));
+        go.set();
+    });
+    result.unwrap();
+    let expected = "a: work,a: close,work,b: work,b: close,c: work,c: close";
+    assert_eq!(log.take().join(","), expected);
+}
+
+fn spans_nest_through_groups<B: Backend<()> + Default>() {
+    let log = Log::global();
+    let inner = |_: &Context| {
+        let _span = info_span!("inner").entered();
+        Ok(B::default().scope(|g| g.spawn(work)).map(drop)?)
+    };
+    let result = info_span!("outer").in_scope(|| B::default().scope(|g| g.spawn(inner)));
+    result.unwrap();
+    let expected = ["outer:inner: work", "outer:inner: close", "outer: close"];
+    assert_eq!(log.take(), expected);
+}
+
+fn a_panic_or_a_skip_closes_the_span<B: Backend<()> + Default>() {
+    let log = Log::global();
+    let result = B::default().limit(1).scope(|g| {
+        info_span!("panics").in_scope(|| g.spawn(|_| panic!("expected")));
+        g.spawn(work);
+        assert_eq!(g.completed().count(), 2);
+        g.context().cancel();
+        info_span!("skipped").in_scope(|| g.spawn(work));
+    });
+    result.unwrap_err();
+    assert_eq!(log.take(), ["panics: close", "work", "skipped: close"]);
+}
+
+fn maps_and_streams_run_in_the_span_of_the_call<B: Backend<()> + Default>() {
+    let (log, backend) = (Log::global(), B::default().limit(2));
+    let item = |ctx: &Context, _: u8| work(ctx);
+    let _span = info_span!("call").entered();
+    assert!(backend.map(0..9, item).iter().all(Result::is_ok));
+    backend.map_each(0..9, item, drop);
+    let input = (0..9).inspect(|_| info!("work"));
+    backend.stream(input, item, |outcomes| outcomes.count());
+    assert_eq!(log.take(), ["call: work"; 36]);
+}
+
+fn a_subscriber_of_one_thread_follows_its_span<B: Backend<()> + Default>() {
+    let (global, local) = (Log::global(), Log::default());
+    let result = B::default().limit(1).scope(|g| {
+        tracing::subscriber::with_default(local.subscriber(), || {
+            info_span!("local").in_scope(|| g.spawn(work));
+        });
+        g.spawn(work);
+    });
+    result.unwrap();
+    assert_eq!(local.take(), ["local: work", "local: close"]);
+    assert_eq!(global.take(), ["work"]);
+}
+
+fn an_actor_runs_in_the_span_of_run() {
+    let log = Log::global();
+    let actors = Actors::new().add_task("actor", work);
+    info_span!("daemon").in_scope(|| actors.run().unwrap());
+    assert_eq!(log.take(), ["daemon: work", "daemon: close"]);
+}
+
+fn on_threads<B: Backend<()> + Default + 'static>() -> Vec<Case> {
+    cases![
+        each_task_has_the_span_of_its_own_spawn::<B>,
+        spans_nest_through_groups::<B>,
+        a_panic_or_a_skip_closes_the_span::<B>,
+        maps_and_streams_run_in_the_span_of_the_call::<B>,
+        a_subscriber_of_one_thread_follows_its_span::<B>,
+    ]
+}
+
+fn main() -> ExitCode {
+    Suite::new()
+        .module("threads", on_threads::<Threads>())
+        .module("pthreads", on_threads::<Pthreads>())
+        .cases(cases![an_actor_runs_in_the_span_of_run])
+        .run()
+}
