@@ -97,6 +97,6 @@ pub fn cases() -> Vec<Case> {
         a_pool_follows_the_cgroup_quota,
     );
     let mut cases = cases![a_pool_follows_the_cpu_set_of_its_builder];
-    cases.push(quota.needs(|| Cgroup::new().is_some()));
+    cases.push(quota.needs(("a cgroup of its own", || Cgroup::new().is_some())));
     cases
 }

@@ -35,5 +35,5 @@ mod watchdog;
 #[cfg(target_os = "linux")]
 pub use refusal::NoNewThreads;
 pub use shared::{Barrier, Counter, Flag};
-pub use suite::{Case, Suite, program, program_args};
+pub use suite::{Case, Need, Suite, program, program_args};
 pub use time::{eventually, scaled};

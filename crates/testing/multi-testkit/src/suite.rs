@@ -4,7 +4,7 @@ use std::process::{Command, ExitCode, Termination};
 use std::time::Duration;
 use std::{env, fmt};
 
-use libtest_mimic::{Arguments, Failed, Trial};
+use libtest_mimic::{Arguments, Completion, Failed, Trial};
 
 use crate::{scaled, watchdog};
 
@@ -24,12 +24,15 @@ macro_rules! cases {
     };
 }
 
+/// Something that a machine may lack: its name, and how to tell that it is there.
+pub type Need = (&'static str, fn() -> bool);
+
 /// One test.
 #[must_use]
 pub struct Case {
     name: String,
     timeout: Duration,
-    can_run: fn() -> bool,
+    needs: Vec<Need>,
     body: Box<dyn FnOnce() -> ExitCode>,
 }
 
@@ -42,7 +45,7 @@ impl Case {
         Self {
             name: name.into(),
             timeout: Duration::from_secs(20),
-            can_run: || true,
+            needs: Vec::new(),
             body: Box::new(|| body().report()),
         }
     }
@@ -53,9 +56,10 @@ impl Case {
         self
     }
 
-    /// Reports the case as ignored on a machine where `condition` is false.
-    pub fn needs(mut self, condition: fn() -> bool) -> Self {
-        self.can_run = condition;
+    /// Where `need` is not met, the case is shown as ignored, with the reason. Under
+    /// `--include-ignored` it fails instead.
+    pub fn needs(mut self, need: Need) -> Self {
+        self.needs.push(need);
         self
     }
 
@@ -139,10 +143,18 @@ impl Suite {
 
         let args = Arguments::from_args();
         let capture = !args.nocapture;
+        let may_skip = !args.include_ignored;
         let trials = self.cases.into_iter().map(|case| {
-            let (name, limit) = (case.name, scaled(case.timeout));
-            Trial::test(name.clone(), move || supervise(&name, limit, capture))
-                .with_ignored_flag(!(case.can_run)())
+            let (name, needs, limit) = (case.name, case.needs, scaled(case.timeout));
+            Trial::ignorable_test(name.clone(), move || {
+                match needs.iter().find(|(_, is_met)| !is_met()) {
+                    Some((what, _)) if may_skip => {
+                        Ok(Completion::ignored_with(format!("needs {what}")))
+                    }
+                    Some((what, _)) => Err(format!("it needs {what}").into()),
+                    None => supervise(&name, limit, capture).map(|()| Completion::Completed),
+                }
+            })
         });
         libtest_mimic::run(&args, trials.collect()).exit_code()
     }
