@@ -34,6 +34,7 @@ impl<const SHARED: bool> Event<SHARED> {
     /// asleep. For waiters that look again by themselves.
     #[inline]
     pub fn notify_unfenced(&self) {
+        std::sync::atomic::compiler_fence(SeqCst);
         let word = self.0.load(Relaxed);
         // If the exchange fails, another notifier has done the same.
         if word & 1 == 1
@@ -72,6 +73,24 @@ impl<const SHARED: bool> Event<SHARED> {
             sleep_on(&self.0, SHARED, word, left);
             if ready() {
                 return true;
+            }
+        }
+    }
+
+    /// Blocks until `ready` is true, where that is told by [`notify_unfenced`](Self::notify_unfenced).
+    /// Only a waiter who is just falling asleep can be missed, so it looks again once, after `pause`.
+    pub fn sleep_unfenced(&self, pause: Duration, mut ready: impl FnMut() -> bool) {
+        loop {
+            let word = self.0.fetch_or(1, SeqCst) | 1;
+            fence(SeqCst);
+            for time in [Some(pause), None] {
+                if ready() {
+                    return;
+                }
+                sleep_on(&self.0, SHARED, word, time);
+            }
+            if ready() {
+                return;
             }
         }
     }

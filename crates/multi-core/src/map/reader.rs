@@ -3,16 +3,16 @@
 use super::window::{Input, Window};
 use super::workers::Dispatch;
 use crate::Context;
-use multi_runtime::{LocalEvent, Lock};
+use multi_runtime::{LocalEvent, Lock, Padded};
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 /// The low bits of [`Reader::progress`].
-const ENDED: usize = 1;
-const STOPPED: usize = 2;
-const ONE_ITEM: usize = 4;
+const ENDED: u64 = 1;
+const STOPPED: u64 = 2;
+const ONE_ITEM: u64 = 4;
 
 pub(super) type Panic = Box<dyn Any + Send>;
 
@@ -21,7 +21,7 @@ pub(super) type Panic = Box<dyn Any + Send>;
 pub(super) struct Reader {
     /// How many items have been read, and whether that is final. It is one word, so that an item
     /// which is read as the stream stops is either counted and sent, or neither.
-    progress: AtomicUsize,
+    progress: Padded<AtomicU64>,
     /// The window's, as last published.
     end: AtomicUsize,
     batch: AtomicUsize,
@@ -53,7 +53,7 @@ impl Reader {
     ) {
         for index in 0.. {
             let has_room = || index < self.end.load(Relaxed);
-            let stopped = || self.progress.load(Relaxed) & STOPPED != 0;
+            let stopped = || self.progress.0.load(Relaxed) & STOPPED != 0;
             if !has_room() {
                 dispatch.flush();
                 self.changed.sleep_until(None, || has_room() || stopped());
@@ -62,10 +62,10 @@ impl Reader {
                 return;
             }
             let Some(item) = items.next() else {
-                self.progress.fetch_or(ENDED, AcqRel);
+                self.progress.0.fetch_or(ENDED, AcqRel);
                 return;
             };
-            if self.progress.fetch_add(ONE_ITEM, AcqRel) & STOPPED != 0 {
+            if self.progress.0.fetch_add(ONE_ITEM, AcqRel) & STOPPED != 0 {
                 return;
             }
             dispatch.send(index, item, self.batch.load(Relaxed));
@@ -86,18 +86,18 @@ impl Reader {
     pub fn report<R>(&self, window: &mut Window<R>, stop: bool) {
         let progress = match stop {
             true => self.stop(),
-            false => self.progress.load(Acquire),
+            false => self.progress.0.load(Acquire),
         };
         let input = match progress & ENDED {
             0 if stop => Input::CutShort,
             0 => Input::Open,
             _ => Input::Ended,
         };
-        window.advance(progress / ONE_ITEM, input);
+        window.advance((progress / ONE_ITEM) as usize, input);
     }
 
-    pub fn stop(&self) -> usize {
-        let progress = self.progress.fetch_or(STOPPED, AcqRel);
+    fn stop(&self) -> u64 {
+        let progress = self.progress.0.fetch_or(STOPPED, AcqRel);
         self.changed.notify();
         progress
     }

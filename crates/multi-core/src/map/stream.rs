@@ -7,7 +7,7 @@ use super::workers::{Collect, Dispatch};
 use crate::context::wake_on_cancel;
 use crate::error::{Failure, Label, task_error};
 use crate::{Outcome, TaskError};
-use multi_runtime::{CallerSpan, discard_each};
+use multi_runtime::{CallerSpan, contain};
 use std::iter::FusedIterator;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::task::Waker;
@@ -137,7 +137,7 @@ impl<T, I: Iterator, D: Dispatch<I::Item>> Feed<T> for InPlace<I, D> {
     }
 }
 
-struct Driver<'a, T, F, C> {
+struct Driver<'a, T, F: Feed<T>, C: Collect<T>> {
     map: Map<'a>,
     window: Results<T>,
     start: Instant,
@@ -191,12 +191,21 @@ impl<T, F: Feed<T>, C: Collect<T>> Source<T> for Driver<'_, T, F, C> {
     }
 }
 
-impl<T, F, C> Drop for Driver<'_, T, F, C> {
+/// It drops what is left as that comes: a read in progress may be waiting for something that a
+/// value holds, such as a buffer.
+impl<T, F: Feed<T>, C: Collect<T>> Drop for Driver<'_, T, F, C> {
     fn drop(&mut self) {
         if !self.window.is_done() {
             drop(Abandon(self.map.judge));
         }
-        discard_each(self.window.drain());
+        self.window.drop_order();
+        loop {
+            match self.window.next() {
+                Next::Outcome(_, result) => contain(|| drop(result)),
+                Next::Pending => self.fill(),
+                Next::CutShort(_) | Next::End => return,
+            }
+        }
     }
 }
 
@@ -210,7 +219,7 @@ impl<T> Source<T> for Option<Outcome<T>> {
 }
 
 impl<'a> Map<'a> {
-    fn driver<I, T, F, C: Collect<T>>(self, feed: F, collect: C) -> Driver<'a, T, F, C> {
+    fn driver<I, T, F: Feed<T>, C: Collect<T>>(self, feed: F, collect: C) -> Driver<'a, T, F, C> {
         Driver {
             map: self,
             window: self.window::<I, T, C>(),
@@ -229,16 +238,16 @@ impl<'a> Map<'a> {
         waker: Waker,
         body: impl FnOnce(Stream<'_, T>) -> R,
     ) -> R {
-        struct Stop<'a>(&'a Reader);
-        impl Drop for Stop<'_> {
+        /// The scope's own wait parks, which a forked child may not do on macOS.
+        struct Join<'a>(Option<thread::ScopedJoinHandle<'a, ()>>);
+        impl Drop for Join<'_> {
             fn drop(&mut self) {
-                self.0.stop();
+                self.0.take().map(thread::ScopedJoinHandle::join);
             }
         }
         let (reader, context, ended) = (&Reader::default(), self.judge.context(), waker.clone());
         let _on_cancel = wake_on_cancel(context, || waker.wake());
         let (result, panic) = thread::scope(|scope| {
-            let _stop = Stop(reader);
             let driver = self.driver::<I, T, _, _>(reader, collect);
             reader.allow(&driver.window, 1);
             let builder = thread::Builder::new().name("multi-reader".to_owned());
@@ -247,8 +256,12 @@ impl<'a> Map<'a> {
                 span.run(|| reader.run(context, items, dispatch));
                 ended.wake();
             });
-            let Err(error) = started else {
-                return driver.lend(body);
+            let error = match started {
+                Ok(thread) => {
+                    let _join = Join(Some(thread));
+                    return driver.lend(body);
+                }
+                Err(error) => error,
             };
             let advice = "the OS refused the thread that reads the input; raise the limit on threads or memory";
             let error = task_error(Label::unnamed(0), Failure::refused(advice, &error));

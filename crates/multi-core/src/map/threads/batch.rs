@@ -82,6 +82,10 @@ impl<I, R> Batch<I, R> {
         self.claimed.load(Relaxed)
     }
 
+    pub fn is_single(&self) -> bool {
+        self.slots.len() == 1
+    }
+
     pub fn has_unclaimed(&self) -> bool {
         self.claimed() < self.filled.load(Relaxed)
     }
@@ -170,10 +174,10 @@ impl<I, R> Reader<I, R> {
         slots.is_some_and(|slots| slots.iter().any(|slot| slot.done.load(Relaxed)))
     }
 
-    /// Hands each result that is there to `each`, with its index.
+    /// Hands each result that is there to `each`, with its index, and says how many there were.
     #[inline]
-    pub fn drain(&mut self, each: &mut impl FnMut(usize, R)) {
-        let (batch, claimed) = (&*self.batch, self.batch.claimed());
+    pub fn drain(&mut self, each: &mut impl FnMut(usize, R)) -> usize {
+        let (batch, claimed, before) = (&*self.batch, self.batch.claimed(), self.taken);
         for (slot, at) in batch.slots[..claimed].iter().zip(0..).skip(self.front) {
             if slot.done.load(Acquire) {
                 slot.done.store(false, Relaxed);
@@ -187,6 +191,7 @@ impl<I, R> Reader<I, R> {
         if self.taken == claimed {
             self.front = claimed;
         }
+        self.taken - before
     }
 
     /// Whether every slot has had its result taken.

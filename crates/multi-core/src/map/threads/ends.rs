@@ -1,7 +1,7 @@
 //! The two ends of a map on threads: items go in at one, and results come out at the other.
 
 use super::batch::{self, Reader, Writer};
-use super::queue::{FIRST_LOOK, ItemResult, Queue, next_look};
+use super::queue::{ItemResult, Queue, SECOND_LOOK};
 use crate::error::{Failure, Label};
 use crate::map::{Collect, Dispatch};
 use crate::{Outcome, TaskError};
@@ -101,8 +101,8 @@ pub(super) struct Receiver<'a, I, T, S, O> {
     /// Blocks for the outcome of a worker.
     next_worker: O,
     readers: VecDeque<Reader<I, ItemResult<T>>>,
-    /// How long to sleep before the next look. It grows while nothing comes.
-    look: Duration,
+    /// When to take results from batches that workers are still in, which slows them down.
+    sweep_at: Instant,
     /// How many refusals have been seen to, and how many of those workers are still missing.
     refusals: usize,
     missing: usize,
@@ -117,7 +117,7 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
             spawn,
             next_worker,
             readers: VecDeque::new(),
-            look: FIRST_LOOK,
+            sweep_at: Instant::now(),
             refusals: 0,
             missing: 0,
             retry_at: None,
@@ -163,11 +163,9 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
         judge.explain(&label, judge.failed(&label, failure))
     }
 
-    /// Those that workers have begun. They take batches in order.
-    fn begun(&self) -> impl Iterator<Item = &Reader<I, ItemResult<T>>> {
-        self.readers
-            .iter()
-            .take_while(|it| it.batch().claimed() > 0)
+    fn take_new_batches(&mut self) {
+        let mut batches = self.queue.batches.0.lock();
+        self.readers.extend(batches.readers.drain(..));
     }
 }
 
@@ -190,49 +188,51 @@ impl<I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Collect<T> for Receiver<'_, 
         if self.missing > 0 || self.refusals < self.counts.refused.load(Relaxed) {
             self.replace_workers();
         }
-        self.readers
-            .extend(self.queue.batches.0.lock().readers.drain(..));
-        let (thorough, mut count) = (self.look > FIRST_LOOK, 0);
-        let mut each = |index, result| {
-            count += 1;
-            each(index, result);
-        };
-        let (mut at, mut begun) = (0, self.begun().count());
-        while at < begun {
-            let reader = &mut self.readers[at];
-            if thorough || reader.batch().workers.load(Acquire) == 0 {
-                reader.drain(&mut each);
+        self.take_new_batches();
+        let (now, mut count) = (Instant::now(), 0);
+        let sweep = now >= self.sweep_at;
+        if sweep {
+            self.sweep_at = now + SECOND_LOOK;
+        }
+        let mut at = 0;
+        while let Some(reader) = self.readers.get_mut(at) {
+            let entered = reader.batch().workers.load(Acquire) > 0;
+            // Workers take batches in order, so none has come further than this.
+            if !entered && reader.batch().claimed() == 0 {
+                break;
+            }
+            if sweep || !entered {
+                count += reader.drain(&mut each);
             }
             match reader.is_spent() {
-                true => (_, begun) = (self.readers.remove(at), begun - 1),
+                true => drop(self.readers.remove(at)),
                 false => at += 1,
             }
         }
-        if count > 0 {
-            self.counts.collected.fetch_add(count, Relaxed);
-            self.look = FIRST_LOOK;
-        }
+        self.counts.collected.fetch_add(count, Relaxed);
     }
 
     /// Quick items are best taken a batch at a time. If no batch ends soon, an item in one has
     /// turned out slow, and results are taken one by one.
-    fn wait(&mut self, _: bool) {
-        let (queue, eager) = (self.queue, self.look > FIRST_LOOK);
-        let time = if self.missing > 0 {
-            self.look.min(RETRY)
-        } else {
-            self.look
-        };
-        queue.eager.store(eager, Relaxed);
-        let ready = || self.has_results() || (eager && self.begun().any(Reader::has_results));
-        let deadline = Some(Instant::now() + time);
-        match eager {
-            true => queue.signal.event.sleep_until(deadline, ready),
-            false => queue.signal.event.wait_until(deadline, ready),
-        };
-        queue.eager.store(false, Relaxed);
-        if !self.has_results() {
-            self.look = next_look(self.look);
+    fn wait(&mut self, quick: bool) {
+        let (queue, event) = (self.queue, &self.queue.signal.event);
+        let raised = || queue.signal.raised.load(Relaxed);
+        let after = |time| Some(Instant::now() + time);
+        if quick && event.wait_until(after(SECOND_LOOK), raised) {
+            return;
         }
+        queue.eager.store(true, Relaxed);
+        // Whoever enters a later batch sees the flag. In these, results may have come unannounced.
+        self.take_new_batches();
+        let large = || self.readers.iter().filter(|it| !it.batch().is_single());
+        let found = large().next().is_some()
+            && event.sleep_until(after(SECOND_LOOK), || {
+                raised() || large().any(Reader::has_results)
+            });
+        if !found {
+            event.wait_until(after(RETRY).filter(|_| self.missing > 0), raised);
+        }
+        queue.eager.store(false, Relaxed);
+        self.sweep_at = Instant::now();
     }
 }

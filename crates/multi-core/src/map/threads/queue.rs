@@ -8,18 +8,14 @@ use multi_runtime::{LocalEvent, Lock, Padded, spin_until};
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicBool, compiler_fence};
 use std::task::Wake;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-/// Single items and results are announced without a fence, so whoever waits for one looks again by
-/// itself: first after this long, and then ever more seldom.
-pub(super) const FIRST_LOOK: Duration = Duration::from_millis(1);
-
-pub(super) fn next_look(last: Duration) -> Duration {
-    (last * 8).min(Duration::from_secs(1))
-}
+/// What happens inside a batch is announced without a fence, so whoever waits for it looks again
+/// by itself after this long.
+pub(super) const SECOND_LOOK: Duration = Duration::from_millis(1);
 
 pub(super) type ItemResult<T> = Result<T, TaskError>;
 type SharedBatch<I, T> = Arc<Batch<I, ItemResult<T>>>;
@@ -115,11 +111,8 @@ impl<I, T> Queue<I, T> {
                 .for_each(|it| _ = it.workers.fetch_add(1, Relaxed));
             found.is_some() || last
         };
-        if !spin_until(|| look(false)) && !look(true) {
-            let mut time = FIRST_LOOK;
-            while !(self.new_item.0).sleep_until(Some(Instant::now() + time), || look(true)) {
-                time = next_look(time);
-            }
+        if !spin_until(|| look(false)) {
+            self.new_item.0.sleep_unfenced(SECOND_LOOK, || look(true));
         }
         found
     }
@@ -134,8 +127,9 @@ impl<I, T> Queue<I, T> {
                 report.map_err(|setback| self.judge.explain(&label, setback))
             };
             batch.work(usize::MAX, run, || {
+                compiler_fence(SeqCst);
                 if self.eager.load(Relaxed) {
-                    self.signal.event.notify_unfenced();
+                    self.signal.raise();
                 }
             });
             batch.workers.fetch_sub(1, Release);

@@ -47,7 +47,8 @@ pub(super) struct Window<R> {
     size: usize,
     read: usize,
     handed_over: usize,
-    /// When the current measurement began, and how many had been handed over by then.
+    /// When the current measurement began, and how many results have come since. Those that leave
+    /// say nothing of speed: behind a slow item, many leave at once.
     lap: (Duration, usize),
     input: Input,
     held: Held<R>,
@@ -121,13 +122,14 @@ impl<R> Window<R> {
     #[inline]
     pub fn pass(&mut self, outcomes: usize) {
         self.handed_over += outcomes;
+        self.lap.1 += outcomes;
     }
 
     /// Grows while a whole window passes too quickly to pay for its batches, each of which takes
     /// `cost` to hand over. Shrinks when it takes far longer. `now` counts from the start.
     pub fn adapt(&mut self, now: Duration, cost: Duration) {
         let smallest = self.bounds.workers.saturating_mul(PER_WORKER);
-        let (time, passed) = (now - self.lap.0, self.handed_over - self.lap.1);
+        let (time, passed) = (now - self.lap.0, self.lap.1);
         // A lap is `PER_WORKER` batches on each worker, and handing over may take a tenth of it.
         let aim = (cost.as_nanos() * PER_WORKER as u128 * 10).max(1);
         let halvings = (time.as_nanos() / (4 * aim)).min(32);
@@ -142,12 +144,13 @@ impl<R> Window<R> {
                 .min(self.bounds.largest)
                 .max(smallest);
         }
-        self.lap = (now, self.handed_over);
+        self.lap = (now, 0);
     }
 
     /// Keeps the result of the item `index` until its turn.
     #[inline]
     pub fn hold(&mut self, index: usize, result: R) {
+        self.lap.1 += 1;
         match &mut self.held {
             Held::InOrder(places) => place(places, index - self.handed_over, result),
             Held::AsTheyCame(results) => results.push_back((index, result)),
@@ -184,15 +187,6 @@ impl<R> Window<R> {
             }
             _ => Next::End,
         }
-    }
-
-    /// Takes out the results that will never be handed over.
-    pub fn drain(&mut self) -> impl Iterator<Item = R> {
-        self.drop_order();
-        std::iter::from_fn(|| match &mut self.held {
-            Held::AsTheyCame(results) => Some(results.pop_front()?.1),
-            Held::InOrder(_) => None,
-        })
     }
 }
 

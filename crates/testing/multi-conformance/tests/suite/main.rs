@@ -5,6 +5,8 @@
 
 #[macro_use]
 mod support;
+#[macro_use]
+mod mappers;
 
 mod callbacks;
 mod cancellation;
@@ -20,9 +22,12 @@ mod memory;
 mod nesting;
 mod outcomes;
 mod panics;
+mod read_ahead;
 #[cfg(target_os = "linux")]
 mod refusal;
 mod sharing;
+mod stream;
+mod stream_stopping;
 #[cfg(target_os = "linux")]
 mod thread_settings;
 mod until;
@@ -50,7 +55,10 @@ fn main() -> std::process::ExitCode {
         .module("nesting", nesting::cases())
         .module("outcomes", outcomes::cases())
         .module("panics", panics::cases())
+        .module("read_ahead", read_ahead::cases())
         .module("sharing", sharing::cases())
+        .module("stream", stream::cases())
+        .module("stream_stopping", stream_stopping::cases())
         .module("until", until::cases())
         .module("waiting", waiting::cases())
         .module("wrapped_errors", wrapped_errors::cases())

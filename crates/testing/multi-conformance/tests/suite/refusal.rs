@@ -97,8 +97,62 @@ fn a_deadline_that_cannot_be_kept_is_an_error(backend: impl Subject) {
     Check::new().err(&result, "the OS refused");
 }
 
+/// Refusals begin once the first item runs, and that item lasts until they have been met.
+fn a_map_goes_on_with_the_worker_that_it_has(backend: impl Threaded) {
+    for streams in [false, true] {
+        let (running, go, mut refusing) = (Flag::new(), Flag::new(), None);
+        let items = (0..2000).inspect(|&item| match item {
+            1 => refusing = Some((running.wait(), NoNewThreads::begin())),
+            30 => go.set(),
+            _ => {}
+        });
+        let task = |_: &Context, item| {
+            running.set();
+            go.wait();
+            Ok(item)
+        };
+        let backend = backend.clone().limit(8);
+        let results = match streams {
+            true => backend.stream(items, task, |done| done.map(|it| it.result).collect()),
+            false => backend.map(items, task),
+        };
+        assert!(results.into_iter().map(Result::unwrap).eq(0..2000));
+    }
+}
+
+fn a_map_gets_its_workers_once_the_refusals_end(backend: impl Threaded) {
+    let (running, mut refusing) = (Counter::new(), None);
+    let items = (0..5).inspect(|&item| match item {
+        1 => refusing = Some((running.wait_for(1), NoNewThreads::begin())),
+        4 => refusing = None,
+        _ => {}
+    });
+    let results = backend.limit(4).map(items, |_, item| {
+        running.increment();
+        running.wait_for(4);
+        Ok(item)
+    });
+    assert_eq!(briefs(results), [0, 1, 2, 3, 4].map(Ok));
+}
+
+fn a_stream_that_gets_no_thread_or_process_says_so(backend: impl Subject) {
+    let _refusing = NoNewThreads::begin();
+    let results = backend.stream(
+        0..3,
+        |_, item| Ok(item),
+        |done| Vec::from_iter(done.map(|it| it.result)),
+    );
+    Check::new().err(&results[0], "the OS refused");
+    assert!(
+        briefs(results)
+            .iter()
+            .all(|it| *it == Err(ErrorKind::NotStarted))
+    );
+}
+
 pub fn cases() -> Vec<Case> {
-    on_every_backend![
+    let mut cases = on_every_backend![
+        a_stream_that_gets_no_thread_or_process_says_so,
         a_refused_task_is_not_started_and_carries_the_os_error,
         running_tasks_are_unharmed_and_later_ones_start_again,
         a_refusal_counts_as_an_error_for_until,
@@ -106,5 +160,10 @@ pub fn cases() -> Vec<Case> {
         a_map_without_workers_fails_every_item,
         a_refusal_ends_an_endless_map_under_first_error,
         a_deadline_that_cannot_be_kept_is_an_error,
-    ]
+    ];
+    cases.extend(on_thread_backends![
+        a_map_goes_on_with_the_worker_that_it_has,
+        a_map_gets_its_workers_once_the_refusals_end,
+    ]);
+    cases
 }
