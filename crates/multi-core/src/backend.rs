@@ -26,6 +26,7 @@ pub use crate::error::chain::is_cancellation;
 pub use crate::error::errors::errors_from;
 pub use crate::error::failure::Failure;
 pub use crate::error::panic::attempt;
+pub use crate::error::still_running::still_running;
 pub use crate::error::task_error::{Label, failure_of, task_error};
 pub use crate::group::driver::abandon;
 pub use crate::map::threads::{map_each_on_threads, map_on_threads, stream_on_threads};

@@ -35,10 +35,8 @@ mod clock;
 mod fork;
 mod link;
 mod options;
-mod ordered;
 mod pool;
-mod process;
-mod squad;
+mod set;
 mod sys;
 
 pub use fork::{ProcessGroup, Processes};
@@ -50,11 +48,12 @@ pub use multi_chan::{
 #[doc(no_inline)]
 pub use multi_core::{
     Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,
-    Recorder, Scope, StillRunning, TaskError, Until, catch,
+    Recorder, Scope, StillRunning, Stream, TaskError, Until, catch,
 };
+pub use multi_wire::{Descriptor, SharedBytes};
 #[doc(hidden)]
 pub use pool::init_before_main;
-pub use pool::{Pool, PoolBuilder, init, isolate};
+pub use pool::{Call, Pool, PoolBuilder, PoolStats, StatefulPool, init, isolate, worker_index};
 
 /// The backend, the pool, the channel, the traits, and the types that most programs name.
 pub mod prelude {

@@ -1,7 +1,7 @@
 //! The options that `Processes` and `Pool` share.
 
-use crate::child::Terms;
-use multi_wire::relay::Carrier;
+use crate::sys::Exit;
+use multi_wire::relay::{Carrier, Pack};
 use std::time::Duration;
 
 #[derive(Clone, Debug)]
@@ -28,25 +28,18 @@ impl Default for Options {
 }
 
 impl Options {
-    /// The part that a worker needs, where no stopping rule heeds its results.
-    pub fn terms(&self, task_timeout: Option<Duration>) -> Terms {
-        Terms {
-            task_timeout,
-            max_result_size: self.max_result_size,
-            memory_limit: self.memory_limit,
-            cpu_limit: self.cpu_limit,
-            packs: self.carriers.iter().map(|carrier| carrier.pack).collect(),
-            heeds_successes: false,
-            heeds_errors: false,
-            one_job: false,
-        }
+    /// The halves of the carriers that a worker needs.
+    pub fn packs(&self) -> Vec<Pack> {
+        self.carriers.iter().map(|carrier| carrier.pack).collect()
     }
 
-    /// Which option may be behind a death by `signal`.
-    pub fn hint(&self, signal: i32) -> &'static str {
-        match signal {
-            libc::SIGXCPU if self.cpu_limit.is_some() => ", having used up its `cpu_limit`",
-            libc::SIGABRT | libc::SIGSEGV if self.memory_limit.is_some() => {
+    /// Which option may be behind `exit`.
+    pub fn hint(&self, exit: Exit) -> &'static str {
+        match exit {
+            Exit::Signal(libc::SIGXCPU) if self.cpu_limit.is_some() => {
+                ", having used up its `cpu_limit`"
+            }
+            Exit::Signal(libc::SIGABRT | libc::SIGSEGV) if self.memory_limit.is_some() => {
                 ", perhaps for reaching its `memory_limit`"
             }
             _ => "",

@@ -7,7 +7,7 @@
 use crate::first_signal::{Arrival, FirstSignal};
 use crate::poll::timeout_until;
 use multi_core::Context;
-use multi_runtime::{Lock, PerProcess, idle, spawn_daemon};
+use multi_runtime::{Lock, PerProcess, Shutdown, idle, spawn_daemon};
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{self, SIGINT, SIGTERM, SigHandler, SigSet};
@@ -137,6 +137,7 @@ fn listen() -> io::Result<Context> {
         move || listener.watch(&shutdown)
     })
     .map_err(|error| refused("a thread", "threads or memory", &error))?;
+    Shutdown::Handled.set();
     LISTENER.store(Arc::into_raw(listener).cast_mut(), SeqCst);
     Ok(shutdown)
 }
@@ -186,6 +187,7 @@ fn handle(signal: signal::Signal, info: &libc::siginfo_t) {
     match listener.first.count(info) {
         Arrival::First if listener.owner == process::id() => {
             listener.interrupted.store(signal == SIGINT, SeqCst);
+            Shutdown::Begun.set();
             // The pipe is empty, so this cannot block.
             let _ = nix::unistd::write(&listener.writer, b"!");
         }

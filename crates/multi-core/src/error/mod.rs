@@ -9,7 +9,7 @@ pub(crate) mod errors;
 pub(crate) mod failure;
 pub(crate) mod panic;
 mod recorder;
-mod still_running;
+pub(crate) mod still_running;
 pub(crate) mod task_error;
 mod user_error;
 

@@ -6,10 +6,15 @@ use std::fmt;
 
 const SHOWN: usize = 10;
 
-/// The tasks that had not ended when [`wait_timeout`](crate::Group::wait_timeout) returned, those
-/// still waiting for their turn included.
+/// The tasks that had not ended when [`wait_timeout`](crate::Group::wait_timeout) or a pool's
+/// `shutdown` returned, those still waiting for their turn included.
 #[derive(Clone, Debug)]
 pub struct StillRunning(pub(crate) Vec<Label>);
+
+/// The error that says that these tasks have not ended, unless there are none.
+pub fn still_running(labels: Vec<Label>) -> Option<StillRunning> {
+    (!labels.is_empty()).then_some(StillRunning(labels))
+}
 
 impl StillRunning {
     /// How many there are: at least one.

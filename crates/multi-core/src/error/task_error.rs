@@ -33,6 +33,8 @@ pub enum ErrorKind {
     NotStarted,
     /// Its argument or its value could not pass between processes.
     Codec,
+    /// It never ran, because too many calls were waiting for its pool.
+    Overloaded,
 }
 
 /// Which task is meant. It prints as `task 3 "resize"`.

@@ -1,58 +1,82 @@
 //! Making sure that a worker does not outlive its parent.
 
-use crate::sys::{self, Handle};
+use crate::sys::{self, Socket};
 use multi_core::backend::Failure;
-use multi_runtime::{idle, spawn_daemon};
+use multi_runtime::{spawn_daemon, worker_group};
+use nix::sys::signal::{Signal, kill, killpg};
+use nix::unistd::{Pid, getppid};
+use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 /// How often a worker looks at its parent where the OS cannot tell it.
 const GLANCE: Duration = Duration::from_millis(200);
 
-/// Puts this process at the head of a new process group, which its descendants then join.
-pub(crate) fn lead_group() -> Result<(), Failure> {
-    multi_runtime::worker_group::lead().map_err(|error| {
-        Failure::refused("cannot make a process group for `kill_descendants`", &error)
-    })
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Lifeline {
+    pub parent: i32,
+    /// Whether the worker leads a process group, which is to end with it.
+    pub leads: bool,
 }
 
-/// Has this process killed when `parent` dies, with its whole process group if it `leads` one.
-///
-/// `by_thread` says that the thread which started it waits for it, so that the OS may go by that.
-pub(crate) fn die_with_parent(parent: i32, by_thread: bool, leads: bool) -> Result<(), Failure> {
-    let die_if_orphaned = move || {
-        // SAFETY: the calls take no pointer. A parent in another pid namespace shows as 0.
-        unsafe {
-            if ![parent, 0].contains(&libc::getppid()) {
-                libc::kill(
-                    if leads {
-                        -libc::getpid()
-                    } else {
-                        libc::getpid()
-                    },
-                    libc::SIGKILL,
-                );
+impl Lifeline {
+    /// Has this process killed when the parent dies, or when it closes a pool's `socket`, as it does
+    /// by executing another program.
+    pub fn hold(self, socket: Option<Arc<Socket>>) -> Result<(), Failure> {
+        if self.leads {
+            let refused = |error| {
+                Failure::refused("cannot make a process group for `kill_descendants`", &error)
+            };
+            worker_group::lead().map_err(refused)?;
+        }
+        // A pool's tasks may change the user at any time, so there a thread watches too.
+        if self.renew() && socket.is_none() {
+            return Ok(());
+        }
+        let refused = "the OS refused the thread that watches the parent; raise the limit on threads or memory";
+        // A task may close the descriptors, so they are never closed here, and trusted once.
+        let pidfd = sys::open_pidfd(self.parent).map(IntoRawFd::into_raw_fd);
+        let watch = move || self.watch(pidfd, socket.as_deref());
+        spawn_daemon("multi-lifeline", watch).map_err(|error| Failure::refused(refused, &error))
+    }
+
+    /// Leaves it to the OS, if that can do it. A change of user makes the OS forget.
+    pub fn renew(self) -> bool {
+        let armed = !self.leads && sys::die_with_parent_thread();
+        self.die_if_orphaned();
+        armed
+    }
+
+    fn watch(self, pidfd: Option<i32>, socket: Option<&Socket>) {
+        let mut fds = Vec::from_iter(
+            pidfd
+                .into_iter()
+                .chain(socket.map(|it| it.as_fd().as_raw_fd())),
+        );
+        let mut timeout = pidfd.is_none().then_some(GLANCE);
+        loop {
+            self.die_if_orphaned();
+            if socket.is_some_and(Socket::is_hung_up) {
+                self.die();
+            }
+            // SAFETY: no lock is held, and nothing is shared.
+            if unsafe { sys::poll_idly(&fds, timeout) }.contains(&true) {
+                (fds, timeout) = (Vec::new(), Some(GLANCE));
             }
         }
-    };
-    if by_thread && !leads && sys::die_with_forking_thread() {
-        die_if_orphaned();
-        return Ok(());
     }
-    let watch = move || {
-        let mut handle = Handle::open(parent);
-        loop {
-            die_if_orphaned();
-            // A task may close the descriptor, so it is trusted once.
-            let once = std::mem::ManuallyDrop::new(handle.take());
-            let sleep = || {
-                once.as_ref()
-                    .map_or_else(|| std::thread::sleep(GLANCE), |handle| handle.wait(None))
-            };
-            // SAFETY: no lock is held, and this only sleeps.
-            unsafe { idle(sleep) };
+
+    fn die_if_orphaned(self) {
+        // A parent in another pid namespace shows as 0.
+        if ![self.parent, 0].contains(&getppid().as_raw()) {
+            self.die();
         }
-    };
-    let refused =
-        "the OS refused the thread that watches the parent; raise the limit on threads or memory";
-    spawn_daemon("multi-lifeline", watch).map_err(|error| Failure::refused(refused, &error))
+    }
+
+    fn die(self) {
+        if self.leads {
+            let _ = killpg(Pid::this(), Signal::SIGKILL);
+        }
+        let _ = kill(Pid::this(), Signal::SIGKILL);
+    }
 }

@@ -1,138 +1,216 @@
 //! The worker's end of a link. Unlike the parent's, it blocks.
 
+use super::stdio::exit;
 use crate::clock::{self, Moment};
-use crate::link::{Bells, Broken, Head, Header, Link, Reader, Tag, Writer};
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use crate::link::{
+    ABANDONED, Board, Broken, Head, Header, Link, Listening, Message, PIECE, QUIET, QueueReader,
+    Reader, SUPERVISOR, Tag, Writer,
+};
+use crate::sys::{Socket, socket_pair};
+use multi_wire::attach::Attachment;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::fence;
 
-/// A long message is published in pieces, so that both sides copy at once.
-const PIECE: usize = 64 << 10;
-/// While values come faster than this, the parent is woken for several at a time.
-const QUIET_NANOS: u64 = 200_000;
+/// What a worker lacks, as it tells the parent of its replies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Need {
+    Nothing,
+    /// The queue is empty.
+    Work,
+    /// It cannot go on until the parent has taken a step.
+    Parent,
+}
 
 pub(crate) struct Port {
+    board: Arc<Board>,
     header: &'static Header,
-    bells: Bells,
     writer: Writer,
     reader: Reader,
-    rang_at: Moment,
+    slot: usize,
+    /// A pool's socket, and the slot that the pool knows this process by.
+    socket: Option<(Arc<Socket>, usize)>,
+    /// The bell of whoever waits for the last job.
+    pub(super) bell: usize,
+    /// When it last sent a frame, and when it last called the supervisor.
+    sent_at: Moment,
+    called_at: Moment,
+    /// Whether a task has closed the socket, so that another worker should take over.
+    pub(super) is_spent: bool,
 }
 
 /// If a task has overwritten the link, the parent can be told nothing more.
+#[inline]
 fn sound(result: Result<usize, Broken>) -> usize {
     result.unwrap_or_else(|_| std::process::abort())
 }
 
 impl Port {
-    pub fn new(link: Link, bells: Bells) -> Self {
+    pub fn new(
+        board: Arc<Board>,
+        link: Link,
+        slot: usize,
+        bell: usize,
+        socket: Option<(Arc<Socket>, usize)>,
+    ) -> Self {
         let (writer, reader) = link.child_ends();
         let header = Box::leak(Box::new(link)).header();
         Self {
+            board,
             header,
-            bells,
             writer,
             reader,
-            rang_at: clock::now(),
+            slot,
+            socket,
+            bell,
+            sent_at: 0,
+            called_at: 0,
+            is_spent: false,
         }
     }
 
-    pub fn header(&self) -> &'static Header {
+    #[inline]
+    pub(super) fn header(&self) -> &'static Header {
         self.header
     }
 
-    pub fn ring(&self) {
-        self.bells.ring(self.header.orders.0.bell.load(Relaxed));
+    #[inline]
+    pub fn socket(&self) -> Option<&(Arc<Socket>, usize)> {
+        self.socket.as_ref()
     }
 
-    /// Blocks until `ready`. False if the worker is dismissed first.
-    fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> bool) -> bool {
-        if ready(self) {
-            return true;
+    pub(super) fn queue(&self, snapshot: usize) -> QueueReader {
+        let queue = QueueReader::new(Arc::clone(&self.board), self.slot, snapshot);
+        // Without it, only the protection against stray writes is lost.
+        let _ = queue.protect();
+        queue
+    }
+
+    /// Wakes the thread that waits for the last job, if it wants to be, or else the supervisor.
+    #[inline]
+    pub(super) fn ring(&mut self, need: Need) {
+        fence(SeqCst);
+        let bell = self.board.bell(self.bell);
+        let is_heard = self.bell != SUPERVISOR
+            && match bell.listening() {
+                Listening::No => false,
+                Listening::Urgent => need != Need::Nothing,
+                Listening::Replies => true,
+            };
+        if is_heard {
+            bell.ring();
         }
-        self.reader.publish();
-        self.ring();
-        let orders = &self.header.orders.0;
-        orders
-            .changed
-            .wait_until(None, || ready(self) || orders.dismissed.load(Relaxed) != 0);
-        ready(self)
-    }
-
-    fn wait_to_read(&mut self, len: usize) -> bool {
-        self.wait(|port| sound(port.reader.available(len)) >= len)
-    }
-
-    fn wait_to_write(&mut self, len: usize) {
-        if !self.wait(|port| sound(port.writer.room(len)) >= len) {
-            super::exit(0);
+        let call = match need {
+            // Without a socket this wakes nobody, and only leaves news.
+            Need::Parent => !is_heard || self.socket.is_none(),
+            Need::Work => self.bell == SUPERVISOR,
+            Need::Nothing => self.bell == SUPERVISOR && self.sent_at > self.called_at + QUIET,
+        };
+        if call {
+            self.called_at = self.sent_at;
+            if self.board.call_supervisor() {
+                self.socket.iter().for_each(|(socket, _)| socket.wake());
+            }
         }
     }
 
-    pub fn wait_until_judged(&mut self, replies: u64) {
-        self.wait(|port| port.header.orders.0.judged.load(Acquire) >= replies);
-    }
-
-    /// Claims the next job, and appends its argument to `body`. `None` once dismissed.
-    pub fn next_job(&mut self, body: &mut Vec<u8>) -> Option<(Head, Moment)> {
-        loop {
-            self.wait_to_read(Head::LEN).then_some(())?;
-            let head = Head::read(&mut self.reader).unwrap_or_else(|_| std::process::abort());
-            // Claimed before it is read, so that an argument which is too much for a worker costs
-            // its own job and is not tried again.
-            let now = clock::now();
-            let claimed = self.header.claim(head.number, now);
-            if claimed {
-                body.reserve_exact(head.len);
-            }
-            let mut left = head.len;
-            while left > 0 {
-                self.wait_to_read(1).then_some(())?;
-                let len = sound(self.reader.available(1)).min(left).min(PIECE);
-                if claimed {
-                    self.reader.append(body, len)
-                } else {
-                    self.reader.skip(len)
-                }
-                left -= len;
-                if left > 0 {
-                    self.reader.publish();
-                    self.ring();
-                }
-            }
+    /// Blocks until `ready`. It ends the process if the parent has given up on it.
+    #[inline]
+    fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> bool) {
+        if !ready(self) {
             self.reader.publish();
-            if claimed {
-                return Some((head, now));
+            self.ring(Need::Parent);
+            let orders = &self.header.orders;
+            orders.changed.wait_until(None, || {
+                ready(self) || orders.dismissed.load(Relaxed) == ABANDONED
+            });
+            if !ready(self) {
+                exit(0);
             }
         }
     }
 
-    pub fn send(&mut self, tag: Tag, number: u64, mut body: &[u8]) {
-        let now = clock::now();
-        self.wait_to_write(Head::LEN);
-        self.writer.put(
-            &Head {
-                tag,
-                len: body.len(),
-                number,
-                extra: now,
+    pub(super) fn wait_until_acknowledged(&mut self, job: u64) {
+        let orders = &self.header.orders;
+        self.wait(|_| {
+            orders.acknowledged.load(Acquire) == job || orders.dismissed.load(Relaxed) != 0
+        });
+    }
+
+    /// Asks the parent for the argument of `job`, which is too large for the queue or has descriptors.
+    pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> Message {
+        // All the workers share the pool's socket, so descriptors come down one of their own.
+        let pair = has_descriptors.then(socket_pair).and_then(Result::ok);
+        let socket = pair
+            .and_then(|(ours, theirs)| self.send_descriptors(job, &[theirs]).ok().map(|()| ours));
+        self.send(Tag::Fetch, job, socket.iter().len(), &[]);
+        let [body, bulk, count] = [(); 3].map(|()| {
+            self.wait(|port| sound(port.reader.available(8)) >= 8);
+            u64::from_ne_bytes(self.reader.array()) as usize
+        });
+        let fds = socket
+            .and_then(|it| Some(it.receive(&mut [0]).ok()?.1))
+            .unwrap_or_default();
+        Message {
+            body: self.read(body),
+            bulk: self.read(bulk),
+            missing: count.saturating_sub(fds.len()),
+            attachments: fds.into_iter().map(Attachment::from_parent).collect(),
+        }
+    }
+
+    fn read(&mut self, len: usize) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        multi_wire::reserve_to_fill(&mut bytes, len);
+        while bytes.len() < len {
+            self.wait(|port| sound(port.reader.available(1)) > 0);
+            let piece = sound(self.reader.available(1))
+                .min(len - bytes.len())
+                .min(PIECE);
+            self.reader.append(&mut bytes, piece);
+            self.reader.publish();
+            if bytes.len() < len {
+                self.ring(Need::Parent);
             }
-            .to_bytes(),
-        );
+        }
+        bytes
+    }
+
+    pub(super) fn send_descriptors(&mut self, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
+        let (socket, slot) = self.socket.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+        socket
+            .send_for(*slot, job, fds)
+            .inspect_err(|_| self.is_spent = !socket.is_open())
+    }
+
+    /// Sends a frame. It rings only for a long one.
+    #[inline]
+    pub(super) fn send(&mut self, tag: Tag, job: u64, descriptors: usize, mut body: &[u8]) {
+        self.sent_at = clock::now();
+        self.wait(|port| sound(port.writer.room(Head::LEN)) >= Head::LEN);
+        let head = Head {
+            tag,
+            descriptors: descriptors as u8,
+            len: body.len(),
+            job,
+            at: self.sent_at,
+        };
+        self.writer.put(&head.to_bytes());
         loop {
             let wanted = body.len().min(PIECE);
             let (piece, rest) = body.split_at(sound(self.writer.room(wanted)).min(wanted));
             self.writer.put(piece);
             self.writer.publish();
-            body = rest;
-            if body.is_empty() {
-                break;
+            if !rest.is_empty() || tag == Tag::Part {
+                self.ring(Need::Parent);
             }
-            self.ring();
-            self.wait_to_write(1);
-        }
-        let urgent = !matches!(tag, Tag::Value | Tag::Ready);
-        if urgent || now - self.rang_at > QUIET_NANOS {
-            self.rang_at = now;
-            self.ring();
+            if rest.is_empty() {
+                return;
+            }
+            body = rest;
+            self.wait(|port| sound(port.writer.room(1)) > 0);
         }
     }
 }

@@ -1,6 +1,8 @@
 //! Buffered output, and leaving a process without running its parent's clean-up.
 
 use std::io::{self, Write};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// Writes out what Rust's and C's standard streams hold. If that fails, so would any later try.
 pub(crate) fn flush() {
@@ -33,5 +35,52 @@ pub(crate) fn skip_exit_handlers() {
         }
         // SAFETY: the handler ignores its argument. The last one registered runs first.
         unsafe { on_exit(leave, std::ptr::null_mut()) };
+    }
+}
+
+/// Whether a pool's worker is exiting with no task running.
+static IN_GOOD_ORDER: AtomicBool = AtomicBool::new(false);
+
+/// Draws the line between the exit handlers that [`exit_in_good_order`] runs, which are registered
+/// later, and those of the program's `main`, which would clean up the parent's files.
+pub(crate) fn keep_later_exit_handlers() {
+    extern "C" fn stop_here() {
+        if IN_GOOD_ORDER.load(Relaxed) {
+            write_coverage();
+            flush();
+            exit(0);
+        }
+    }
+    // SAFETY: the handler is a plain function. The last one registered runs first.
+    unsafe { libc::atexit(stop_here) };
+}
+
+/// Ends the process after its tasks' exit handlers and this thread's thread-local destructors.
+pub(super) fn exit_in_good_order() -> ! {
+    IN_GOOD_ORDER.store(true, Relaxed);
+    std::process::exit(0)
+}
+
+/// Writes the profile of a build with `-C instrument-coverage`, whose own exit handler is early.
+fn write_coverage() {
+    #[cfg(target_os = "linux")]
+    {
+        // Stable Rust has no other way to name a symbol that may be missing.
+        mod weak {
+            std::arch::global_asm!(
+                ".weak __llvm_profile_write_file",
+                ".pushsection .data.rel.ro.multi_profile_writer,\"aw\"",
+                ".weak multi_profile_writer",
+                ".hidden multi_profile_writer",
+                ".balign 8",
+                "multi_profile_writer: .dc.a __llvm_profile_write_file",
+                ".popsection",
+            );
+        }
+        unsafe extern "C" {
+            /// It is null, or LLVM's function of this type, and never changes.
+            safe static multi_profile_writer: Option<extern "C" fn() -> i32>;
+        }
+        multi_profile_writer.map(|write| write());
     }
 }

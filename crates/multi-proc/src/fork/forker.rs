@@ -1,16 +1,15 @@
 //! The one place that calls `fork`.
 
-use super::{Hook, Processes};
-use crate::child::{self, Call, Port, Terms, Trouble};
-use crate::clock::Anchor;
-use crate::link::{Bells, Link, Shape};
-use crate::process::Process;
-use crate::squad::{Owner, Worker};
-use crate::sys;
+use crate::child::{self, Answer, Call, Jobs, Lifeline, Port, Terms};
+use crate::clock::{self, Anchor, MILLISECOND, Moment};
+use crate::link::{Board, Link};
+use crate::set::{Client, Newborn, Rules, Timing, WorkerSet};
+use crate::sys::{self, Process, Socket};
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
-use multi_runtime::ClosedGate;
+use multi_runtime::{ClosedGate, thread_names};
 use multi_wire::Mapping;
+use nix::unistd::{ForkResult, fork};
 use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
@@ -18,13 +17,22 @@ use std::time::Duration;
 
 /// How long a thread that has finished may stay visible.
 const PATIENCE: Duration = Duration::from_millis(300);
+/// For this long after its fork, a worker with one job is expected to exit at any moment.
+const YOUTH: u64 = 20 * MILLISECOND;
+const WAYS_OUT: &str = "use `Pool` or `isolate`, or, if the task needs nothing that other threads could be holding, \
+    `unsafe { Processes::new().assume_fork_safe() }`";
+
+pub(super) type Hook = Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>;
 
 /// Forks the workers of one group or map.
 pub(super) struct Forker {
-    pub owner: Owner,
-    terms: Terms,
-    on_start: Option<Hook>,
-    assume_fork_safe: bool,
+    pub terms: Terms,
+    pub on_start: Option<Hook>,
+    pub assume_fork_safe: bool,
+    /// What to do about other threads.
+    pub advice: &'static str,
+    /// Through which a fork of a pool's worker passes descriptors.
+    pub socket: Option<(Arc<Socket>, usize)>,
     /// Once threads have been waited for in vain, the next task does not wait again.
     patience: Cell<Duration>,
 }
@@ -35,71 +43,94 @@ fn shared_memory(len: usize) -> Result<Mapping, Failure> {
 }
 
 impl Forker {
-    pub fn new(backend: &Processes, one_job: bool) -> Self {
-        let owner = Owner::new(&backend.config, Arc::clone(&backend.options));
-        let judge = owner.roll().judge();
-        let (heeds_successes, heeds_errors) = (judge.heeds_successes(), judge.heeds_errors());
-        let terms = Terms {
-            heeds_successes,
-            heeds_errors,
-            one_job,
-            ..backend.options.terms(judge.task_timeout())
-        };
-        let (on_start, assume_fork_safe) = (backend.on_start.clone(), backend.assume_fork_safe);
+    pub fn new(terms: Terms) -> Self {
+        let patience = Cell::new(PATIENCE);
         Self {
-            owner,
             terms,
-            on_start,
-            assume_fork_safe,
-            patience: Cell::new(PATIENCE),
+            on_start: None,
+            assume_fork_safe: false,
+            advice: WAYS_OUT,
+            socket: None,
+            patience,
         }
     }
 
-    fn close_gate(&self) -> Result<ClosedGate, Failure> {
-        const WAYS_OUT: &str = "use `Pool` or `isolate`, or, if the task needs nothing that other threads could be holding, \
-            `unsafe { Processes::new().assume_fork_safe() }`";
+    /// A new set, of at most `workers` that share a queue, or else of workers with one job each.
+    pub fn open(&self, workers: Option<usize>) -> Result<Client, Failure> {
+        let Terms {
+            options,
+            task_timeout,
+            ..
+        } = &self.terms;
+        let rules = Rules {
+            options: Arc::clone(options),
+            timing: Timing {
+                task_timeout: *task_timeout,
+                grace: options.grace,
+                idle_timeout: None,
+            },
+            workers: workers.unwrap_or(0),
+            one_job: workers.is_none(),
+            heeded: self.terms.heeds_errors || self.terms.heeds_successes,
+            ..Rules::default()
+        };
+        let mut client = Client::new(&WorkerSet::new(
+            rules,
+            Board::new(shared_memory(Board::LEN)?),
+        ));
+        client.take_bell();
+        client.open(None).map(|()| client)
+    }
+
+    pub fn close_gate(&self) -> Result<ClosedGate, Failure> {
         if self.assume_fork_safe {
             return Ok(ClosedGate::ignoring_others());
         }
-        let alone = ClosedGate::when_alone(self.patience.replace(Duration::ZERO));
-        let alone = alone.map_err(|error| {
-            Failure::refused(
-                format!("cannot count threads to see that a fork is safe; {WAYS_OUT}"),
-                &error,
-            )
-        })?;
+        let advice = self.advice;
+        let alone =
+            ClosedGate::when_alone(self.patience.replace(Duration::ZERO)).map_err(|error| {
+                Failure::refused(
+                    format!("cannot count threads to see that a fork is safe; {advice}"),
+                    &error,
+                )
+            })?;
         alone
             .inspect(|_| self.patience.set(PATIENCE))
             .map_err(|threads| {
+                let mut names = thread_names();
+                names.sort();
+                names.dedup();
+                names.truncate(8);
+                let names = if names.is_empty() {
+                    String::new()
+                } else {
+                    format!(" (among them {})", names.join(", "))
+                };
                 let message = format!(
-                    "cannot fork safely, because the program has {threads} threads; {WAYS_OUT}"
+                    "cannot fork safely, because the program has {threads} threads{names}; {advice}"
                 );
                 Failure::text(ErrorKind::NotStarted, message)
             })
     }
 
-    /// Forks a worker that calls `run` for each job. In the parent `run` is not called.
+    /// Forks a worker for `slot` of the set, which calls `run` for each of its `jobs`. In the parent
+    /// `run` is not called.
     pub fn fork(
         &self,
-        run: impl FnMut(Call<'_>) -> Result<(), Trouble>,
-    ) -> Result<Box<Worker>, Failure> {
-        self.owner.supervise()?;
-        let bells = self
-            .owner
-            .bell(|| Ok(Bells::new(shared_memory(Bells::LEN)?).bell(0)))?
-            .all();
-        let (shape, quota) = if self.terms.one_job {
-            (Shape::ONE_JOB, 1)
-        } else {
-            (Shape::MANY_JOBS, usize::MAX)
-        };
-        let link = Link::new(shared_memory(shape.len())?, shape);
-        link.header().reset();
-        let (parent, anchor, leads) = (
-            std::process::id() as i32,
+        client: &Client,
+        (slot, jobs): (usize, Jobs),
+        mut run: impl FnMut(Call<'_>) -> Answer,
+    ) -> Result<Newborn, Failure> {
+        let link = Link::new(shared_memory(Link::LEN)?);
+        let (board, bell, anchor) = (
+            Arc::clone(client.set.board()),
+            client.job_bell(),
             Anchor::get(),
-            self.owner.options().kill_descendants,
         );
+        let lifeline = Lifeline {
+            parent: std::process::id() as i32,
+            leads: self.terms.options.kill_descendants,
+        };
 
         let gate = self.close_gate()?;
         // With this held, no thread that has been vouched for can be printing. On macOS the child
@@ -108,37 +139,75 @@ impl Forker {
             (self.assume_fork_safe && cfg!(target_os = "linux")).then(|| io::stdout().lock());
         // Or the child would print it again.
         child::flush();
+        let at = clock::now();
+        if let Jobs::One(number, _) = jobs {
+            link.header().prepare(number, at);
+        }
         // SAFETY: every other thread is at rest behind the gate, holding no lock, or the user has
         // vouched for it. The child never leaves `serve`.
-        let forked = sys::check(unsafe { libc::fork() });
+        let forked = unsafe { fork() };
         drop(stdout);
-        if matches!(forked, Ok(0)) {
-            let set_up = |apply_limits: &dyn Fn() -> _| {
-                child::skip_exit_handlers();
-                if leads {
-                    child::lead_group()?;
-                }
-                child::die_with_parent(parent, true, leads)?;
-                apply_limits()?;
-                self.on_start.as_deref().map_or(Ok(()), child::on_start)
-            };
-            child::serve(
-                Port::new(link, bells.clone()),
-                &self.terms,
-                anchor,
-                set_up,
-                run,
-            );
-        }
+        let pid = match forked {
+            Ok(ForkResult::Parent { child }) => Ok(child),
+            Err(error) => Err(error),
+            Ok(ForkResult::Child) => {
+                let port = Port::new(board, link, slot, bell.into(), self.socket.clone());
+                child::serve(
+                    port,
+                    (&self.terms, anchor, jobs),
+                    |_| self.set_up(lifeline),
+                    |(), call| run(call),
+                )
+            }
+        };
         drop(gate);
 
         let refused = "the OS refused to fork; set a lower `limit`, or raise the limit on processes or memory";
-        let process = Process::adopt(
-            forked.map_err(|error| Failure::refused(refused, &error))?,
-            leads,
-        );
-        // SAFETY: only the squad holds the link, and an inherited squad is neither used nor dropped.
+        let pid = pid.map_err(|error| Failure::refused(refused, &error.into()))?;
+        // SAFETY: only the set will hold the link, and an inherited set is neither used nor dropped.
         unsafe { sys::keep_from_children(link.mapping()) };
-        Ok(Worker::new(process, link, quota, self.terms.task_timeout))
+        Ok(Newborn {
+            process: Process::adopt(pid, lifeline.leads, None),
+            link,
+            at,
+        })
     }
+
+    fn set_up(&self, lifeline: Lifeline) -> Result<(), Failure> {
+        child::skip_exit_handlers();
+        lifeline.hold(None)?;
+        child::apply_limits(&self.terms.options)?;
+        if let Some(hook) = &self.on_start {
+            child::at_start("`on_start`", &**hook)?;
+            lifeline.renew();
+        }
+        Ok(())
+    }
+}
+
+/// Blocks until a forked worker may have news, or until `deadline`.
+///
+/// A worker cannot ring for its own end. So while one is expected to exit, this waits for that
+/// instead of the bell, a millisecond at a time.
+pub(super) fn wait(client: &Client, one_job: bool, deadline: Moment, spin: bool) {
+    let now = clock::now();
+    let born_after = if one_job {
+        now.saturating_sub(YOUTH)
+    } else {
+        clock::NEVER
+    };
+    let ((pids, fds), due) = client.set.with(|state| {
+        let handles = if state.is_midway() {
+            Default::default()
+        } else {
+            state.handles(born_after)
+        };
+        (handles, state.due)
+    });
+    if fds.is_empty() || client.has_rung() {
+        return client.sleep(deadline.min(due), spin);
+    }
+    let timeout = Duration::from_nanos(deadline.saturating_sub(now).min(MILLISECOND));
+    let ready = sys::poll(&fds, Some(timeout));
+    client.set.with(|state| state.suspect(&pids, &ready));
 }

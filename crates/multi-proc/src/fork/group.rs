@@ -2,7 +2,11 @@
 
 use super::Processes;
 use super::forker::Forker;
-use crate::squad::{Member, decode};
+use super::owner::{Held, Owner};
+use crate::child::{Call, Jobs};
+use crate::clock::{self, Anchor};
+use crate::link::{FIRST_JOB, JobHead, Listening, Message};
+use crate::set::{Client, Job, State};
 use multi_core::Context;
 use multi_core::backend::{Engine, Outcomes, Roll, Task, Want, abandon};
 use serde::Serialize;
@@ -18,6 +22,7 @@ use std::time::Instant;
 /// tasks, and blocks until their processes are gone.
 #[must_use = "dropping a group cancels its tasks"]
 pub struct ProcessGroup<T: Serialize + DeserializeOwned> {
+    owner: Held,
     forker: Forker,
     limit: usize,
     outcomes: RefCell<Outcomes<T>>,
@@ -27,8 +32,10 @@ pub struct ProcessGroup<T: Serialize + DeserializeOwned> {
 
 impl<T: Serialize + DeserializeOwned> ProcessGroup<T> {
     pub(super) fn new(backend: &Processes) -> Self {
+        let (owner, forker) = Owner::hold(backend, None);
         Self {
-            forker: Forker::new(backend, true),
+            owner,
+            forker,
             limit: backend.config.limit.unwrap_or(usize::MAX),
             outcomes: RefCell::default(),
             same_thread: PhantomData,
@@ -37,38 +44,48 @@ impl<T: Serialize + DeserializeOwned> ProcessGroup<T> {
 
     /// Decodes the values that have arrived.
     fn collect(&self) {
-        for (label, report) in self.forker.owner.take_reports() {
-            let report = decode(self.roll().judge(), &label, report);
+        let mut reports = Vec::new();
+        self.owner.take_reports(&mut reports);
+        for (label, report) in reports {
+            let report = Message::value(report, false, self.roll().judge(), &label);
             self.outcomes.borrow_mut().store(&label, report);
         }
     }
 }
 
-// SAFETY: the owner has one roll. `start` admits every task that it accepts, and the squad ends one
+// SAFETY: the owner has one roll. `start` admits every task that it accepts, and the owner ends one
 // only after it has dropped the parent's copy. All user code in `attend` runs under `attempt`.
 unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
     type Value = T;
 
     fn roll(&self) -> &Roll {
-        self.forker.owner.roll()
+        &self.owner.roll
     }
 
     unsafe fn start<F>(&self, name: Option<String>, task: F, wait: bool) -> Result<(), F>
     where
         F: FnOnce(&Context) -> anyhow::Result<T> + Send,
     {
-        let (owner, roll) = (&self.forker.owner, self.roll());
+        let (owner, roll) = (&self.owner, self.roll());
         let (judge, context) = (roll.judge(), roll.judge().context());
-        if !owner.attend((!wait).then(Instant::now), || {
-            roll.left() < self.limit || context.is_cancelled()
-        }) {
+        let has_room = || roll.left() < self.limit || context.is_cancelled();
+        if !self.block(Want::Outcome, (!wait).then(Instant::now), has_room) {
             return Err(task);
         }
         let mut task = Some(task);
-        let run = |call: crate::child::Call<'_>| {
-            call.answer(task.take().expect("the process has one job"))
+        let mut head = JobHead {
+            deadline: Client::deadline(context),
+            ..JobHead::default()
         };
-        let forked = (!context.is_cancelled()).then(|| self.forker.fork(run));
+        let forked = (!context.is_cancelled()).then(|| {
+            let client = owner.open(&self.forker)?;
+            let run = |call: Call<'_>| call.answer(task.take().expect("the process has one job"));
+            Ok((
+                client,
+                self.forker
+                    .fork(client, (0, Jobs::One(FIRST_JOB, head)), run)?,
+            ))
+        });
         let keep = move |_: &Context| {
             drop(task);
             Ok(())
@@ -76,9 +93,22 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
         // SAFETY: the caller keeps the task's borrows valid while the roll counts it.
         let (copy, label) = (unsafe { Task::new(keep) }, roll.admit(name));
         match forked {
-            Some(Ok(worker)) => {
-                owner.join(Member::for_task(worker, label, copy));
-                owner.catch_up();
+            Some(Ok((client, newborn))) => {
+                head.index = label.index;
+                owner.keep(label, copy);
+                owner.step(client, |state: &mut State| {
+                    state.adopt(
+                        newborn,
+                        client.id(),
+                        FIRST_JOB,
+                        Job {
+                            head,
+                            ..Job::default()
+                        },
+                    );
+                    state.catch_up();
+                });
+                owner.enrol();
             }
             Some(Err(failure)) => {
                 owner.end(label.clone(), Err(judge.failed(&label, failure)), copy)
@@ -94,9 +124,23 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
         visit(&mut self.outcomes.borrow_mut())
     }
 
-    fn block(&self, _: Want, deadline: Option<Instant>, ready: impl FnMut() -> bool) -> bool {
-        // An inherited group's links are not mapped in this process.
-        !self.roll().is_inherited() && self.forker.owner.attend(deadline, ready)
+    fn block(
+        &self,
+        want: Want,
+        deadline: Option<Instant>,
+        mut ready: impl FnMut() -> bool,
+    ) -> bool {
+        match self.owner.client() {
+            // An inherited group's links are not mapped in this process.
+            _ if self.roll().is_inherited() => false,
+            None => self.roll().wait_until(want, deadline, ready),
+            Some(_) if ready() => true,
+            Some(client) => {
+                let deadline = deadline.map_or(clock::NEVER, |it| Anchor::get().moment(Some(it)));
+                self.owner
+                    .attend(client, Listening::Replies, deadline, ready)
+            }
+        }
     }
 }
 

@@ -1,120 +1,309 @@
-//! `map` on forked workers, which find their items in their snapshot.
+//! Maps and streams on forked workers, which find their items in their snapshot.
+//!
+//! A worker takes items from the queue until it meets one that was read after its fork, or none,
+//! and then exits. So each batch costs a fork.
 
 use super::Processes;
 use super::forker::Forker;
-use crate::child::Call;
-use crate::squad::{Hire, Job, Member, Next, Skip, Work, decode, run_map};
-use multi_core::backend::{Label, Report, Setback, attempt, is_endless};
-use multi_core::{Context, Outcome};
+use super::owner::{Held, Owner, Reports};
+use crate::child::{Call, Jobs};
+use crate::clock::{self, MILLISECOND, Moment, NEVER};
+use crate::link::{JobHead, Listening, Message, Tag};
+use crate::set::{Client, Job, Reply, State};
+use multi_core::backend::{Collect, Dispatch, Label, Map, Setback, attempt};
+use multi_core::{Context, TaskError};
+use multi_runtime::discard_each;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::marker::PhantomData;
-use std::time::{Duration, Instant};
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::time::Duration;
 
-/// How much input is read for one set of workers, unless all is.
-const STRETCH: usize = 1 << 18;
-const STRETCH_TIME: Duration = Duration::from_millis(250);
+/// How many items wait in the set at a time. The others cost no memory there.
+const OFFERED: usize = 8192;
 
-/// With `whole`, the input is read to its end before anything runs, unless it is cancelled.
-pub(super) fn run<I, T: Serialize + DeserializeOwned>(
-    backend: &Processes,
-    mut input: impl Iterator<Item = I>,
-    whole: bool,
-    f: impl Fn(&Context, I) -> anyhow::Result<T>,
-    each: impl FnMut(Outcome<T>),
-) {
-    // Declared first, so that a panic ends the workers before it drops their items.
-    let mut items = Vec::new();
-    let forker = Forker::new(backend, false);
-    let context = forker.owner.roll().judge().context();
-    let mut stretch = Stretch {
-        forker: &forker,
-        items: &mut items,
-        first: 0,
-        offered: 0,
-        f,
-        each,
-        value: PhantomData,
-    };
-    let mut more = true;
-    while more && !(context.is_cancelled() && is_endless(&input)) {
-        let began = Instant::now();
-        loop {
-            let len = stretch.items.len();
-            // A quick input is not slowed by a look at the clock for each item.
-            let look = len > 0 && (len < 1024 || len.is_multiple_of(64));
-            if !whole && (len == STRETCH || (look && began.elapsed() > STRETCH_TIME)) {
-                break;
-            }
-            let Some(item) = input.next() else {
-                more = false;
-                break;
-            };
-            stretch.items.push(Some(item));
+pub(super) struct Forks<I, F> {
+    owner: Held,
+    forker: Forker,
+    f: F,
+    workers: usize,
+    items: RefCell<Items<I>>,
+    /// Whether the input has been read to its end, so that a worker is forked only once.
+    is_whole: bool,
+    deadline: Moment,
+    /// How many items had been sent at the last look for a vacancy, and when that was.
+    staffed: Cell<(usize, Moment)>,
+    batch: Cell<usize>,
+    /// Whether the map has been told that there is no room, and waits for some.
+    is_full: Cell<bool>,
+    cost: Cell<Duration>,
+}
+
+struct Items<I> {
+    /// Those that have been sent, from index `first` on. The parent drops its copy with the outcome.
+    sent: VecDeque<Option<I>>,
+    first: usize,
+    /// The index of the first that the set has not heard of.
+    offered: usize,
+    /// The rest of a whole input.
+    unsent: VecDeque<Option<I>>,
+}
+
+impl<I> Items<I> {
+    fn end(&self) -> usize {
+        self.first + self.sent.len()
+    }
+
+    fn take(&mut self, index: usize) -> Option<I> {
+        match index.checked_sub(self.end()) {
+            None => self.sent[index - self.first].take(),
+            Some(beyond) => self.unsent[beyond].take(),
         }
-        run_map(&forker.owner, backend.config.map_limit(), &mut stretch);
-        (stretch.first, stretch.offered) = (stretch.first + stretch.items.len(), 0);
-        stretch.items.clear();
     }
 }
 
-struct Stretch<'a, I, T, F, E> {
-    forker: &'a Forker,
-    /// The parent drops its copy of an item when the outcome is in.
-    items: &'a mut Vec<Option<I>>,
-    /// The index of `items[0]` in the whole input.
-    first: usize,
-    offered: usize,
-    f: F,
-    each: E,
-    value: PhantomData<T>,
-}
-
-impl<I, T, F, E> Work for Stretch<'_, I, T, F, E>
+impl<I, T, F> Forks<I, F>
 where
     T: Serialize + DeserializeOwned,
     F: Fn(&Context, I) -> anyhow::Result<T>,
-    E: FnMut(Outcome<T>),
 {
-    fn at_hand(&self) -> usize {
-        usize::MAX
-    }
-
-    fn next(&mut self, skip: Option<Skip<'_>>) -> Next {
-        if self.offered == self.items.len() {
-            return Next::End;
-        }
-        let label = Label::unnamed(self.first + self.offered);
-        self.offered += 1;
-        match skip {
-            Some(skip) => Next::Report(label.clone(), skip(&label)),
-            None => Next::Job(Job {
-                label,
-                argument: Vec::new(),
-            }),
-        }
-    }
-
-    fn hire(&mut self, _: bool) -> Hire {
-        let run = |call: Call<'_>| {
-            let item = self.items[call.index - self.first]
-                .take()
-                .expect("an item is claimed once");
-            call.answer(|context| (self.f)(context, item))
+    pub fn new(backend: &Processes, f: F) -> Self {
+        let workers = backend.config.map_limit();
+        let (owner, forker) = Owner::hold(backend, Some(workers));
+        let items = Items {
+            sent: VecDeque::new(),
+            first: 0,
+            offered: 0,
+            unsent: VecDeque::new(),
         };
-        self.forker
-            .fork(run)
-            .map_or_else(Hire::Refused, |worker| Hire::Member(Member::hired(worker)))
+        Self {
+            deadline: Client::deadline(owner.roll.judge().context()),
+            owner,
+            forker,
+            f,
+            workers,
+            items: RefCell::new(items),
+            is_whole: false,
+            staffed: Cell::new((0, 0)),
+            batch: Cell::new(1),
+            is_full: Cell::new(false),
+            cost: Cell::new(Duration::from_micros(25)),
+        }
     }
 
-    fn deliver(&mut self, label: Label, mut report: Report<Vec<u8>>) {
-        let judge = self.forker.owner.roll().judge();
-        let copy = self.items[label.index - self.first].take();
-        if let (Err(panic), Ok(_) | Err(Setback::Skipped)) = (attempt(|| drop(copy)), &report) {
-            report = Err(judge.failed(&label, panic));
+    pub fn map(&self, backend: &Processes) -> Map<'_> {
+        Map::new(self.owner.roll.judge(), &backend.config)
+    }
+
+    pub fn ends(&self) -> (impl Dispatch<I>, impl Collect<T>) {
+        (Sender(self), Receiver(self, Vec::new()))
+    }
+
+    /// Reads `items` to their end.
+    pub fn read_whole(&mut self, items: impl Iterator<Item = I>) {
+        // Unlike `extend`, this trusts no size hint.
+        items.for_each(|item| self.items.get_mut().unsent.push_back(Some(item)));
+        self.is_whole = true;
+    }
+
+    /// The input for the map, after `read_whole`.
+    pub fn whole(&self) -> impl Iterator<Item = I> {
+        let next = |_| {
+            self.items
+                .borrow_mut()
+                .unsent
+                .pop_front()
+                .flatten()
+                .expect("it has that many")
+        };
+        (0..self.items.borrow().unsent.len()).map(next)
+    }
+
+    /// Tells the set of more items, and takes a step.
+    fn offer(&self, client: &Client, state: &mut State) {
+        let items = &mut *self.items.borrow_mut();
+        let end = items
+            .end()
+            .min(items.offered + OFFERED.saturating_sub(state.unclaimed()));
+        for index in items.offered..end {
+            let head = JobHead {
+                index,
+                deadline: self.deadline,
+                bell: client.job_bell(),
+                ..JobHead::default()
+            };
+            state.push(
+                client.id(),
+                Job {
+                    head,
+                    ..Job::default()
+                },
+            );
         }
-        let result =
-            decode(judge, &label, report).map_err(|setback| judge.explain(&label, setback));
-        (self.each)(label.outcome(result));
+        items.offered = end;
+        state.hold_back(end < items.end() + items.unsent.len());
+        state.step();
+    }
+
+    /// Forks workers for the items that wait, as far as there is room.
+    fn staff(&self) {
+        let Some(client) = self.owner.client() else {
+            return;
+        };
+        self.owner.step(client, |state| self.offer(client, state));
+        while let Some(slot) = client.set.with(State::vacancy) {
+            let snapshot = self.items.borrow().end() + self.items.borrow().unsent.len();
+            let born =
+                self.forker
+                    .fork(client, (slot, Jobs::Before(snapshot)), |call: Call<'_>| {
+                        let item = self.items.borrow_mut().take(call.head.index);
+                        call.answer(|context| {
+                            (self.f)(context, item.expect("an item is claimed once"))
+                        })
+                    });
+            let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
+            client.set.with(|state| state.fill(born));
+            self.owner.enrol();
+        }
+        if let Some(start) = client
+            .set
+            .with(|state| state.quickest_start())
+            .filter(|_| !self.is_whole)
+        {
+            self.cost
+                .set(start.saturating_mul(self.workers.try_into().unwrap_or(u32::MAX)));
+        }
+        self.staffed.set((self.items.borrow().end(), clock::now()));
+    }
+
+    /// A slow input may block, so its next item is read only when a worker can start on it.
+    fn has_room(&self) -> bool {
+        let is_free = |state: &mut State| state.unclaimed() == 0 && state.size() < self.workers;
+        self.is_whole
+            || self.batch.get() > 1
+            || self.owner.client().is_none_or(|it| it.set.with(is_free))
+    }
+}
+
+impl<I, F> Drop for Forks<I, F> {
+    fn drop(&mut self) {
+        if let Some(client) = self.owner.client().filter(|it| !it.set.is_inherited()) {
+            client.cancel("the map was abandoned");
+            client.set.with(|state| state.closed = true);
+            self.owner.attend(client, Listening::Replies, NEVER, || {
+                client.set.with(|state| state.is_over())
+            });
+        }
+        let Items { sent, unsent, .. } = self.items.get_mut();
+        discard_each(sent.drain(..).chain(unsent.drain(..)));
+    }
+}
+
+struct Sender<'a, I, F>(&'a Forks<I, F>);
+
+impl<I, T, F> Dispatch<I> for Sender<'_, I, F>
+where
+    T: Serialize + DeserializeOwned,
+    F: Fn(&Context, I) -> anyhow::Result<T>,
+{
+    #[inline]
+    fn send(&mut self, index: usize, item: I, batch: usize) {
+        let (forks, owner) = (self.0, &self.0.owner);
+        forks.items.borrow_mut().sent.push_back(Some(item));
+        if owner.client().is_none()
+            && let Err(failure) = owner.open(&forks.forker)
+        {
+            let label = Label::unnamed(index);
+            forks.items.borrow_mut().offered = index + 1;
+            return owner.report(
+                label.clone(),
+                Err(owner.roll.judge().failed(&label, failure)),
+            );
+        }
+        forks.batch.set(batch);
+        let (staffed, at) = forks.staffed.get();
+        let is_slow = || {
+            !forks.is_whole && clock::now() > clock::after(at, forks.cost.get().saturating_mul(10))
+        };
+        if index + 1 - staffed >= batch || is_slow() {
+            forks.staff();
+        }
+    }
+
+    fn has_room(&self) -> bool {
+        self.0.is_full.set(!self.0.has_room());
+        !self.0.is_full.get()
+    }
+
+    fn flush(&mut self) {
+        self.0.staff();
+    }
+}
+
+struct Receiver<'a, I, F>(&'a Forks<I, F>, Reports);
+
+impl<I, T, F> Collect<T> for Receiver<'_, I, F>
+where
+    T: Serialize + DeserializeOwned,
+    F: Fn(&Context, I) -> anyhow::Result<T>,
+{
+    const LARGEST_WINDOW: Option<usize> = Some(1 << 18);
+
+    #[inline]
+    fn has_results(&self) -> bool {
+        self.0
+            .owner
+            .client()
+            .is_some_and(|client| client.mailbox.has_mail())
+    }
+
+    fn drain(&mut self, mut each: impl FnMut(usize, Result<T, TaskError>)) {
+        let Self(forks, reports) = self;
+        let (owner, judge) = (&forks.owner, forks.owner.roll.judge());
+        owner
+            .client()
+            .inspect(|client| owner.step(client, |state| forks.offer(client, state)));
+        owner.take_reports(reports);
+        for (label, mut report) in reports.drain(..) {
+            let mut items = forks.items.borrow_mut();
+            let copy = items.take(label.index);
+            while let Some(None) = items.sent.front() {
+                items.sent.pop_front();
+                items.first += 1;
+            }
+            drop(items);
+            if let (Err(panic), Ok(_) | Err(Setback::Skipped)) = (attempt(|| drop(copy)), &report) {
+                report = Err(judge.failed(&label, panic));
+            }
+            let value = Message::value(report, false, judge, &label);
+            each(
+                label.index,
+                value.map_err(|setback| judge.explain(&label, setback)),
+            );
+        }
+    }
+
+    fn wait(&mut self, quick: bool) {
+        let (forks, owner) = (self.0, &self.0.owner);
+        let Some(client) = owner.client() else {
+            return;
+        };
+        let was_full = forks.is_full.take();
+        forks.staff();
+        let (listening, deadline) = match quick && client.set.with(|state| state.unclaimed() > 0) {
+            true => (Listening::Urgent, clock::now() + MILLISECOND),
+            false => (Listening::Replies, NEVER),
+        };
+        // After one sleep the caller looks again, since a seat may have become free.
+        let mut has_slept = false;
+        owner.attend(client, listening, deadline, || {
+            let is_needed =
+                client.set.with(|state| state.wants_worker()) || (was_full && forks.has_room());
+            std::mem::replace(&mut has_slept, true) || is_needed || owner.has_reports()
+        });
+    }
+
+    fn cost(&self) -> Duration {
+        self.0.cost.get()
     }
 }

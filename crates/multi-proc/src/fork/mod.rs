@@ -3,12 +3,17 @@
 mod forker;
 mod group;
 mod map;
+pub(crate) mod once;
+mod owner;
+mod supervisor;
 
 pub use group::ProcessGroup;
 
 use crate::options::Options;
+use forker::Hook;
+use map::Forks;
 use multi_core::backend::{Config, is_endless};
-use multi_core::{Backend, Configure, Context, Outcome, TaskError};
+use multi_core::{Backend, Configure, Context, Outcome, Stream, TaskError};
 use multi_wire::relay::Carrier;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -16,8 +21,6 @@ use std::error::Error;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
-
-type Hook = Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>;
 
 /// The backend that gives each task a forked process. See [`Backend`] and [`Configure`] for more
 /// methods.
@@ -33,10 +36,9 @@ type Hook = Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>;
 /// A task must not join or drop the `JoinHandle` of a thread that its parent started, even a
 /// finished one: in the child, the C library reuses what the handle points to.
 ///
-/// A `map` forks once for each worker, and a worker's death costs only the item that it was
-/// running. Workers see only the items that were read before their fork, so `map` reads all its
-/// input first. `map_each` reads 262,144 items at a time, or what comes in a quarter of a second,
-/// and forks anew for each such stretch.
+/// Workers see only the items that were read before their fork. So `map` reads all its input first,
+/// and forks once for each worker. `map_each` and `stream` fork for each batch, which starts at one
+/// item and grows while items are quick. A worker's death costs only the item that it was running.
 #[derive(Clone, Default)]
 pub struct Processes {
     config: Config,
@@ -155,9 +157,12 @@ impl<T: Serialize + DeserializeOwned> Backend<T> for Processes {
         I: IntoIterator<Item: Send>,
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
     {
-        let items = items.into_iter();
-        let whole = !is_endless(&items);
-        crate::ordered::in_order(|each| map::run(self, items, whole, f, each))
+        let (items, mut forks) = (items.into_iter(), Forks::new(self, f));
+        if is_endless(&items) {
+            return forks.map(self).collect(items, forks.ends());
+        }
+        forks.read_whole(items);
+        forks.map(self).collect(forks.whole(), forks.ends())
     }
 
     fn map_each<I, F>(&self, items: I, f: F, each: impl FnMut(Outcome<T>))
@@ -165,7 +170,21 @@ impl<T: Serialize + DeserializeOwned> Backend<T> for Processes {
         I: IntoIterator<Item: Send>,
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
     {
-        map::run(self, items.into_iter(), false, f, each);
+        let forks = Forks::new(self, f);
+        forks
+            .map(self)
+            .for_each(items.into_iter(), forks.ends(), each);
+    }
+
+    fn stream<I, F, R>(&self, items: I, f: F, body: impl FnOnce(Stream<'_, T>) -> R) -> R
+    where
+        I: IntoIterator<IntoIter: Send, Item: Send>,
+        F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
+    {
+        let forks = Forks::new(self, f);
+        forks
+            .map(self)
+            .stream_in_place(items.into_iter(), forks.ends(), body)
     }
 }
 

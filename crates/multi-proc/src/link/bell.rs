@@ -1,85 +1,69 @@
-//! How any of several workers wakes the one thread that waits for them all.
+//! How any of several workers wakes the one thread that waits for their replies.
 
-use super::ALIGNMENT;
 use multi_runtime::Event;
-use multi_wire::Mapping;
-use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, fence};
 use std::time::Instant;
 
-const COUNT: u32 = 64;
+/// The number of the supervisor's bell.
+pub(crate) const SUPERVISOR: usize = 0;
 
-/// A page of bells. Two waiters that share a bell only wake more often than they need to.
-#[derive(Clone, Debug)]
-pub(crate) struct Bells(Arc<Mapping>);
+/// A worker that has more to do calls the supervisor at most once in this many nanoseconds. The
+/// supervisor looks again that long after a call.
+pub(crate) const QUIET: u64 = 1_000_000;
 
-/// A worker can die as it rings, so waiters also look by themselves now and then.
-#[derive(Clone, Debug)]
-pub(crate) struct Bell(Bells, u32);
-
-#[repr(C, align(64))]
-struct Words {
-    rings: AtomicU32,
-    event: Event,
+/// What a bell's owner wants to be woken for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Listening {
+    /// It is not waiting.
+    No,
+    /// A worker that cannot go on by itself. It comes for the replies soon anyway.
+    Urgent,
+    Replies,
 }
 
-impl Bells {
-    pub const LEN: usize = ALIGNMENT;
-
-    pub fn new(mapping: Mapping) -> Self {
-        assert!(mapping.len() >= size_of::<[Words; COUNT as usize]>());
-        Self(Arc::new(mapping))
-    }
-
-    /// Any number names a bell.
-    fn words(&self, number: u32) -> &Words {
-        // SAFETY: the mapping is aligned and holds `COUNT` of them, and any bytes make valid atomics.
-        unsafe {
-            &*self
-                .0
-                .as_ptr()
-                .cast::<Words>()
-                .add((number % COUNT) as usize)
-        }
-    }
-
-    pub fn bell(self, number: u32) -> Bell {
-        Bell(self, number)
-    }
-
-    pub fn ring(&self, number: u32) {
-        let words = self.words(number);
-        words.rings.fetch_add(1, Release);
-        words.event.notify();
-    }
+/// A worker can die as it rings, so whoever waits here also looks by itself now and then.
+#[repr(C, align(64))]
+pub(crate) struct Bell {
+    rings: AtomicU32,
+    event: Event,
+    listening: AtomicU32,
 }
 
 impl Bell {
-    pub fn all(&self) -> &Bells {
-        &self.0
-    }
-
-    pub fn number(&self) -> u32 {
-        self.1
-    }
-
     pub fn ring(&self) {
-        self.0.ring(self.1);
+        self.rings.fetch_add(1, Release);
+        self.event.notify();
     }
 
-    /// Read this before looking for news, and pass it to `wait`.
+    /// Read this before looking for replies, and pass it to `wait`.
+    #[inline]
     pub fn rings(&self) -> u32 {
-        self.0.words(self.1).rings.load(Acquire)
+        self.rings.load(Acquire)
+    }
+
+    /// A reply that is sent after this is rung for, and one that was sent before can be seen.
+    pub fn listen(&self, listening: Listening) {
+        self.listening.store(listening as u32, Relaxed);
+        fence(SeqCst);
+    }
+
+    /// Whoever asks must have had a fence since its last reply.
+    #[inline]
+    pub fn listening(&self) -> Listening {
+        match self.listening.load(Relaxed) {
+            0 => Listening::No,
+            1 => Listening::Urgent,
+            _ => Listening::Replies,
+        }
     }
 
     /// Blocks until the bell has rung more than `heard` times, or until `deadline`.
     pub fn wait(&self, heard: u32, deadline: Instant, spin: bool) {
-        let (event, rung) = (&self.0.words(self.1).event, || self.rings() != heard);
-        if spin {
-            event.wait_until(Some(deadline), rung)
-        } else {
-            event.sleep_until(Some(deadline), rung)
+        let rung = || self.rings() != heard;
+        match spin {
+            true => self.event.wait_until(Some(deadline), rung),
+            false => self.event.sleep_until(Some(deadline), rung),
         };
     }
 }

@@ -1,92 +1,80 @@
-//! The shared memory between a parent and one worker process.
+//! The shared memory between a parent and its workers.
 //!
-//! Jobs go down one byte ring and replies come up another, so a worker needs no descriptor. The
-//! header says which jobs the worker has claimed, which is how a death is charged to exactly one.
+//! A set of workers shares a [`Board`], with the queue from which they claim jobs and the bells
+//! that they ring. Each worker has a [`Link`] of its own, with a ring for its replies and one for
+//! arguments that are too large for the queue. So a worker needs no descriptor.
 //!
-//! A crashing worker can write anything here. So every field is an atomic, bytes are copied out
-//! before they are read, and the parent checks each number that it finds.
+//! A crashing worker can write anything in all of this but the jobs themselves. So every field is
+//! an atomic, bytes are copied out before they are read, and the parent checks what it finds.
 
 mod bell;
+mod board;
 mod frame;
 mod header;
+mod message;
+mod outbox;
+mod queue;
 mod ring;
 
-pub(crate) use bell::{Bell, Bells};
-pub(crate) use frame::{Broken, Head, Inbox, Tag};
-pub(crate) use header::{FIRST_JOB, Header};
-pub(crate) use ring::{Reader, Writer};
+pub(crate) use bell::{Bell, Listening, QUIET, SUPERVISOR};
+pub(crate) use board::{Board, SHARED_BELL};
+pub(crate) use frame::{Frame, Head, Inbox, PIECE, Tag};
+pub(crate) use header::{ABANDONED, DISMISSED, Header};
+pub(crate) use message::Message;
+pub(crate) use outbox::Outbox;
+pub(crate) use queue::{Claim, FIRST_JOB, Holder, JobHead, QueueReader, QueueWriter};
+pub(crate) use ring::{Broken, Reader, Writer};
 
 use multi_wire::Mapping;
+use ring::Ring;
 use std::sync::Arc;
 
 /// A multiple of every system's page size.
-pub(crate) const ALIGNMENT: usize = 64 << 10;
+const ALIGNMENT: usize = 64 << 10;
+const RING: usize = 256 << 10;
 
-/// How a link is laid out: the header, the down ring, the up ring.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Shape {
-    down: usize,
-    up: usize,
-}
-
-impl Shape {
-    /// For one job without an argument. A small reply touches only the first page.
-    pub const ONE_JOB: Self = Self {
-        down: 64,
-        up: 256 << 10,
-    };
-    pub const MANY_JOBS: Self = Self {
-        down: 256 << 10,
-        up: 256 << 10,
-    };
-
-    pub const fn len(self) -> usize {
-        (size_of::<Header>() + self.down + self.up).next_multiple_of(ALIGNMENT)
-    }
-}
-
+/// The header, the ring up to the parent, and the ring down from it. A small reply touches only
+/// the first page.
 #[derive(Clone, Debug)]
-pub(crate) struct Link {
-    mapping: Arc<Mapping>,
-    shape: Shape,
-}
+pub(crate) struct Link(Arc<Mapping>);
 
 impl Link {
-    pub fn new(mapping: Mapping, shape: Shape) -> Self {
-        assert!(mapping.len() >= shape.len());
-        Self {
-            mapping: Arc::new(mapping),
-            shape,
-        }
+    pub const LEN: usize = (size_of::<Header>() + 2 * RING).next_multiple_of(ALIGNMENT);
+
+    /// The memory must start as zeros.
+    pub fn new(mapping: Mapping) -> Self {
+        assert!(mapping.len() >= Self::LEN);
+        Self(Arc::new(mapping))
     }
 
     pub fn mapping(&self) -> &Mapping {
-        &self.mapping
+        &self.0
     }
 
+    #[inline]
     pub fn header(&self) -> &Header {
         // SAFETY: the mapping is aligned and long enough, and any bytes make valid atomics.
-        unsafe { &*self.mapping.as_ptr().cast() }
+        unsafe { &*self.0.as_ptr().cast() }
     }
 
-    fn down(&self) -> ring::Ring {
-        ring::Ring::new(self.clone(), 0, size_of::<Header>(), self.shape.down)
-    }
-
-    fn up(&self) -> ring::Ring {
-        ring::Ring::new(
-            self.clone(),
-            1,
-            size_of::<Header>() + self.shape.down,
-            self.shape.up,
+    fn ring(&self, which: usize) -> Ring {
+        let cursors = std::mem::offset_of!(Header, cursors) + which * size_of::<ring::Cursors>();
+        Ring::new(
+            Arc::clone(&self.0),
+            cursors,
+            size_of::<Header>() + which * RING,
+            RING,
         )
     }
 
-    pub fn parent_ends(&self) -> (Writer, Inbox) {
-        (Writer::new(self.down()), Inbox::new(Reader::new(self.up())))
+    pub fn parent_ends(&self) -> (Outbox, Inbox) {
+        (
+            Outbox::new(Writer::new(self.ring(1))),
+            Inbox::new(Reader::new(self.ring(0))),
+        )
     }
 
     pub fn child_ends(&self) -> (Writer, Reader) {
-        (Writer::new(self.up()), Reader::new(self.down()))
+        (Writer::new(self.ring(0)), Reader::new(self.ring(1)))
     }
 }

@@ -2,54 +2,61 @@
 //!
 //! Each end keeps its own position in private memory, and checks the one that the other publishes.
 
-use super::{Broken, Link};
-use multi_runtime::Padded;
+use crossbeam_utils::CachePadded;
+use multi_wire::Mapping;
 use std::ptr;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+/// Why a link is of no more use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Broken {
+    Scribbled,
+    /// There is no memory for a message of this size.
+    NoMemory(usize),
+}
 
 /// How many bytes have ever been written and read.
 #[repr(C)]
 pub(super) struct Cursors {
-    pub written: Padded<AtomicU64>,
-    pub read: Padded<AtomicU64>,
-}
-
-impl Cursors {
-    pub fn reset(&self) {
-        self.written.0.store(0, Relaxed);
-        self.read.0.store(0, Relaxed);
-    }
+    pub written: CachePadded<AtomicU64>,
+    pub read: CachePadded<AtomicU64>,
 }
 
 #[derive(Debug)]
 pub(super) struct Ring {
-    link: Link,
-    which: usize,
+    mapping: Arc<Mapping>,
+    /// Where in the mapping the cursors and the bytes are.
+    cursors: usize,
     offset: usize,
     capacity: usize,
 }
 
 impl Ring {
-    pub fn new(link: Link, which: usize, offset: usize, capacity: usize) -> Self {
-        assert!(capacity.is_power_of_two() && offset + capacity <= link.mapping().len());
+    pub fn new(mapping: Arc<Mapping>, cursors: usize, offset: usize, capacity: usize) -> Self {
+        assert!(capacity.is_power_of_two() && offset + capacity <= mapping.len());
+        assert!(cursors.is_multiple_of(align_of::<Cursors>()));
+        assert!(cursors + size_of::<Cursors>() <= offset);
         Self {
-            link,
-            which,
+            mapping,
+            cursors,
             offset,
             capacity,
         }
     }
 
+    #[inline]
     pub fn cursors(&self) -> &Cursors {
-        &self.link.header().cursors[self.which]
+        // SAFETY: `new` has checked the place, and any bytes make valid atomics.
+        unsafe { &*self.mapping.as_ptr().add(self.cursors).cast() }
     }
 
-    /// The one or two stretches of the mapping that hold `len` bytes from `position` on.
+    /// The one or two pieces of the mapping that hold `len` bytes from `position` on.
     #[inline]
-    fn stretches(&self, position: u64, len: usize) -> [(*mut u8, usize); 2] {
+    fn pieces(&self, position: u64, len: usize) -> [(*mut u8, usize); 2] {
         assert!(len <= self.capacity);
-        let data = self.link.mapping().as_ptr().wrapping_add(self.offset);
+        let data = self.mapping.as_ptr().wrapping_add(self.offset);
         let start = position as usize & (self.capacity - 1);
         let first = len.min(self.capacity - start);
         [(data.wrapping_add(start), first), (data, len - first)]
@@ -85,7 +92,7 @@ impl Writer {
     #[inline]
     pub fn room(&mut self, wanted: usize) -> Result<usize, Broken> {
         if self.room < wanted {
-            let read = self.ring.cursors().read.0.load(Acquire);
+            let read = self.ring.cursors().read.load(Acquire);
             self.room = self.ring.capacity - self.ring.checked(self.position.wrapping_sub(read))?;
         }
         Ok(self.room)
@@ -94,27 +101,21 @@ impl Writer {
     /// Writes `bytes`, for which there must be room.
     #[inline]
     pub fn put(&mut self, bytes: &[u8]) {
-        let [(first, split), (second, rest)] = self.ring.stretches(self.position, bytes.len());
-        // SAFETY: the stretches lie in the mapping, and are as long as `bytes` together.
+        let [(first, split), (second, rest)] = self.ring.pieces(self.position, bytes.len());
+        // SAFETY: the pieces lie in the mapping, and are as long as `bytes` together.
         unsafe {
             ptr::copy_nonoverlapping(bytes.as_ptr(), first, split);
             if rest > 0 {
                 ptr::copy_nonoverlapping(bytes.as_ptr().add(split), second, rest);
             }
         }
-        self.skip(bytes.len());
-    }
-
-    /// Passes `len` bytes that the reader will not look at.
-    #[inline]
-    pub fn skip(&mut self, len: usize) {
-        self.room -= len;
-        self.position += len as u64;
+        self.room -= bytes.len();
+        self.position += bytes.len() as u64;
     }
 
     #[inline]
     pub fn publish(&self) {
-        self.ring.cursors().written.0.store(self.position, Release);
+        self.ring.cursors().written.store(self.position, Release);
     }
 }
 
@@ -139,7 +140,7 @@ impl Reader {
     #[inline]
     pub fn available(&mut self, wanted: usize) -> Result<usize, Broken> {
         if self.available < wanted {
-            let written = self.ring.cursors().written.0.load(Acquire);
+            let written = self.ring.cursors().written.load(Acquire);
             self.available = self.ring.checked(written.wrapping_sub(self.position))?;
         }
         Ok(self.available)
@@ -150,15 +151,16 @@ impl Reader {
     /// `out` must be valid for writing `len` bytes.
     #[inline]
     unsafe fn copy(&mut self, out: *mut u8, len: usize) {
-        let [(first, split), (second, rest)] = self.ring.stretches(self.position, len);
-        // SAFETY: the stretches lie in the mapping, and are `len` bytes together.
+        let [(first, split), (second, rest)] = self.ring.pieces(self.position, len);
+        // SAFETY: the pieces lie in the mapping, and are `len` bytes together.
         unsafe {
             ptr::copy_nonoverlapping(first, out, split);
             if rest > 0 {
                 ptr::copy_nonoverlapping(second, out.add(split), rest);
             }
         }
-        self.skip(len);
+        self.available -= len;
+        self.position += len as u64;
     }
 
     /// Reads `N` bytes, which must be available.
@@ -182,13 +184,7 @@ impl Reader {
     }
 
     #[inline]
-    pub fn skip(&mut self, len: usize) {
-        self.available -= len;
-        self.position += len as u64;
-    }
-
-    #[inline]
     pub fn publish(&self) {
-        self.ring.cursors().read.0.store(self.position, Release);
+        self.ring.cursors().read.store(self.position, Release);
     }
 }

@@ -1,33 +1,103 @@
 //! The options of a pool.
 
-use super::Pool;
+use super::briefing::Briefing;
 use super::launcher::Launcher;
-use super::roster::Roster;
+use super::supervisor::Supervisor;
+use super::task::{self, Names};
+use super::{Pool, StatefulPool, code, entry};
+use crate::clock::NEVER;
+use crate::link::Message;
 use crate::options::Options;
+use crate::set::{Rules, Timing, WorkerSet};
 use multi_core::backend::{Config, Failure, Label, task_error};
 use multi_core::{ErrorKind, TaskError};
-use multi_runtime::generation;
 use multi_wire::relay::Carrier;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::error::Error;
+use std::ffi::{OsStr, OsString};
+use std::marker::PhantomData;
+use std::sync::Arc;
 use std::time::Duration;
+
+const MOST_WORKERS: usize = 1 << 16;
+const QUEUE: usize = 1 << 16;
+/// With `fork_each_call` a worker kills its late fork. This much later, it is killed itself.
+const BACKSTOP: Duration = Duration::from_secs(1);
 
 /// The options of a [`Pool`]. [`Pool::builder`] makes one.
 #[derive(Clone, Debug, Default)]
 #[must_use = "call `build` to start the pool"]
 pub struct PoolBuilder {
-    pub(super) workers: Option<usize>,
-    pub(super) task_timeout: Option<Duration>,
-    pub(super) recycle_after: Option<usize>,
-    pub(super) on_start: Option<fn() -> anyhow::Result<()>>,
-    pub(super) options: Options,
+    workers: Option<usize>,
+    queue: Option<usize>,
+    read_ahead: Option<usize>,
+    task_timeout: Option<Duration>,
+    idle_timeout: Option<Duration>,
+    recycle_after: Option<usize>,
+    recycle_above: Option<usize>,
+    fork_each_call: bool,
+    on_start: Option<fn() -> anyhow::Result<()>>,
+    variables: Vec<(OsString, OsString)>,
+    options: Options,
 }
 
 impl PoolBuilder {
     /// Keeps `count` worker processes. It is one for each core unless set.
     pub fn workers(mut self, count: usize) -> Self {
         self.workers = Some(count);
+        self
+    }
+
+    /// Lets at most `calls` wait for a worker. The next fails at once with
+    /// [`Overloaded`](ErrorKind::Overloaded); maps and streams wait instead. It is 65,536 unless set.
+    pub fn queue(mut self, calls: usize) -> Self {
+        self.queue = Some(calls);
+        self
+    }
+
+    /// As [`Configure::read_ahead`](multi_core::Configure::read_ahead). [`build`](Self::build)
+    /// refuses 0.
+    pub fn read_ahead(mut self, items: usize) -> Self {
+        self.read_ahead = Some(items);
+        self
+    }
+
+    /// Lets a worker leave once it has been idle for this long. It starts again when it is needed.
+    pub fn idle_timeout(mut self, time: Duration) -> Self {
+        self.idle_timeout = Some(time);
+        self
+    }
+
+    /// Sets a variable in each worker's environment before it starts, as libraries need for
+    /// `OMP_NUM_THREADS` and the like.
+    pub fn env(mut self, name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> Self {
+        self.variables
+            .push((name.as_ref().to_owned(), value.as_ref().to_owned()));
+        self
+    }
+
+    /// Runs each task in a fork of its worker. Every task sees the worker's memory as it was when
+    /// it became ready, and a crash, hang or leak costs one fork, not a new start.
+    ///
+    /// The rules of [`Processes`](crate::Processes) hold: if `on_start` or the state leaves a
+    /// thread running, the pool does not start. Files and sockets are shared between the forks, and
+    /// random state repeats. Limits and kills apply to the fork, and only the worker drops the state.
+    pub fn fork_each_call(mut self) -> Self {
+        self.fork_each_call = true;
+        self
+    }
+
+    /// As [`Processes::cpu_limit`](crate::Processes::cpu_limit). Each task gets it afresh.
+    pub fn cpu_limit(mut self, time: Duration) -> Self {
+        self.options.cpu_limit = Some(time);
+        self
+    }
+
+    /// As [`Processes::kill_descendants`](crate::Processes::kill_descendants): what a worker has
+    /// started ends with the worker.
+    pub fn kill_descendants(mut self) -> Self {
+        self.options.kill_descendants = true;
         self
     }
 
@@ -64,6 +134,13 @@ impl PoolBuilder {
         self
     }
 
+    /// Replaces a worker, between two tasks, once the memory that it has touched has grown by
+    /// `bytes` since it became ready. So a leak fails nobody.
+    pub fn recycle_above(mut self, bytes: usize) -> Self {
+        self.recycle_above = Some(bytes);
+        self
+    }
+
     /// Calls `hook` in each new worker, before its first task. It may take a minute, or the
     /// `task_timeout` if that is longer. If it fails or panics, the worker has not started.
     pub fn on_start(mut self, hook: fn() -> anyhow::Result<()>) -> Self {
@@ -85,34 +162,131 @@ impl PoolBuilder {
     /// # Errors
     ///
     /// The kind is [`NotStarted`](ErrorKind::NotStarted): [`init`](crate::init) has not been called,
-    /// `workers` or `recycle_after` is 0, the program is setuid or setgid, or a worker could not
+    /// `workers`, `recycle_after` or `read_ahead` is 0, the program is setuid or setgid, or a worker could not
     /// start.
     pub fn build(self) -> Result<Pool, TaskError> {
-        let filled = self.empty().and_then(|pool| pool.fill().map(|()| pool));
-        filled.map_err(|failure| task_error(Label::NONE, failure))
+        self.start(None, true)
+            .map_err(|failure| task_error(Label::NONE, failure))
     }
 
-    /// A pool whose workers start when they are first needed.
-    pub(super) fn empty(self) -> Result<Pool, Failure> {
-        for (option, value) in [
+    /// As [`build`](Self::build), and each worker makes a state of its own with `make(argument)`.
+    /// That happens after `on_start`, and within its time limit.
+    ///
+    /// # Errors
+    ///
+    /// As [`build`](Self::build). If `make` fails, its error is the cause.
+    pub fn build_with<A, S>(
+        self,
+        argument: A,
+        make: fn(A) -> anyhow::Result<S>,
+    ) -> Result<StatefulPool<S>, TaskError>
+    where
+        A: Serialize + DeserializeOwned,
+        S: 'static,
+    {
+        let start = || self.start(Some((task::maker(make)?, Message::encode(argument)?)), true);
+        let pool = start().map_err(|failure| task_error(Label::NONE, failure))?;
+        Ok(StatefulPool {
+            pool,
+            state: PhantomData,
+        })
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let counts = [
             ("workers", self.workers),
             ("recycle_after", self.recycle_after),
-        ] {
-            if value == Some(0) {
-                return Err(Failure::text(
-                    ErrorKind::NotStarted,
-                    format!("{option}(0) would never run a task; give at least 1"),
-                ));
-            }
+            ("read_ahead", self.read_ahead),
+        ];
+        if let Some((option, _)) = counts.iter().find(|(_, count)| *count == Some(0)) {
+            return Err(format!(
+                "{option}(0) would never run a task; give at least 1"
+            ));
         }
-        let workers = self
-            .workers
-            .unwrap_or_else(|| Config::default().map_limit());
-        let launcher = Launcher::new(self, workers)?;
-        Ok(Pool {
-            roster: Roster::new(workers),
-            launcher,
-            generation: generation(),
+        if let Some(workers) = self.workers.filter(|&it| it > MOST_WORKERS) {
+            return Err(format!(
+                "workers({workers}) is too many; give at most {MOST_WORKERS}"
+            ));
+        }
+        let has = |text: &OsString, byte| text.as_encoded_bytes().contains(&byte);
+        let is_bad = |(name, value): &&(OsString, _)| {
+            name.is_empty() || has(name, b'=') || has(name, 0) || has(value, 0)
+        };
+        self.variables.iter().find(is_bad).map_or(Ok(()), |(name, _)| {
+            Err(format!("env({name:?}, ..) cannot be set; give a name without `=`, and no NUL in it or in the value"))
         })
+    }
+
+    /// Unless it is `eager`, the pool's workers start when they are first needed.
+    pub(super) fn start(
+        self,
+        state: Option<(Names, Message)>,
+        eager: bool,
+    ) -> Result<Pool, Failure> {
+        self.check()
+            .map_err(|why| Failure::text(ErrorKind::NotStarted, why))?;
+        let executable = entry::executable()?;
+        let mut config = Config::default();
+        (config.limit, config.read_ahead) = (self.workers, self.read_ahead);
+        let workers = *config.limit.insert(config.map_limit());
+        let briefing = Briefing {
+            parent: std::process::id() as i32,
+            options: self.options.clone(),
+            packs: self
+                .options
+                .packs()
+                .iter()
+                .map(|&pack| code::name_of(pack as _))
+                .collect::<Result<_, _>>()?,
+            task_timeout: self.task_timeout,
+            recycle_after: self.recycle_after,
+            recycle_above: self.recycle_above,
+            fork_each_call: self.fork_each_call,
+            on_start: self
+                .on_start
+                .map(|hook| code::name_of(hook as _))
+                .transpose()?,
+            make: state
+                .as_ref()
+                .map(|(names, argument)| (*names, !argument.attachments.is_empty())),
+            ..Briefing::default()
+        };
+        let refused = "the OS refused shared memory or a socket for the pool; raise the limit on descriptors, file size or memory";
+        let (launcher, board, socket) = Launcher::new(executable, briefing, self.variables)
+            .map_err(|error| Failure::refused(refused, &error))?;
+        let options = Arc::new(self.options);
+        let grace = options.grace.saturating_add(if self.fork_each_call {
+            BACKSTOP
+        } else {
+            Duration::ZERO
+        });
+        let rules = Rules {
+            options: Arc::clone(&options),
+            timing: Timing {
+                task_timeout: self.task_timeout,
+                grace,
+                idle_timeout: self.idle_timeout,
+            },
+            workers,
+            queue: self.queue.unwrap_or(QUEUE),
+            eager,
+            start_argument: state.map(|(_, argument)| argument).unwrap_or_default(),
+            ..Rules::default()
+        };
+        let set = WorkerSet::new(rules, board);
+        set.with(|state| state.descriptors.socket = Some((socket, Arc::clone(&launcher.socket))));
+        let refused = "the OS refused the pool's thread; raise the limit on threads or memory";
+        let supervisor = Supervisor::start(set.clone(), launcher)
+            .map_err(|error| Failure::refused(refused, &error))?;
+        let pool = Pool {
+            set,
+            supervisor,
+            options,
+            config,
+        };
+        match pool.set.wait_for(NEVER, |state| state.start_up()) {
+            Some(Err(refusal)) => Err(refusal.failure(&pool.options.carriers)),
+            _ => Ok(pool),
+        }
     }
 }

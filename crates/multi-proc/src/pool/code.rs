@@ -3,21 +3,20 @@
 //! The OS loads each copy at another address, but moves all of its code together. So a function is
 //! named by its distance from one of ours.
 
-use crate::sys;
+use super::briefing::Identity;
+use crate::sys::{self, Executable};
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
-use std::fs;
-use std::io;
-use std::os::unix::fs::MetadataExt;
 
 /// A function's address may differ between the places that take it, so it is taken once, here.
-static LANDMARK: fn() -> io::Result<String> = identity;
+static LANDMARK: fn(&Executable) -> Identity = identity;
 
 fn landmark() -> *const () {
     *std::hint::black_box(&LANDMARK) as *const ()
 }
 
 /// The name of the function at `address`.
+#[inline]
 pub(super) fn name_of(address: *const ()) -> Result<usize, Failure> {
     if sys::is_in_executable(address.addr()) {
         return Ok(address.addr().wrapping_sub(landmark().addr()));
@@ -43,22 +42,8 @@ pub(super) fn is_in_executable() -> bool {
     sys::is_in_executable(landmark().addr())
 }
 
-/// Text that is equal in two processes only if they run the same build.
-pub(super) fn identity() -> io::Result<String> {
-    let file = fs::metadata(sys::executable()?)?;
-    // Linux lets nobody write to a running executable, and `touch` would change its time.
-    let written = if cfg!(target_os = "linux") {
-        (0, 0)
-    } else {
-        (file.mtime(), file.mtime_nsec())
-    };
-    let layout = (super::init as fn() as usize).wrapping_sub(landmark().addr());
-    Ok(format!(
-        "{:x}.{:x}.{:x}.{:x}.{:x}.{layout:x}",
-        file.dev(),
-        file.ino(),
-        file.size(),
-        written.0,
-        written.1
-    ))
+/// The file, and the distance between two functions in it.
+pub(super) fn identity(executable: &Executable) -> Identity {
+    let other = (sys::is_privileged as fn() -> bool) as usize;
+    (executable.identity, other.wrapping_sub(landmark().addr()))
 }

@@ -1,27 +1,39 @@
 //! Workers that are fresh copies of the executable.
 
+mod briefing;
 mod builder;
+mod call;
 mod code;
 mod entry;
 mod launcher;
-mod roster;
-mod work;
+mod map;
+mod mark;
+mod stateful;
+mod stats;
+mod supervisor;
+mod task;
+mod worker;
 
 pub use builder::PoolBuilder;
+pub use call::Call;
 pub use entry::{init, init_before_main};
-pub(crate) use roster::Seat;
+pub use stateful::StatefulPool;
+pub use stats::PoolStats;
+pub use worker::worker_index;
 
-use crate::link::Bell;
-use crate::squad::{Member, Owner};
-use launcher::Launcher;
-use multi_core::backend::{Config, Failure, Label, task_error};
-use multi_core::{Context, ErrorKind, Outcome, TaskError};
-use multi_runtime::generation;
-use roster::Roster;
+use crate::clock::{self, NEVER};
+use crate::options::Options;
+use crate::set::{State, WorkerSet};
+use map::Items;
+use multi_core::backend::{Config, Failure, Label, still_running, task_error};
+use multi_core::{Context, Outcome, StillRunning, Stream, TaskError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use std::fmt;
 use std::sync::Arc;
-use std::{fmt, iter, mem};
+use std::time::Duration;
+use supervisor::Supervisor;
+use task::Names;
 
 /// Worker processes for a program that has threads, or a heap too large to fork cheaply.
 ///
@@ -42,16 +54,18 @@ use std::{fmt, iter, mem};
 /// }
 /// ```
 ///
-/// Any number of threads may use a pool at once, and are served in turn. A crash, time-out or
-/// cancellation costs that one call, and the worker is replaced when one is next needed. No task
-/// runs twice. Statics and leaks stay in a worker from one task to the next.
+/// Any number of threads may use a pool at once. Calls start in the order they came, and maps take
+/// turns with them. A crash, time-out or cancellation costs that one call, and the worker is
+/// replaced. No task runs twice. Statics and leaks stay in a worker from one task to the next.
 ///
-/// Dropping the pool ends its workers, and blocks until they are gone. They also die with the
-/// program.
+/// Dropping the pool cancels its calls, ends its workers, and blocks until they are gone. They also
+/// die with the program.
 pub struct Pool {
-    roster: Arc<Roster>,
-    launcher: Launcher,
-    generation: u32,
+    set: WorkerSet,
+    supervisor: Supervisor,
+    options: Arc<Options>,
+    /// The `limit` and the `read_ahead` of its maps.
+    config: Config,
 }
 
 impl Pool {
@@ -76,7 +90,7 @@ impl Pool {
     ///
     /// # Errors
     ///
-    /// The task has no value, for any reason in [`ErrorKind`].
+    /// The task has no value, for any reason in [`ErrorKind`](multi_core::ErrorKind).
     pub fn call<A, T>(
         &self,
         ctx: &Context,
@@ -87,11 +101,22 @@ impl Pool {
         A: Serialize + DeserializeOwned,
         T: Serialize + DeserializeOwned,
     {
-        let mut result = None;
-        work::run(self, ctx, iter::once(argument), task, true, |outcome| {
-            result = Some(outcome.result)
-        });
-        result.expect("every item has an outcome")
+        self.start(ctx, argument, task::plain(task), true).wait()
+    }
+
+    /// As [`call`](Self::call), but it returns at once. The [`Call`] borrows nothing, and is a
+    /// future for any executor.
+    pub fn submit<A, T>(
+        &self,
+        ctx: &Context,
+        argument: A,
+        task: fn(&Context, A) -> anyhow::Result<T>,
+    ) -> Call<T>
+    where
+        A: Serialize + DeserializeOwned,
+        T: Serialize + DeserializeOwned,
+    {
+        self.start(ctx, argument, task::plain(task), false)
     }
 
     /// Calls `task` on every item, and blocks until it has one result for each, in the order of
@@ -111,8 +136,8 @@ impl Pool {
         A: Serialize + DeserializeOwned,
         T: Serialize + DeserializeOwned,
     {
-        let items = items.into_iter();
-        crate::ordered::in_order(|each| self.map_each(ctx, items, task, each))
+        self.items(ctx, task::plain(task))
+            .collect(items.into_iter())
     }
 
     /// As [`map`](Self::map), but it hands each outcome to `each` as it arrives, on the calling
@@ -134,60 +159,98 @@ impl Pool {
         A: Serialize + DeserializeOwned,
         T: Serialize + DeserializeOwned,
     {
-        work::run(self, ctx, items.into_iter(), task, false, each);
+        self.items(ctx, task::plain(task))
+            .for_each(items.into_iter(), each);
     }
 
-    /// A squad for this pool's workers.
-    fn squad(&self, ctx: Option<&Context>) -> Owner {
-        let mut config = Config::default();
-        (config.parent, config.task_timeout) = (ctx.cloned(), self.launcher.task_timeout);
-        let owner = Owner::new(&config, Arc::clone(&self.launcher.options));
-        let _: Result<&Bell, _> = owner.bell(|| Ok(self.launcher.next_bell()));
-        owner
+    /// As [`Backend::stream`](multi_core::Backend::stream): it calls `task` on the items as they are
+    /// read, on a thread of their own, and gives `body` the outcomes in order.
+    ///
+    /// # Panics
+    ///
+    /// If the iterator or `body` does, after the tasks that were running have ended.
+    pub fn stream<A, T, R>(
+        &self,
+        ctx: &Context,
+        items: impl IntoIterator<Item = A, IntoIter: Send>,
+        task: fn(&Context, A) -> anyhow::Result<T>,
+        body: impl FnOnce(Stream<'_, T>) -> R,
+    ) -> R
+    where
+        A: Serialize + DeserializeOwned,
+        T: Serialize + DeserializeOwned,
+    {
+        self.items(ctx, task::plain(task))
+            .stream(items.into_iter(), body)
     }
 
-    fn check_process(&self) -> Result<(), Failure> {
-        if self.generation == generation() {
+    /// What the pool is doing now, and has done. In a forked child it is all zeros.
+    #[must_use]
+    pub fn stats(&self) -> PoolStats {
+        match self.set.is_inherited() {
+            true => PoolStats::default(),
+            false => self.set.with(PoolStats::read),
+        }
+    }
+
+    /// Refuses new calls and maps with [`NotStarted`](multi_core::ErrorKind::NotStarted), and blocks
+    /// until those that were accepted have ended and the workers have left, or for `timeout`.
+    ///
+    /// # Errors
+    ///
+    /// Some had not ended at the timeout. They have been cancelled, and get their `grace`. They are
+    /// numbered in the order they came, with one number for a whole map.
+    pub fn shutdown(&self, timeout: Duration) -> Result<(), StillRunning> {
+        if self.set.is_inherited() {
             return Ok(());
         }
-        Err(Failure::text(
-            ErrorKind::NotStarted,
-            "a forked child cannot use its parent's pool; build a pool in the child",
-        ))
+        self.set
+            .wait_for(clock::after(clock::now(), timeout), |state| {
+                if !std::mem::replace(&mut state.closed, true) {
+                    state.step();
+                }
+                state.is_over().then_some(())
+            });
+        let left = self.set.with(|state| state.stop("the pool was shut down"));
+        let labels = left
+            .into_iter()
+            .map(|number| Label::unnamed(number as usize));
+        still_running(labels.collect()).map_or(Ok(()), Err)
     }
 
-    /// Starts every worker, and blocks until all are ready.
-    fn fill(&self) -> Result<(), Failure> {
-        let owner = self.squad(None);
-        for (seat, _) in iter::from_fn(|| self.roster.try_take()) {
-            owner.join(Member::lent(self.launcher.launch(&seat)?, seat));
-        }
-        owner.wait_for_start()
+    #[inline]
+    fn start<T: Serialize + DeserializeOwned>(
+        &self,
+        ctx: &Context,
+        argument: impl Serialize,
+        task: Result<Names, Failure>,
+        blocks: bool,
+    ) -> Call<T> {
+        Call::start((&self.set, &self.options), ctx, argument, task, blocks)
+    }
+
+    fn items(&self, ctx: &Context, task: Result<Names, Failure>) -> Items<'_> {
+        Items::new((&self.set, &self.options), &self.config, ctx, task)
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        if self.check_process().is_err() {
-            // The workers are not this process's children, and their links are not mapped in it.
-            return mem::forget(Arc::clone(&self.roster));
+        if !self.set.is_inherited() {
+            self.set.with(|state| state.stop("the pool was dropped"));
+            // This needs nothing of the supervisor, which may be the one to drop the pool.
+            let is_over =
+                |state: &mut State| state.is_over().then(|| std::mem::take(&mut state.wakers));
+            supervisor::wake_all(self.set.wait_for(NEVER, is_over).unwrap_or_default());
+            self.supervisor.join();
         }
-        let owner = self.squad(None);
-        let places: Vec<_> = iter::from_fn(|| self.roster.try_take()).collect();
-        for (seat, worker) in places {
-            worker
-                .into_iter()
-                .zip([seat])
-                .for_each(|(worker, seat)| owner.join(Member::lent(worker, seat)));
-        }
-        owner.dismiss_all();
     }
 }
 
 impl fmt::Debug for Pool {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Pool")
-            .field("workers", &self.launcher.workers)
+            .field("workers", &self.config.map_limit())
             .finish_non_exhaustive()
     }
 }
@@ -219,7 +282,7 @@ where
 {
     let pool = Pool::builder()
         .workers(1)
-        .empty()
+        .start(None, false)
         .map_err(|failure| task_error(Label::NONE, failure))?;
     pool.call(&Context::new(), argument, task)
 }

@@ -9,13 +9,13 @@ type Strings = *const *const c_char;
 type Constructor = unsafe extern "C" fn(i32, Strings, Strings, Strings);
 
 /// Runs the executable's constructors that come after `entry`, if that is one that is running now.
-/// Only the first call does anything.
-pub(crate) fn run_constructors_after(entry: extern "C" fn()) {
+/// Only the first call does anything, and returns true.
+pub(crate) fn run_constructors_after(entry: extern "C" fn()) -> bool {
     static CALLED: AtomicBool = AtomicBool::new(false);
     // std gets the real arguments by other means.
     static NO_STRINGS: [usize; 1] = [0];
     if CALLED.swap(true, Relaxed) {
-        return;
+        return false;
     }
     let none = NO_STRINGS.as_ptr().cast();
     let from_entry = os::constructors().skip_while(|&it| it as usize != entry as usize);
@@ -23,6 +23,7 @@ pub(crate) fn run_constructors_after(entry: extern "C" fn()) {
         // SAFETY: the loader would call it next, with arguments of these types.
         unsafe { constructor(0, none, os::environment(), none) };
     }
+    true
 }
 
 #[cfg(target_os = "linux")]

@@ -2,35 +2,38 @@
 
 pub(crate) use os::*;
 
+/// The memory of a process, in bytes.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Memory {
+    /// What it has allocated, touched or not.
+    pub allocated: u64,
+    /// What it has touched, apart from shared memory and mapped files.
+    pub resident: u64,
+}
+
 pub(crate) fn monotonic_nanos() -> u64 {
-    let mut time = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
-    // SAFETY: the call writes one `timespec`.
-    unsafe { libc::clock_gettime(CLOCK, &mut time) };
-    time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64
+    let time = CLOCK.now().expect("every system has this clock");
+    time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
 }
 
 #[cfg(target_os = "linux")]
 mod os {
+    use super::Memory;
     use multi_wire::Mapping;
+    use nix::sys::mman::{MmapAdvise, madvise};
+    use nix::time::ClockId;
+    use nix::unistd::{SysconfVar, getpid, gettid, sysconf};
     use std::ffi::{CString, OsString};
     use std::os::unix::ffi::OsStringExt;
-    use std::path::PathBuf;
+    use std::ptr::NonNull;
     use std::{fs, io};
 
-    pub(super) const CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
-
-    /// The running executable, even if its file has been replaced or deleted.
-    pub fn executable() -> io::Result<PathBuf> {
-        Ok("/proc/self/exe".into())
-    }
+    pub(super) const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
 
     #[cfg(multi_portable)]
     pub fn address_in_executable() -> usize {
         // SAFETY: the call takes no pointer.
-        unsafe { libc::getauxval(libc::AT_ENTRY) as usize }
+        unsafe { libc::getauxval(libc::AT_PHDR) as usize }
     }
 
     /// The command line. Before `main`, std has it only with glibc.
@@ -48,15 +51,14 @@ mod os {
             .collect()
     }
 
-    /// Process lists would otherwise show a program started from [`executable`] as "exe".
+    /// Process lists would otherwise show a program started from `/proc/self/exe` as "exe".
     pub fn restore_program_name() {
         let path = std::env::current_exe().unwrap_or_default();
-        if let Some(name) = path
+        let name = path
             .file_name()
-            .and_then(|name| CString::new(name.as_encoded_bytes()).ok())
-        {
-            // SAFETY: the name ends in a NUL.
-            unsafe { libc::prctl(libc::PR_SET_NAME, name.as_ptr()) };
+            .map(|name| CString::new(name.as_encoded_bytes()));
+        if let Some(Ok(name)) = name {
+            let _ = nix::sys::prctl::set_name(&name);
         }
     }
 
@@ -67,26 +69,22 @@ mod os {
     }
 
     pub fn is_main_thread() -> bool {
-        // SAFETY: the calls take no pointer.
-        unsafe { libc::syscall(libc::SYS_gettid) as i32 == libc::getpid() }
+        gettid() == getpid()
     }
 
-    /// How many bytes count towards `RLIMIT_DATA` now.
-    pub fn data_size() -> io::Result<u64> {
-        let status = fs::read("/proc/self/status")?;
-        let line = status
-            .split(|&byte| byte == b'\n')
-            .find_map(|line| line.strip_prefix(b"VmData:"));
-        let kib = line.and_then(|line| {
-            str::from_utf8(line)
-                .ok()?
-                .split_whitespace()
-                .next()?
-                .parse::<u64>()
-                .ok()
-        });
-        kib.map(|kib| kib * 1024)
-            .ok_or_else(|| io::Error::other("the kernel does not report the data size"))
+    pub fn own_memory() -> io::Result<Memory> {
+        let statm = fs::read_to_string("/proc/self/statm")?;
+        let page = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as u64;
+        let pages = statm.split_whitespace().flat_map(str::parse::<u64>);
+        match Vec::from_iter(pages.map(|pages| pages * page))[..] {
+            [_, resident, shared, _, _, allocated, ..] => Ok(Memory {
+                allocated,
+                resident: resident.saturating_sub(shared),
+            }),
+            _ => Err(io::Error::other(
+                "the kernel does not report the use of memory",
+            )),
+        }
     }
 
     /// Leaves `mapping` out of children forked later, which makes their forks cheaper too.
@@ -95,27 +93,27 @@ mod os {
     ///
     /// Such a child must neither use nor drop its copy of `mapping`.
     pub unsafe fn keep_from_children(mapping: &Mapping) {
-        // SAFETY: the range is that of the mapping, and the caller answers for children.
-        unsafe { libc::madvise(mapping.as_ptr().cast(), mapping.len(), libc::MADV_DONTFORK) };
+        if let Some(start) = NonNull::new(mapping.as_ptr().cast()) {
+            // SAFETY: the range is that of the mapping, and the caller answers for children.
+            let _ = unsafe { madvise(start, mapping.len(), MmapAdvise::MADV_DONTFORK) };
+        }
     }
 }
 
 #[cfg(target_os = "macos")]
 mod os {
+    use super::Memory;
     use multi_wire::Mapping;
+    use nix::errno::Errno;
+    use nix::time::ClockId;
     use std::ffi::OsString;
     use std::io;
-    use std::path::PathBuf;
 
-    pub(super) const CLOCK: libc::clockid_t = libc::CLOCK_UPTIME_RAW;
+    pub(super) const CLOCK: ClockId = ClockId::from_raw(libc::CLOCK_UPTIME_RAW);
 
     unsafe extern "C" {
         fn _NSGetMachExecuteHeader() -> *const u8;
         fn minherit(address: *mut libc::c_void, len: usize, inherit: i32) -> i32;
-    }
-
-    pub fn executable() -> io::Result<PathBuf> {
-        std::env::current_exe()?.canonicalize()
     }
 
     pub fn address_in_executable() -> usize {
@@ -140,11 +138,19 @@ mod os {
         unsafe { libc::pthread_main_np() != 0 }
     }
 
-    pub fn data_size() -> io::Result<u64> {
-        Err(io::Error::new(
-            io::ErrorKind::Unsupported,
-            "macOS does not enforce limits on memory, so leave it out",
-        ))
+    /// macOS counts only what has been touched.
+    pub fn own_memory() -> io::Result<Memory> {
+        // SAFETY: all zeros is a valid `rusage_info_v0`, which is what this version writes.
+        let usage = unsafe {
+            let mut usage: libc::rusage_info_v0 = std::mem::zeroed();
+            let (pid, buffer) = (libc::getpid(), (&raw mut usage).cast());
+            Errno::result(libc::proc_pid_rusage(pid, libc::RUSAGE_INFO_V0, buffer))?;
+            usage
+        };
+        Ok(Memory {
+            allocated: usage.ri_phys_footprint,
+            resident: usage.ri_phys_footprint,
+        })
     }
 
     /// # Safety

@@ -25,7 +25,7 @@ pub(super) fn io_kind(number: usize) -> Option<Io> {
     IO.get(number).copied()
 }
 
-fn task_kinds(detail: i32) -> [ErrorKind; 8] {
+fn task_kinds(detail: i32) -> [ErrorKind; 9] {
     use ErrorKind::{Cancelled, Codec, Crashed, Exited, Failed, NotStarted, Panicked, TimedOut};
     [
         Failed,
@@ -36,6 +36,7 @@ fn task_kinds(detail: i32) -> [ErrorKind; 8] {
         Cancelled,
         NotStarted,
         Codec,
+        ErrorKind::Overloaded,
     ]
 }
 

@@ -1,0 +1,247 @@
+//! A worker's loop: start up, and then claim, run and answer jobs.
+
+use super::call::{Answer, Call, KEPT_BUFFER, Terms, Trouble};
+use super::port::{Need, Port};
+use super::{limits, stdio};
+use crate::clock::{self, Anchor, Moment};
+use crate::link::{Claim, JobHead, Message, QueueReader, Tag};
+use crate::sys;
+use multi_core::Cause;
+use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
+use multi_runtime::{contain, generation};
+use multi_wire::relay;
+use std::panic::RefUnwindSafe;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// Which jobs are a worker's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Jobs {
+    /// The one with this number, which it is born with.
+    One(u64, JobHead),
+    /// Those in the queue whose items were read before its fork, which come before this index.
+    Before(usize),
+    /// Any in the queue, until it is dismissed.
+    All,
+}
+
+/// Calls `set_up`, and then `run` for each job. It ends the process.
+pub(crate) fn serve<S>(
+    port: Port,
+    (terms, anchor, jobs): (&Terms, Anchor, Jobs),
+    set_up: impl FnOnce(&mut Port) -> Result<S, Failure>,
+    mut run: impl FnMut(&mut S, Call<'_>) -> Answer,
+) -> ! {
+    // Nothing may unwind from here into frames that belong to the parent.
+    let served = attempt(|| {
+        let header = port.header();
+        let mut server = Server {
+            port,
+            terms,
+            anchor,
+            cause: Box::leak(Box::new(|live| header.cause(live))),
+            argument: Message::default(),
+            out: Vec::new(),
+            generation: generation(),
+        };
+        let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
+        let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
+        let mut run = |call: Call<'_>| run(&mut state, call);
+        stdio::flush();
+        match jobs {
+            Jobs::One(number, head) => server.run_one(number, head, &mut run),
+            Jobs::Before(snapshot) => server.run_queue(Some(snapshot), &mut run),
+            Jobs::All => {
+                server.run_queue(None, &mut run);
+                contain(|| drop(state));
+                stdio::exit_in_good_order();
+            }
+        }
+        stdio::exit(0)
+    });
+    let Err::<std::convert::Infallible, _>(_) = served;
+    stdio::exit(101)
+}
+
+struct Server<'a> {
+    port: Port,
+    terms: &'a Terms,
+    anchor: Anchor,
+    cause: &'static (dyn Fn(u32) -> Cause + Sync + RefUnwindSafe),
+    argument: Message,
+    out: Vec<u8>,
+    generation: u32,
+}
+
+type Run<'a> = &'a mut dyn FnMut(Call<'_>) -> Answer;
+
+impl Server<'_> {
+    fn refuse(&mut self, failure: &Failure) -> ! {
+        self.write_failure(failure);
+        stdio::flush();
+        self.port.send(Tag::Refused, 0, 0, &self.out);
+        self.port.ring(Need::Parent);
+        stdio::exit(1)
+    }
+
+    fn run_one(&mut self, number: u64, head: JobHead, run: Run<'_>) {
+        let began = clock::now();
+        self.port.header().begin(began);
+        self.port.send(Tag::Ready, 0, 0, &[]);
+        if self.terms.task_timeout.is_some() {
+            self.port.ring(Need::Parent);
+        }
+        self.run_job(number, head, began, run);
+        self.port.ring(Need::Parent);
+    }
+
+    /// A worker with a `snapshot` leaves as soon as it has nothing to do.
+    fn run_queue(&mut self, snapshot: Option<usize>, run: Run<'_>) {
+        let (header, terms) = (self.port.header(), self.terms);
+        let mut queue = self.port.queue(snapshot.unwrap_or(usize::MAX));
+        let resident = || {
+            terms
+                .recycle_above
+                .and_then(|_| sys::own_memory().ok())
+                .map(|it| it.resident)
+        };
+        let most = resident()
+            .zip(terms.recycle_above)
+            .map(|(now, more)| now.saturating_add(more as u64));
+        let mut left = terms.recycle_after.unwrap_or(usize::MAX);
+        self.port.send(Tag::Ready, 0, 0, &[]);
+        // The parent is rung after the next claim, which shows how much it is needed.
+        let mut untold = Some(Need::Parent);
+        while left > 0 && header.orders.dismissed.load(Relaxed) == 0 {
+            let (number, head, began) = match queue.claim(header, &mut self.argument.body) {
+                Claim::Job(number, head, began) => (number, head, began),
+                Claim::Empty if snapshot.is_none() || queue.has_backlog() => {
+                    self.rest(&queue, untold.take());
+                    continue;
+                }
+                Claim::Empty | Claim::BeyondSnapshot => break,
+            };
+            untold.inspect(|&need| self.port.ring(need));
+            self.port.bell = head.bell.into();
+            let heeded = match self.run_job(number, head, began, run) {
+                Tag::Value => terms.heeds_successes,
+                _ => terms.heeds_errors,
+            };
+            if header.finish() || heeded {
+                self.port.wait_until_acknowledged(number);
+            }
+            let is_spent = self.port.is_spent || resident() > most.or(Some(u64::MAX));
+            (left, untold) = (if is_spent { 0 } else { left - 1 }, Some(Need::Nothing));
+        }
+        self.port.send(Tag::Leaving, 0, 0, &[]);
+        self.port.ring(Need::Parent);
+    }
+
+    /// Waits for the queue to have a job. `untold` is `None` if another worker has won the last one.
+    fn rest(&mut self, queue: &QueueReader, untold: Option<Need>) {
+        let header = self.port.header();
+        header.finish();
+        let has_news = || queue.may_have_job() || header.orders.dismissed.load(Relaxed) != 0;
+        if untold == Some(Need::Parent) || queue.has_backlog() {
+            self.port.ring(Need::Parent);
+        } else if untold.is_some() {
+            self.port.ring(Need::Work);
+        }
+        match untold {
+            Some(_) => header.orders.new_job.wait_until(None, has_news),
+            // Spinning beside the winner would only take a core from it.
+            None => header.orders.new_job.sleep_until(None, has_news),
+        };
+    }
+
+    /// Runs a job, and replies with the tag that it gives.
+    #[inline]
+    fn run_job(&mut self, number: u64, head: JobHead, began: Moment, run: Run<'_>) -> Tag {
+        let (word, live) = self.port.header().cancel_word(number);
+        let (tag, descriptors) = match word.load(Relaxed) != live || head.deadline <= began {
+            true => (Tag::Skipped, 0),
+            false => self.call(number, head, began, run),
+        };
+        // Before the reply, after which this process may be killed at any time.
+        stdio::flush();
+        self.port.send(tag, number, descriptors, &self.out);
+        self.out.clear();
+        self.out.shrink_to(KEPT_BUFFER);
+        tag
+    }
+
+    #[inline]
+    fn call(&mut self, number: u64, head: JobHead, began: Moment, run: Run<'_>) -> (Tag, usize) {
+        let (terms, (word, live)) = (self.terms, self.port.header().cancel_word(number));
+        let own_deadline = terms
+            .task_timeout
+            .map_or(clock::NEVER, |it| clock::after(began, it));
+        let remote = Remote {
+            word,
+            live,
+            cause: self.cause,
+        };
+        let context = remote_context(remote, self.anchor.instant(own_deadline.min(head.deadline)));
+        if own_deadline <= began {
+            context.cancel_with(cause_from_text("", true));
+        }
+        if head.fetch {
+            self.argument = self.port.fetch(number, head.has_descriptors);
+        }
+        let call = Call {
+            number,
+            head,
+            own_deadline,
+            argument: &mut self.argument,
+            context: &context,
+            port: &mut self.port,
+            terms,
+            out: &mut self.out,
+        };
+        let answer = attempt(|| {
+            limits::renew(&terms.options)?;
+            run(call)
+        });
+        if generation() != self.generation {
+            // The task forked, and this is its child.
+            stdio::exit(0);
+        }
+        if head.fetch {
+            self.argument = Message::default();
+        }
+        let is_late = || {
+            own_deadline < head.deadline
+                && context
+                    .cause()
+                    .map_or_else(|| own_deadline <= clock::now(), |it| it.is_deadline())
+        };
+        let answer = match answer.unwrap_or_else(|panic| Err(panic.into())) {
+            Ok(answer) => Ok(answer),
+            Err(Trouble::Failure(failure)) => Err(failure),
+            Err(Trouble::Returned(error)) => attempt(|| {
+                let tag = if is_late() {
+                    Tag::LateError
+                } else {
+                    Tag::Error
+                };
+                let limit = tag.limit(terms.options.max_result_size);
+                relay::write_error(&mut self.out, &error, &terms.packs, limit);
+                contain(|| drop(error));
+                (tag, 0)
+            }),
+        };
+        if is_shared(&context) {
+            // The next job takes over its word.
+            context.cancel();
+        }
+        contain(|| drop(context));
+        answer.unwrap_or_else(|failure| {
+            self.write_failure(&failure);
+            (Tag::Failure, 0)
+        })
+    }
+
+    fn write_failure(&mut self, failure: &Failure) {
+        let limit = Tag::Failure.limit(self.terms.options.max_result_size);
+        relay::write_failure(&mut self.out, failure, &self.terms.packs, limit);
+    }
+}

@@ -1,0 +1,200 @@
+//! What a worker sends up its ring: a head, and then as many bytes as that says.
+
+use super::{Broken, Message, Reader};
+use crate::clock::Moment;
+use multi_wire::codec;
+
+/// A long message is published in pieces, so that both sides copy at once.
+pub(crate) const PIECE: usize = 64 << 10;
+/// An error may be this large however small `max_result_size` is.
+const ERROR_ALLOWANCE: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Tag {
+    /// The worker has started up.
+    Ready = 1,
+    /// It could not start up, with the failure.
+    Refused,
+    /// It takes no more jobs, and is about to exit.
+    Leaving,
+    /// It asks for the job's argument.
+    Fetch,
+    /// The start of a value's body, of which more follows.
+    Part,
+    /// The bulk of a value that follows.
+    Bulk,
+
+    // The rest each end a job.
+    Value,
+    /// The error that the task returned.
+    Error,
+    /// The same, after the task's own deadline.
+    LateError,
+    /// Any other failure.
+    Failure,
+    /// The task was killed for not stopping when it was cancelled, with the failure.
+    Killed,
+    /// The same, for its own deadline.
+    KilledLate,
+    /// It never ran, because it had been cancelled.
+    Skipped,
+
+    /// Never sent: the parent's notice that a worker which was born with its job has been reaped.
+    Exited,
+}
+
+impl Tag {
+    #[rustfmt::skip]
+    const ALL: [Self; 13] = [
+        Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::Part, Self::Bulk, Self::Value,
+        Self::Error, Self::LateError, Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
+    ];
+
+    #[inline]
+    fn is_of_value(self) -> bool {
+        matches!(self, Self::Part | Self::Bulk | Self::Value)
+    }
+
+    /// The longest message that may have this tag.
+    #[inline]
+    pub fn limit(self, max_result_size: usize) -> usize {
+        match self.is_of_value() {
+            true => max_result_size.saturating_add(codec::TRAILER),
+            false => max_result_size.max(ERROR_ALLOWANCE),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Head {
+    pub tag: Tag,
+    /// How many descriptors went through the socket beforehand.
+    pub descriptors: u8,
+    pub len: usize,
+    pub job: u64,
+    pub at: Moment,
+}
+
+impl Head {
+    pub const LEN: usize = 24;
+
+    #[inline]
+    pub fn to_bytes(self) -> [u8; Self::LEN] {
+        let packed = (self.len as u64) << 16 | u64::from(self.descriptors) << 8 | self.tag as u64;
+        let mut bytes = [0; Self::LEN];
+        for (place, word) in bytes
+            .as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip([packed, self.job, self.at])
+        {
+            *place = word.to_ne_bytes();
+        }
+        bytes
+    }
+
+    /// Reads a head, which must be available.
+    #[inline]
+    fn read(reader: &mut Reader) -> Result<Self, Broken> {
+        let bytes = reader.array::<{ Self::LEN }>();
+        let [packed, job, at] = [0, 1, 2].map(|at| u64::from_ne_bytes(bytes.as_chunks().0[at]));
+        let tag = Tag::ALL.get(usize::from(packed as u8).wrapping_sub(1));
+        Ok(Self {
+            tag: *tag.ok_or(Broken::Scribbled)?,
+            descriptors: (packed >> 8) as u8,
+            len: (packed >> 16).try_into().map_err(|_| Broken::Scribbled)?,
+            job,
+            at,
+        })
+    }
+}
+
+/// A whole message. For a value it includes the parts that came before.
+pub(crate) type Frame = (Head, Message);
+
+/// The parent's end of the ring. It never blocks.
+#[derive(Debug)]
+pub(crate) struct Inbox {
+    reader: Reader,
+    /// What has been seen in the ring, and not read.
+    available: usize,
+    /// The head whose bytes are coming, and how many are left.
+    current: Option<(Head, usize)>,
+    message: Message,
+}
+
+impl Inbox {
+    pub(super) fn new(reader: Reader) -> Self {
+        Self {
+            reader,
+            available: 0,
+            current: None,
+            message: Message::default(),
+        }
+    }
+
+    /// Looks how much is in the ring. [`next`](Self::next) reads no more, so a worker cannot keep
+    /// it going for ever. True if there is something to read.
+    #[inline]
+    pub fn look(&mut self) -> Result<bool, Broken> {
+        self.available = self.reader.available(usize::MAX)?;
+        Ok(self.available >= if self.current.is_some() { 1 } else { Head::LEN })
+    }
+
+    /// Whether a part of a message has come.
+    pub fn is_midway(&self) -> bool {
+        self.current.is_some() || !self.message.body.is_empty() || !self.message.bulk.is_empty()
+    }
+
+    #[inline]
+    pub fn next(&mut self, max_result_size: usize) -> Result<Option<Frame>, Broken> {
+        loop {
+            let (head, left) = match self.current.take() {
+                Some(current) => current,
+                None if self.available < Head::LEN => break,
+                None => self.begin(max_result_size)?,
+            };
+            let len = left.min(self.available);
+            self.reader.append(part(&mut self.message, head.tag), len);
+            self.available -= len;
+            if len < left {
+                self.current = Some((head, left - len));
+                break;
+            }
+            if !matches!(head.tag, Tag::Part | Tag::Bulk) {
+                return Ok(Some((head, std::mem::take(&mut self.message))));
+            }
+        }
+        self.reader.publish();
+        Ok(None)
+    }
+
+    #[inline]
+    fn begin(&mut self, max_result_size: usize) -> Result<(Head, usize), Broken> {
+        self.available -= Head::LEN;
+        let head = Head::read(&mut self.reader)?;
+        if !head.tag.is_of_value() {
+            // A value can turn out not to encode after parts of it have come.
+            self.message = Message::default();
+        }
+        // A sound worker refuses such a result itself.
+        let len = self.message.body.len() + self.message.bulk.len() + head.len;
+        if len > head.tag.limit(max_result_size) {
+            return Err(Broken::Scribbled);
+        }
+        let room = part(&mut self.message, head.tag).try_reserve(head.len);
+        room.map(|()| (head, head.len))
+            .map_err(|_| Broken::NoMemory(len))
+    }
+}
+
+#[inline]
+fn part(message: &mut Message, tag: Tag) -> &mut Vec<u8> {
+    match tag {
+        Tag::Bulk => &mut message.bulk,
+        _ => &mut message.body,
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,57 @@
+//! The parent's end of the ring down to a worker, for an argument that the worker has asked for.
+//!
+//! First come the lengths of the body and the bulk and the number of descriptors, as three words.
+
+use super::{Broken, Message, PIECE, Writer};
+
+/// It never blocks.
+#[derive(Debug)]
+pub(crate) struct Outbox {
+    writer: Writer,
+    /// What is being sent, and how much of it has been.
+    current: Option<([Vec<u8>; 3], usize)>,
+}
+
+impl Outbox {
+    pub(super) fn new(writer: Writer) -> Self {
+        Self {
+            writer,
+            current: None,
+        }
+    }
+
+    pub fn begin(
+        &mut self,
+        Message {
+            body,
+            bulk,
+            attachments,
+            ..
+        }: Message,
+    ) {
+        let lengths =
+            [body.len(), bulk.len(), attachments.len()].map(|it| (it as u64).to_ne_bytes());
+        self.current = Some(([lengths.concat(), body, bulk], 0));
+    }
+
+    /// Writes what there is room for, and says whether there was any.
+    #[inline]
+    pub fn pump(&mut self) -> Result<bool, Broken> {
+        let Some((parts, sent)) = &mut self.current else {
+            return Ok(false);
+        };
+        let (before, mut room, mut start) = (*sent, self.writer.room(usize::MAX)?, 0);
+        for part in &*parts {
+            let rest = part.get(sent.saturating_sub(start)..).unwrap_or_default();
+            for piece in rest[..rest.len().min(room)].chunks(PIECE) {
+                self.writer.put(piece);
+                self.writer.publish();
+                (*sent, room) = (*sent + piece.len(), room - piece.len());
+            }
+            start += part.len();
+        }
+        let moved = *sent > before;
+        self.current.take_if(|(_, sent)| *sent == start);
+        Ok(moved)
+    }
+}

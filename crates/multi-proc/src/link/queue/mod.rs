@@ -1,0 +1,298 @@
+//! The queue from which the workers of a set take their jobs, oldest first.
+//!
+//! Jobs are numbered, and each has a *claim word*. A worker copies a job out, and then claims it by
+//! writing its own slot into that word; the parent takes a job back the same way. Only one of them
+//! can succeed. So no job runs twice, none waits behind a slow one while a worker is free, and a
+//! death is charged to the one job that the worker had claimed and not answered.
+//!
+//! The parent reuses a job's place only once it has seen the word change, so a copy that was torn
+//! is followed by a claim that fails.
+
+use super::{Board, Header};
+use crate::clock::{self, Moment};
+use crossbeam_utils::CachePadded;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU64, fence};
+
+/// The number of the first job. It is far from zero, which scribbles are full of.
+pub(crate) const FIRST_JOB: u64 = 1 << 30;
+
+const JOBS: usize = 4096;
+const WORDS: usize = 1 << 16;
+const HEAD_WORDS: usize = 5;
+
+pub(super) type Claims = [AtomicU64; JOBS];
+
+/// Only the parent writes here.
+#[repr(C)]
+pub(super) struct Jobs {
+    /// The jobs before this one are all taken.
+    front: CachePadded<AtomicU64>,
+    /// The number that the next job will get, and whether the parent holds more than it has queued.
+    back: CachePadded<[AtomicU64; 2]>,
+    /// Where in `words` each job starts.
+    starts: [AtomicU64; JOBS],
+    words: [AtomicU64; WORDS],
+}
+
+/// What a worker is told of a job, beside its argument.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct JobHead {
+    /// Its place in its map's input.
+    pub index: usize,
+    /// For a pool: the names of the task, and of the code that knows its types.
+    pub function: [usize; 2],
+    pub deadline: Moment,
+    /// The bell to ring for it.
+    pub bell: u16,
+    /// Whether the argument is not in the queue, and must be asked for.
+    pub fetch: bool,
+    pub has_descriptors: bool,
+}
+
+impl JobHead {
+    /// The longest argument that goes through the queue.
+    pub const INLINE: usize = 16 << 10;
+
+    #[inline]
+    fn to_words(self, len: usize) -> [u64; HEAD_WORDS] {
+        let flags = u64::from(self.fetch) | u64::from(self.has_descriptors) << 1;
+        let packed = (len as u64) << 32 | u64::from(self.bell) << 16 | flags;
+        let [typed, task] = self.function.map(|name| name as u64);
+        [packed, self.index as u64, typed, task, self.deadline]
+    }
+
+    #[inline]
+    fn from_words([packed, index, typed, task, deadline]: [u64; HEAD_WORDS]) -> (Self, usize) {
+        let head = Self {
+            index: index as usize,
+            function: [typed as usize, task as usize],
+            deadline,
+            bell: (packed >> 16) as u16,
+            fetch: packed & 1 != 0,
+            has_descriptors: packed & 2 != 0,
+        };
+        (head, ((packed >> 32) as usize).min(Self::INLINE))
+    }
+}
+
+/// Who has a job.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Holder {
+    Nobody,
+    Parent,
+    Worker(usize),
+    /// The word has been overwritten.
+    Unknown,
+}
+
+const HOLDER_BITS: u32 = 20;
+/// A claim word is multiplied by the first, so that a change to any of its bytes is seen.
+const SPREAD: (u64, u64) = (0x9e37_79b9_7f4a_7c15, 0xf1de_83e1_9937_733d);
+const _: () = assert!(SPREAD.0.wrapping_mul(SPREAD.1) == 1);
+
+#[inline]
+fn claim_word(job: u64, holder: Holder) -> u64 {
+    let code = match holder {
+        Holder::Nobody => 0,
+        Holder::Parent | Holder::Unknown => 1,
+        Holder::Worker(slot) => slot as u64 + 2,
+    };
+    (job << HOLDER_BITS | code).wrapping_mul(SPREAD.0)
+}
+
+#[inline]
+fn take(board: &Board, job: u64, holder: Holder) -> bool {
+    let (open, taken) = (claim_word(job, Holder::Nobody), claim_word(job, holder));
+    let word = &board.claims()[job as usize % JOBS];
+    word.compare_exchange(open, taken, AcqRel, Acquire).is_ok()
+}
+
+#[inline]
+fn holder(board: &Board, job: u64) -> Holder {
+    let word = board.claims()[job as usize % JOBS].load(Acquire);
+    match word.wrapping_mul(SPREAD.1) ^ job << HOLDER_BITS {
+        0 => Holder::Nobody,
+        1 => Holder::Parent,
+        code if code < 1 << HOLDER_BITS => Holder::Worker(code as usize - 2),
+        _ => Holder::Unknown,
+    }
+}
+
+/// The parent's end.
+pub(crate) struct QueueWriter {
+    board: Arc<Board>,
+    front: u64,
+    back: u64,
+    /// How many words have ever been written.
+    end: u64,
+    /// The front, the back and the backlog, as the workers last heard.
+    published: (u64, u64, bool),
+}
+
+impl QueueWriter {
+    pub fn new(board: Arc<Board>) -> Self {
+        Self {
+            board,
+            front: FIRST_JOB,
+            back: FIRST_JOB,
+            end: 0,
+            published: (FIRST_JOB, FIRST_JOB, false),
+        }
+    }
+
+    pub fn front(&self) -> u64 {
+        self.front
+    }
+
+    /// Adds a job unless there is no room. Workers see it after [`publish`](Self::publish).
+    #[inline]
+    pub fn push(&mut self, head: JobHead, argument: &[u8]) -> bool {
+        let jobs = self.board.jobs();
+        let len = (HEAD_WORDS + argument.len().div_ceil(8)) as u64;
+        let oldest = || jobs.starts[self.front as usize % JOBS].load(Relaxed);
+        let held = self.back - self.front;
+        if held == JOBS as u64 || (held > 0 && self.end.wrapping_sub(oldest()) > WORDS as u64 - len)
+        {
+            return false;
+        }
+        let pad = |chunk: &[u8]| {
+            chunk
+                .iter()
+                .rfold(0, |word, &byte| word << 8 | u64::from(byte))
+        };
+        let (whole, rest) = argument.as_chunks();
+        let words = whole.iter().map(|&chunk| u64::from_le_bytes(chunk));
+        let words = words.chain((!rest.is_empty()).then(|| pad(rest)));
+        for (word, at) in head
+            .to_words(argument.len())
+            .into_iter()
+            .chain(words)
+            .zip(self.end..)
+        {
+            jobs.words[at as usize % WORDS].store(word, Relaxed);
+        }
+        let place = self.back as usize % JOBS;
+        jobs.starts[place].store(self.end, Relaxed);
+        self.board.claims()[place].store(claim_word(self.back, Holder::Nobody), Release);
+        (self.back, self.end) = (self.back + 1, self.end + len);
+        true
+    }
+
+    /// `backlog` says that the parent holds more jobs, so a worker that runs dry should call it.
+    pub fn publish(&mut self, backlog: bool) {
+        let (jobs, now) = (self.board.jobs(), (self.front, self.back, backlog));
+        if std::mem::replace(&mut self.published, now) != now {
+            jobs.front.store(self.front, Relaxed);
+            jobs.back[1].store(backlog.into(), Relaxed);
+            jobs.back[0].store(self.back, Release);
+        }
+    }
+
+    #[inline]
+    pub fn holder(&self, job: u64) -> Holder {
+        holder(&self.board, job)
+    }
+
+    /// Takes `job` back, unless a worker has it.
+    pub fn revoke(&self, job: u64) -> bool {
+        take(&self.board, job, Holder::Parent)
+    }
+
+    /// Frees the place of the oldest job, which somebody must hold.
+    #[inline]
+    pub fn pop(&mut self) {
+        self.front += 1;
+    }
+}
+
+/// What a worker finds in the queue.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Claim {
+    /// It has the job with this number, since that moment.
+    Job(u64, JobHead, Moment),
+    Empty,
+    /// The oldest job is an item that was read after the worker was forked.
+    BeyondSnapshot,
+}
+
+/// A worker's end.
+pub(crate) struct QueueReader {
+    board: Arc<Board>,
+    slot: usize,
+    /// It may only run items before this index.
+    snapshot: usize,
+    next: u64,
+    /// At most the parent's.
+    back: u64,
+}
+
+impl QueueReader {
+    pub fn new(board: Arc<Board>, slot: usize, snapshot: usize) -> Self {
+        Self {
+            board,
+            slot,
+            snapshot,
+            next: FIRST_JOB,
+            back: FIRST_JOB,
+        }
+    }
+
+    /// Makes the jobs read-only in this process.
+    pub fn protect(&self) -> io::Result<()> {
+        self.board.protect_jobs()
+    }
+
+    #[inline]
+    pub fn may_have_job(&self) -> bool {
+        self.board.jobs().back[0].load(Relaxed) > self.next
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.board.jobs().back[1].load(Relaxed) != 0
+    }
+
+    /// Claims the oldest job, tells `header` of it, and puts its argument in `body`.
+    #[inline]
+    pub fn claim(&mut self, header: &Header, body: &mut Vec<u8>) -> Claim {
+        let jobs = self.board.jobs();
+        loop {
+            if self.next >= self.back {
+                self.back = jobs.back[0].load(Relaxed);
+                fence(Acquire);
+                self.next = self.next.max(jobs.front.load(Relaxed));
+                if self.next >= self.back {
+                    return Claim::Empty;
+                }
+            }
+            let job = self.next;
+            if holder(&self.board, job) == Holder::Nobody {
+                let start = jobs.starts[job as usize % JOBS].load(Relaxed) as usize;
+                let word = |at: usize| jobs.words[start.wrapping_add(at) % WORDS].load(Relaxed);
+                let (head, len) = JobHead::from_words(std::array::from_fn(word));
+                if head.index >= self.snapshot {
+                    return Claim::BeyondSnapshot;
+                }
+                body.clear();
+                body.extend(
+                    (0..len.div_ceil(8)).flat_map(|at| word(HEAD_WORDS + at).to_le_bytes()),
+                );
+                body.truncate(len);
+                // First, so that a parent which sees the claim can cancel the job.
+                let now = clock::now();
+                header.prepare(job, now);
+                if take(&self.board, job, Holder::Worker(self.slot)) {
+                    header.confirm(job);
+                    self.next += 1;
+                    return Claim::Job(job, head, now);
+                }
+            }
+            self.next += 1;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,179 @@
+//! One call of a pool, blocking or submitted.
+
+use super::task::Names;
+use crate::clock::NEVER;
+use crate::link::{JobHead, Listening, Message, Tag};
+use crate::options::Options;
+use crate::set::{Client, Job, Reply, State, Wake, WorkerSet};
+use multi_core::backend::{Config, Failure, Judge, Label, Setback, cause_from_text, task_error};
+use multi_core::{Context, TaskError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::fmt;
+use std::marker::PhantomData;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{self, Poll};
+
+/// A call that has been [submitted](crate::Pool::submit) to a pool. Await it on any executor, or
+/// [`wait`](Self::wait) for it.
+///
+/// The task runs whether or not this is polled. Dropping it cancels the task without blocking: one
+/// that waits for a worker never runs, and one that runs gets the pool's `grace`. A call that is
+/// forgotten runs to its end. In a forked child it gives
+/// [`NotStarted`](multi_core::ErrorKind::NotStarted), and dropping it does nothing.
+///
+/// # Panics
+///
+/// If it is polled, or waited for, after it has given its result.
+#[must_use = "dropping a call cancels its task"]
+pub struct Call<T> {
+    /// `None` once the result has been given.
+    pending: Option<Result<Pending, TaskError>>,
+    decode: fn(&mut Message) -> Result<T, Failure>,
+    value: PhantomData<T>,
+}
+
+struct Pending {
+    client: Client,
+    context: Context,
+    options: Arc<Options>,
+}
+
+/// A judge of its own for the tasks under `context`.
+pub(super) fn judge_under(context: &Context) -> Judge {
+    let mut config = Config::default();
+    config.parent = Some(context.clone());
+    Judge::new(&config)
+}
+
+/// Ends `judge`'s context, if the pool itself has `stopped` its tasks.
+pub(super) fn heed(judge: &Judge, stopped: Option<&str>) {
+    if let Some(why) = stopped {
+        judge.context().cancel_with(cause_from_text(why, false));
+    }
+}
+
+impl<T: Serialize + DeserializeOwned> Call<T> {
+    /// With `blocks`, the caller is about to wait, and its worker rings it directly.
+    #[inline]
+    pub(super) fn start(
+        (set, options): (&WorkerSet, &Arc<Options>),
+        context: &Context,
+        argument: impl Serialize,
+        task: Result<Names, Failure>,
+        blocks: bool,
+    ) -> Self {
+        let start = || {
+            set.check_process()?;
+            let (function, argument) = (task?, Message::encode(argument)?);
+            let mut client = Client::new(set);
+            if blocks {
+                client.take_bell();
+                client.listen(Listening::Replies);
+            }
+            let (deadline, bell) = (Client::deadline(context), client.job_bell());
+            let head = JobHead {
+                function,
+                deadline,
+                bell,
+                ..JobHead::default()
+            };
+            client.open(Some(Job { head, argument }))?;
+            client.follow(context);
+            Ok(Pending {
+                client,
+                context: context.clone(),
+                options: Arc::clone(options),
+            })
+        };
+        let pending = match context.is_cancelled() {
+            true => Err(judge_under(context).cut_short(&Label::NONE)),
+            false => start().map_err(|failure| task_error(Label::NONE, failure)),
+        };
+        Self {
+            pending: Some(pending),
+            decode: |message| message.decode(true),
+            value: PhantomData,
+        }
+    }
+}
+
+impl<T> Call<T> {
+    /// Blocks until the task has ended.
+    ///
+    /// # Errors
+    ///
+    /// As [`Pool::call`](crate::Pool::call).
+    pub fn wait(mut self) -> Result<T, TaskError> {
+        if let Some(client) = self.client() {
+            client.take_bell();
+            while !client.mailbox.has_mail() {
+                client.sleep(NEVER, true);
+                if !client.mailbox.has_mail() {
+                    client.set.with(State::step);
+                }
+            }
+        }
+        self.finish()
+    }
+
+    /// `None` if there is nothing to wait for.
+    fn client(&mut self) -> Option<&mut Client> {
+        let pending = self.pending.as_mut()?.as_mut().ok()?;
+        Some(&mut pending.client).filter(|client| !client.set.is_inherited())
+    }
+
+    fn finish(&mut self) -> Result<T, TaskError> {
+        let Pending {
+            mut client,
+            context,
+            options,
+        } = self
+            .pending
+            .take()
+            .expect("the call has already given its result")?;
+        let label = Label::NONE;
+        client
+            .set
+            .check_process()
+            .map_err(|failure| task_error(Label::NONE, failure))?;
+        let mut replies = Vec::new();
+        let stopped = client.mailbox.take(&mut replies);
+        client.forget();
+        drop(client);
+        let mut reply: Reply = replies.pop().expect("it has mail");
+        if reply.tag == Tag::Value {
+            return (self.decode)(&mut reply.message).map_err(|failure| task_error(label, failure));
+        }
+        let judge = judge_under(&context);
+        heed(&judge, stopped);
+        Err(match reply.judge(&judge, &label, &options.carriers) {
+            Err(Setback::Error(error)) => error,
+            // A call whose deadline passed while it stood in line has timed out.
+            _ => judge.cut_short(&label),
+        })
+    }
+}
+
+impl<T> Future for Call<T> {
+    type Output = Result<T, TaskError>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut task::Context<'_>) -> Poll<Self::Output> {
+        if let Some(client) = self.client().filter(|client| !client.mailbox.has_mail()) {
+            client.mailbox.set_wake(Wake::Task(context.waker().clone()));
+            if !client.mailbox.has_mail() {
+                return Poll::Pending;
+            }
+        }
+        Poll::Ready(self.finish())
+    }
+}
+
+impl<T> Unpin for Call<T> {}
+
+impl<T> fmt::Debug for Call<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Call").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,237 @@
+//! Maps and streams on a pool, whose items go to the workers as arguments.
+
+use super::call::{heed, judge_under};
+use super::task::Names;
+use crate::clock::{self, MILLISECOND, Moment, NEVER};
+use crate::link::{JobHead, Listening, Message, Tag};
+use crate::options::Options;
+use crate::set::{Client, Job, Reply, State, WorkerSet};
+use multi_core::backend::{Collect, Config, Dispatch, Failure, Judge, Label, Map};
+use multi_core::{Context, Outcome, Stream, TaskError};
+use multi_runtime::contain;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::sync::Arc;
+use std::task::{Wake, Waker};
+
+/// Quick items are shown to the workers this many at a time, at most.
+const CHUNK: usize = 64;
+
+pub(super) struct Items<'a> {
+    judge: Judge,
+    config: &'a Config,
+    options: &'a Options,
+    client: Arc<Client>,
+    /// The task, or why no item can run. The client is not open then.
+    function: Result<Names, Reply>,
+    deadline: Moment,
+}
+
+impl<'a> Items<'a> {
+    pub fn new(
+        (set, options): (&WorkerSet, &'a Options),
+        config: &'a Config,
+        context: &Context,
+        task: Result<Names, Failure>,
+    ) -> Self {
+        let (judge, mut client) = (judge_under(context), Client::new(set));
+        let function = set.check_process().and(task).and_then(|function| {
+            client.take_bell();
+            client.open(None)?;
+            client.follow(judge.context());
+            Ok(function)
+        });
+        let function = function.map_err(|failure| Reply::failed(Tag::Failure, &failure));
+        Self {
+            judge,
+            config,
+            options,
+            client: Arc::new(client),
+            function,
+            deadline: Client::deadline(context),
+        }
+    }
+
+    fn map(&self) -> Map<'_> {
+        Map::new(&self.judge, self.config)
+    }
+
+    fn ends(&self) -> (Sender<'_>, Receiver<'_>) {
+        (Sender(self, 0), Receiver(self, Vec::new()))
+    }
+
+    pub fn collect<A: Serialize, T: Serialize + DeserializeOwned>(
+        self,
+        items: impl Iterator<Item = A>,
+    ) -> Vec<Result<T, TaskError>> {
+        self.map().collect(items, self.ends())
+    }
+
+    pub fn for_each<A: Serialize, T: Serialize + DeserializeOwned>(
+        self,
+        items: impl Iterator<Item = A>,
+        each: impl FnMut(Outcome<T>),
+    ) {
+        self.map().for_each(items, self.ends(), each);
+    }
+
+    pub fn stream<A: Serialize, T: Serialize + DeserializeOwned, R>(
+        self,
+        items: impl Iterator<Item = A> + Send,
+        body: impl FnOnce(Stream<'_, T>) -> R,
+    ) -> R {
+        struct Ring(Arc<Client>);
+        impl Wake for Ring {
+            fn wake(self: Arc<Self>) {
+                if !self.0.set.is_inherited() {
+                    self.0.bell().ring();
+                }
+            }
+        }
+        if self.function.is_err() {
+            return self.map().stream_in_place(items, self.ends(), body);
+        }
+        let waker = Waker::from(Arc::new(Ring(Arc::clone(&self.client))));
+        self.map().stream(items, self.ends(), waker, body)
+    }
+}
+
+/// Waits for the tasks that are left when a map is abandoned.
+impl Drop for Items<'_> {
+    fn drop(&mut self) {
+        let client = &self.client;
+        if self.function.is_ok() && !client.set.is_inherited() {
+            client.listen(Listening::Replies);
+            client.cancel("the map was abandoned");
+            while client
+                .set
+                .with(|state| (state.step(), client.open_jobs(state)).1)
+                > 0
+            {
+                client.sleep(NEVER, true);
+            }
+            client.listen(Listening::No);
+        }
+    }
+}
+
+/// With the number of items that the workers have not been shown.
+struct Sender<'a>(&'a Items<'a>, usize);
+
+impl<A: Serialize> Dispatch<A> for Sender<'_> {
+    #[inline]
+    fn send(&mut self, index: usize, item: A, batch: usize) {
+        let Self(
+            Items {
+                client,
+                function,
+                deadline,
+                ..
+            },
+            unshown,
+        ) = self;
+        let (function, argument) = match function {
+            Ok(function) => (*function, Message::encode(item)),
+            Err(refusal) => {
+                contain(|| drop(item));
+                return drop(client.mailbox.deliver(&mut vec![refusal.clone().of(index)]));
+            }
+        };
+        let head = JobHead {
+            index,
+            function,
+            deadline: *deadline,
+            bell: client.job_bell(),
+            ..JobHead::default()
+        };
+        let argument = argument.map_err(|failure| Reply::failed(Tag::Failure, &failure));
+        client.set.with(|state| {
+            let was_idle = state.open() == 0;
+            match argument {
+                Ok(argument) => state.push(client.id(), Job { head, argument }),
+                Err(reply) => state.fail(client.id(), reply.of(index)),
+            }
+            *unshown += 1;
+            // While any job is open, the supervisor shows the rest within a tick.
+            if was_idle || *unshown >= batch.min(CHUNK) {
+                *unshown = 0;
+                state.dispatch(clock::now());
+            }
+        });
+    }
+
+    fn flush(&mut self) {
+        if std::mem::take(&mut self.1) > 0 {
+            self.0.client.set.with(|state| state.dispatch(clock::now()));
+        }
+    }
+}
+
+struct Receiver<'a>(&'a Items<'a>, Vec<Reply>);
+
+impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
+    #[inline]
+    fn has_results(&self) -> bool {
+        self.0.client.mailbox.has_mail()
+    }
+
+    fn drain(&mut self, mut each: impl FnMut(usize, Result<T, TaskError>)) {
+        let Self(
+            Items {
+                client,
+                judge,
+                options,
+                function,
+                ..
+            },
+            replies,
+        ) = self;
+        if function.is_ok() && !client.mailbox.has_mail() {
+            client.set.with(State::step);
+        }
+        heed(judge, client.mailbox.take(replies));
+        for reply in replies.drain(..) {
+            let label = Label::unnamed(reply.index);
+            let value = Message::value(
+                reply.judge(judge, &label, &options.carriers),
+                true,
+                judge,
+                &label,
+            );
+            each(
+                label.index,
+                value.map_err(|setback| judge.explain(&label, setback)),
+            );
+        }
+    }
+
+    fn wait(&mut self, quick: bool) {
+        let Items {
+            client,
+            function: Ok(_),
+            ..
+        } = self.0
+        else {
+            return;
+        };
+        // Workers that have more to do need not ring for each quick item.
+        let gathers = quick && client.set.with(|state| state.unclaimed() > 0);
+        client.listen(if gathers {
+            Listening::Urgent
+        } else {
+            Listening::Replies
+        });
+        client.set.with(State::step);
+        if !client.mailbox.has_mail() {
+            client.sleep(
+                if gathers {
+                    clock::now() + MILLISECOND
+                } else {
+                    NEVER
+                },
+                !gathers,
+            );
+        }
+        client.listen(Listening::No);
+    }
+}

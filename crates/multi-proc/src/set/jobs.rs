@@ -1,0 +1,380 @@
+//! Whose jobs there are, and in which order they go into the workers' queue.
+
+use super::mailbox::{Mailbox, Wake};
+use super::reply::Reply;
+use crate::link::{Board, Holder, JobHead, Message, QueueWriter, Tag};
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+#[derive(Debug, Default)]
+pub(crate) struct Job {
+    pub head: JobHead,
+    pub argument: Message,
+}
+
+/// What a source of jobs is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// A map, a stream or a group.
+    Many,
+    Call,
+}
+
+/// A job that has a number, in the queue or with a worker.
+#[derive(Debug)]
+pub(super) struct Ticket {
+    pub source: u64,
+    pub kind: Kind,
+    pub number: u64,
+    pub job: Job,
+}
+
+/// The text of a cancellation's cause, or `None` for a deadline.
+pub(super) type CauseText = Option<Arc<str>>;
+
+struct Source {
+    kind: Kind,
+    mailbox: Arc<Mailbox>,
+    /// Its jobs that are not yet in the queue.
+    waiting: VecDeque<Job>,
+    /// How many are in the queue, and how many have no reply.
+    queued: usize,
+    open: usize,
+    /// What goes to the mailbox at the end of this step.
+    replies: Vec<Reply>,
+    cancelled: Option<CauseText>,
+    has_turn: bool,
+    /// Whether it is forgotten once no job is open.
+    closed: bool,
+}
+
+/// Counts of jobs, by [`Kind`].
+#[derive(Clone, Copy, Default)]
+pub(super) struct Count([usize; 2]);
+
+impl Count {
+    pub fn of(self, kind: Kind) -> usize {
+        self.0[kind as usize]
+    }
+
+    pub fn all(self) -> usize {
+        self.0[0] + self.0[1]
+    }
+}
+
+pub(super) struct Jobs {
+    queue: QueueWriter,
+    /// From the queue's front on. A job that was taken back leaves a hole.
+    tickets: VecDeque<Option<Ticket>>,
+    /// They are numbered in the order they came.
+    sources: BTreeMap<u64, Source>,
+    next_source: u64,
+    /// The sources that have waiting jobs. Each gives one, and goes to the back.
+    turns: VecDeque<u64>,
+    /// The sources whose mailboxes are to hear something.
+    touched: Vec<u64>,
+    maps: usize,
+    pub queued: Count,
+    /// Waiting or queued.
+    pub unclaimed: Count,
+    pub open: usize,
+    /// Whether a map has read items that it has not pushed.
+    pub held_back: bool,
+    pub succeeded: u64,
+    pub failed: u64,
+}
+
+impl Jobs {
+    pub fn new(board: Arc<Board>) -> Self {
+        Self {
+            queue: QueueWriter::new(board),
+            tickets: VecDeque::new(),
+            sources: BTreeMap::new(),
+            next_source: 0,
+            turns: VecDeque::new(),
+            touched: Vec::new(),
+            maps: 0,
+            queued: Count::default(),
+            unclaimed: Count::default(),
+            open: 0,
+            held_back: false,
+            succeeded: 0,
+            failed: 0,
+        }
+    }
+
+    pub fn open(&mut self, kind: Kind, mailbox: Arc<Mailbox>) -> u64 {
+        let source = Source {
+            kind,
+            mailbox,
+            waiting: VecDeque::with_capacity(1),
+            queued: 0,
+            open: 0,
+            replies: Vec::new(),
+            cancelled: None,
+            has_turn: false,
+            closed: kind == Kind::Call,
+        };
+        let id = self.next_source;
+        self.next_source += 1;
+        self.maps += usize::from(kind == Kind::Many);
+        self.sources.insert(id, source);
+        id
+    }
+
+    pub fn close(&mut self, id: u64) {
+        if let Some(source) = self.sources.get_mut(&id) {
+            source.closed = true;
+            self.touched.push(id);
+        }
+    }
+
+    /// How many jobs of the source have no reply.
+    pub fn open_in(&self, id: u64) -> usize {
+        self.sources.get(&id).map_or(0, |source| source.open)
+    }
+
+    /// The sources that have open jobs, or may get more.
+    pub fn live(&self) -> impl Iterator<Item = u64> {
+        let is_live = |source: &Source| source.open > 0 || source.cancelled.is_none();
+        self.sources
+            .iter()
+            .filter_map(move |(&id, source)| is_live(source).then_some(id))
+    }
+
+    pub fn cancellation(&self, id: u64) -> Option<&CauseText> {
+        self.sources.get(&id)?.cancelled.as_ref()
+    }
+
+    pub fn front(&self) -> u64 {
+        self.queue.front()
+    }
+
+    /// Counts a job that does not go through the queue.
+    #[inline]
+    pub fn admit(&mut self, id: u64) {
+        self.sources.get_mut(&id).expect("its client is alive").open += 1;
+        self.open += 1;
+    }
+
+    #[inline]
+    pub fn push(&mut self, id: u64, mut job: Job) {
+        let source = self.sources.get_mut(&id).expect("its client is alive");
+        (source.open, self.open) = (source.open + 1, self.open + 1);
+        if source.cancelled.is_some() {
+            return self.answer(id, Reply::bare(Tag::Skipped).of(job.head.index));
+        }
+        let Message {
+            body,
+            bulk,
+            attachments,
+            ..
+        } = &job.argument;
+        job.head.has_descriptors = !attachments.is_empty();
+        job.head.fetch =
+            job.head.has_descriptors || !bulk.is_empty() || body.len() > JobHead::INLINE;
+        source.waiting.push_back(job);
+        self.unclaimed.0[source.kind as usize] += 1;
+        if !std::mem::replace(&mut source.has_turn, true) {
+            self.turns.push_back(id);
+        }
+    }
+
+    /// Ends a job that nobody holds any more.
+    #[inline]
+    pub fn answer(&mut self, id: u64, reply: Reply) {
+        *(if reply.tag == Tag::Value {
+            &mut self.succeeded
+        } else {
+            &mut self.failed
+        }) += 1;
+        self.open -= 1;
+        self.tell(id, reply).expect("it has an open job").open -= 1;
+    }
+
+    /// Sends a notice that ends no job.
+    pub fn notify(&mut self, id: u64, notice: Reply) {
+        self.tell(id, notice);
+    }
+
+    #[inline]
+    fn tell(&mut self, id: u64, reply: Reply) -> Option<&mut Source> {
+        let source = self.sources.get_mut(&id)?;
+        if source.replies.is_empty() {
+            self.touched.push(id);
+        }
+        source.replies.push(reply);
+        Some(source)
+    }
+
+    /// Skips the jobs that no worker has, and marks the others. `stopped` is the pool's own reason.
+    pub fn cancel(&mut self, id: u64, cause: CauseText, stopped: Option<&'static str>) {
+        if let Some(source) = self
+            .sources
+            .get_mut(&id)
+            .filter(|it| it.cancelled.is_none())
+        {
+            source.cancelled = Some(cause);
+            stopped.inspect(|why| source.mailbox.set_stopped(why));
+            self.touched.push(id);
+            self.withdraw(id, &Reply::bare(Tag::Skipped));
+        }
+    }
+
+    /// Gives `reply` to each job of the source that no worker has, and says whether there was one.
+    fn withdraw(&mut self, id: u64, reply: &Reply) -> bool {
+        let Some(source) = self.sources.get_mut(&id) else {
+            return false;
+        };
+        let mut indexes = Vec::new();
+        for place in &mut self.tickets {
+            if source.queued == 0 {
+                break;
+            }
+            if let Some(ticket) =
+                place.take_if(|it| it.source == id && self.queue.revoke(it.number))
+            {
+                source.queued -= 1;
+                self.queued.0[source.kind as usize] -= 1;
+                indexes.push(ticket.job.head.index);
+            }
+        }
+        indexes.extend(source.waiting.drain(..).map(|job| job.head.index));
+        self.unclaimed.0[source.kind as usize] -= indexes.len();
+        indexes
+            .iter()
+            .for_each(|&index| self.answer(id, reply.clone().of(index)));
+        !indexes.is_empty()
+    }
+
+    /// Gives `reply` to every job that no worker has.
+    pub fn refuse_all(&mut self, reply: &Reply) {
+        for id in Vec::from_iter(self.live()) {
+            self.withdraw(id, reply);
+        }
+    }
+
+    /// Gives `reply` to the call that has waited longest.
+    pub fn refuse_a_call(&mut self, reply: &Reply) {
+        let waits =
+            |source: &Source| source.kind == Kind::Call && source.queued + source.waiting.len() > 0;
+        if let Some((&id, _)) = self.sources.iter().find(|(_, source)| waits(source)) {
+            self.withdraw(id, reply);
+        }
+    }
+
+    /// The oldest job in the queue, if someone has taken it.
+    #[inline]
+    pub fn next_claimed(&mut self) -> Option<(Ticket, Holder)> {
+        loop {
+            let holder = self
+                .tickets
+                .front()?
+                .as_ref()
+                .map(|it| self.queue.holder(it.number));
+            if holder == Some(Holder::Nobody) {
+                return None;
+            }
+            self.queue.pop();
+            if let Some((ticket, holder)) = self.tickets.pop_front()?.zip(holder) {
+                self.sources
+                    .get_mut(&ticket.source)
+                    .expect("it has an open job")
+                    .queued -= 1;
+                self.queued.0[ticket.kind as usize] -= 1;
+                self.unclaimed.0[ticket.kind as usize] -= 1;
+                return Some((ticket, holder));
+            }
+        }
+    }
+
+    /// Whether a map shares the workers with another source. The queue must then stay short.
+    pub fn is_contended(&self) -> bool {
+        self.maps > 0 && self.sources.len() > 1
+    }
+
+    /// Moves waiting jobs into the queue until it holds `most`, and shows it to the workers.
+    pub fn fill(&mut self, most: usize) {
+        if self.queued.all() > most && self.queued.of(Kind::Many) > 0 {
+            self.take_back_items();
+        }
+        while self.queued.all() < most && self.take_turn() {}
+        if self.turns.len() > 2 * self.sources.len() + 64 {
+            self.turns.retain(|id| self.sources.contains_key(id));
+        }
+        self.queue
+            .publish(self.held_back || self.unclaimed.all() > self.queued.all());
+    }
+
+    /// False if there is no job, or no room for it.
+    #[inline]
+    fn take_turn(&mut self) -> bool {
+        let Some(&id) = self.turns.front() else {
+            return false;
+        };
+        let Some(source) = self.sources.get_mut(&id) else {
+            return self.turns.pop_front().is_some();
+        };
+        if let Some(job) = source.waiting.front() {
+            let inline = if job.head.fetch {
+                &[][..]
+            } else {
+                &job.argument.body
+            };
+            if !self.queue.push(job.head, inline) {
+                return false;
+            }
+            let (kind, number) = (source.kind, self.queue.front() + self.tickets.len() as u64);
+            let ticket = |job| Ticket {
+                source: id,
+                kind,
+                number,
+                job,
+            };
+            self.tickets
+                .push_back(source.waiting.pop_front().map(ticket));
+            source.queued += 1;
+            self.queued.0[kind as usize] += 1;
+        }
+        source.has_turn = !source.waiting.is_empty();
+        self.turns.pop_front();
+        self.turns.extend(source.has_turn.then_some(id));
+        true
+    }
+
+    /// Takes the items of maps out of the queue, so that nobody waits behind them all.
+    fn take_back_items(&mut self) {
+        for place in self.tickets.iter_mut().rev() {
+            if let Some(ticket) =
+                place.take_if(|it| it.kind == Kind::Many && self.queue.revoke(it.number))
+            {
+                let source = self
+                    .sources
+                    .get_mut(&ticket.source)
+                    .expect("it has an open job");
+                source.waiting.push_front(ticket.job);
+                source.queued -= 1;
+                self.queued.0[Kind::Many as usize] -= 1;
+                if !std::mem::replace(&mut source.has_turn, true) {
+                    self.turns.push_back(ticket.source);
+                }
+            }
+        }
+    }
+
+    /// Delivers the replies, and says whether any source has heard something.
+    pub fn post(&mut self, mut wake: impl FnMut(Wake)) -> bool {
+        let any = !self.touched.is_empty();
+        for id in self.touched.drain(..) {
+            let Some(source) = self.sources.get_mut(&id) else {
+                continue;
+            };
+            wake(source.mailbox.deliver(&mut source.replies));
+            if source.closed && source.open == 0 {
+                self.maps -= usize::from(source.kind == Kind::Many);
+                self.sources.remove(&id);
+            }
+        }
+        any
+    }
+}

@@ -1,0 +1,154 @@
+//! A worker's life, from its start until it is reaped. Plain logic, with no clock and no OS.
+
+use crate::clock::{self, MILLISECOND, Moment, NEVER};
+use crate::link::Broken;
+use std::time::Duration;
+
+/// How long a worker may take to start, unless its tasks may take longer.
+const START: Duration = Duration::from_secs(60);
+/// How long a value that is on its way may stand still, once the grace is over.
+const STALL: u64 = 100 * MILLISECOND;
+/// The bounds of the time in which a dismissed worker must begin to leave.
+const NOTICE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Timing {
+    pub task_timeout: Option<Duration>,
+    pub grace: Duration,
+    pub idle_timeout: Option<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Life {
+    Starting {
+        kill_at: Moment,
+    },
+    Idle {
+        dismiss_at: Moment,
+    },
+    /// `late` says that the deadline is the task's own, and not its caller's.
+    Running {
+        cancel_at: Moment,
+        late: bool,
+    },
+    /// Its job has been cancelled.
+    Stopping {
+        kill_at: Moment,
+        late: bool,
+    },
+    /// It is expected to exit.
+    Leaving {
+        kill_at: Moment,
+    },
+    Killed(Why),
+}
+
+/// Why the parent kills a worker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Why {
+    SlowStart,
+    Overdue { late: bool },
+    SlowExit,
+    Link(Broken),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Event {
+    Ready,
+    /// `deadline` is the caller's.
+    Claimed {
+        began: Moment,
+        deadline: Moment,
+    },
+    /// More of a long reply has come.
+    Flowing,
+    Replied,
+    /// It has said that it is leaving.
+    Left,
+    Ordered(Order),
+}
+
+/// What the parent does to a worker.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Order {
+    /// Cancel its job, because the job's deadline has passed.
+    Expire,
+    /// Cancel its job, because the caller has.
+    Cancel,
+    Dismiss,
+    Kill(Why),
+}
+
+fn after(moment: Moment, time: Option<Duration>) -> Moment {
+    time.map_or(NEVER, |time| clock::after(moment, time))
+}
+
+impl Life {
+    pub fn new(now: Moment, timing: &Timing) -> Self {
+        let kill_at = clock::after(now, START.max(timing.task_timeout.unwrap_or_default()));
+        Self::Starting { kill_at }
+    }
+
+    #[must_use]
+    #[inline]
+    pub fn on(self, event: Event, now: Moment, timing: &Timing) -> Self {
+        use Life::{Idle, Killed, Leaving, Running, Starting, Stopping};
+        let grace_ends = || clock::after(now, timing.grace);
+        let stopping = |late| Stopping {
+            kill_at: grace_ends(),
+            late,
+        };
+        match (self, event) {
+            (Killed(_), _) => self,
+            (_, Event::Ordered(Order::Kill(why))) => Killed(why),
+            (Starting { .. }, Event::Ready)
+            | (Running { .. } | Stopping { .. }, Event::Replied) => Idle {
+                dismiss_at: after(now, timing.idle_timeout),
+            },
+            // A worker may claim a job just as it is dismissed.
+            (Idle { .. } | Leaving { .. }, Event::Claimed { began, deadline }) => {
+                let own = after(began.min(now), timing.task_timeout);
+                Running {
+                    cancel_at: own.min(deadline),
+                    late: own < deadline,
+                }
+            }
+            (Idle { .. }, Event::Replied) => Idle {
+                dismiss_at: after(now, timing.idle_timeout),
+            },
+            (Running { late, .. }, Event::Ordered(Order::Expire)) => stopping(late),
+            (Starting { .. } | Running { .. }, Event::Ordered(Order::Cancel)) => stopping(false),
+            (Stopping { kill_at, late }, Event::Flowing) => Stopping {
+                kill_at: kill_at.max(now + STALL),
+                late,
+            },
+            (Starting { .. } | Idle { .. }, Event::Ordered(Order::Dismiss)) => Leaving {
+                kill_at: clock::after(now, timing.grace.clamp(NOTICE.0, NOTICE.1)),
+            },
+            (Starting { .. } | Idle { .. } | Leaving { .. }, Event::Left) => Leaving {
+                kill_at: grace_ends().max(clock::after(now, NOTICE.0)),
+            },
+            _ => self,
+        }
+    }
+
+    /// What the parent must do if nothing else happens, and when.
+    #[inline]
+    pub fn next(self) -> Option<(Moment, Order)> {
+        Some(match self {
+            Self::Starting { kill_at } => (kill_at, Order::Kill(Why::SlowStart)),
+            Self::Idle { dismiss_at } => (dismiss_at, Order::Dismiss),
+            Self::Running { cancel_at, .. } => (cancel_at, Order::Expire),
+            Self::Stopping { kill_at, late } => (kill_at, Order::Kill(Why::Overdue { late })),
+            Self::Leaving { kill_at } => (kill_at, Order::Kill(Why::SlowExit)),
+            Self::Killed(_) => return None,
+        })
+    }
+
+    pub fn is_ending(self) -> bool {
+        matches!(self, Self::Leaving { .. } | Self::Killed(_))
+    }
+}
+
+#[cfg(test)]
+mod tests;

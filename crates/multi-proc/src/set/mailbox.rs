@@ -1,0 +1,83 @@
+//! Where replies wait for their caller, and how the caller is woken.
+
+use super::Reply;
+use multi_runtime::Lock;
+use std::mem;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::Waker;
+
+/// Whom to tell of a delivery.
+#[derive(Debug, Default)]
+pub(crate) enum Wake {
+    #[default]
+    Nobody,
+    /// A thread, of every delivery.
+    Bell(usize),
+    /// A future, once. This is the user's code: wake and drop it with no lock held.
+    Task(Waker),
+}
+
+pub(crate) struct Mailbox {
+    has_mail: AtomicBool,
+    inner: Lock<Inner>,
+}
+
+#[derive(Default)]
+struct Inner {
+    replies: Vec<Reply>,
+    wake: Wake,
+    stopped: Option<&'static str>,
+}
+
+impl Mailbox {
+    pub fn new(wake: Wake) -> Self {
+        let inner = Lock::new(Inner {
+            wake,
+            ..Inner::default()
+        });
+        Self {
+            has_mail: AtomicBool::new(false),
+            inner,
+        }
+    }
+
+    #[inline]
+    pub fn has_mail(&self) -> bool {
+        self.has_mail.load(Relaxed)
+    }
+
+    /// Takes in `replies`, and says whom to wake. A thread is woken even if there are none.
+    #[must_use]
+    pub fn deliver(&self, replies: &mut Vec<Reply>) -> Wake {
+        let inner = &mut *self.inner.lock();
+        match inner.replies.is_empty() {
+            true => mem::swap(&mut inner.replies, replies),
+            false => inner.replies.append(replies),
+        }
+        self.has_mail.store(!inner.replies.is_empty(), Relaxed);
+        match inner.wake {
+            Wake::Bell(bell) => Wake::Bell(bell),
+            _ if inner.replies.is_empty() => Wake::Nobody,
+            _ => mem::take(&mut inner.wake),
+        }
+    }
+
+    /// Swaps the replies with the empty `replies`. If the pool has cancelled the jobs, it says why.
+    pub fn take(&self, replies: &mut Vec<Reply>) -> Option<&'static str> {
+        let inner = &mut *self.inner.lock();
+        mem::swap(&mut inner.replies, replies);
+        self.has_mail.store(false, Relaxed);
+        inner.stopped
+    }
+
+    /// Has `wake` told of the next delivery. Look for mail afterwards, so that none is missed.
+    pub fn set_wake(&self, wake: Wake) {
+        let before = mem::replace(&mut self.inner.lock().wake, wake);
+        drop(before);
+    }
+
+    pub(super) fn set_stopped(&self, why: &'static str) {
+        self.inner.lock().stopped.get_or_insert(why);
+    }
+}

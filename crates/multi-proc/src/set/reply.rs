@@ -1,0 +1,77 @@
+//! How a job ended, and what that means to the stopping rules.
+
+use crate::clock::{self, Moment};
+use crate::link::{Message, Tag};
+use multi_core::ErrorKind;
+use multi_core::backend::{Failure, Judge, Label, Report, attempt};
+use multi_wire::relay::{self, Carrier};
+
+/// It is bytes even where the parent made it, so it can be copied, and dropped under a lock.
+#[derive(Clone, Debug)]
+pub(crate) struct Reply {
+    /// The job's place in its map or group.
+    pub index: usize,
+    pub tag: Tag,
+    pub message: Message,
+    pub at: Moment,
+}
+
+impl Reply {
+    pub fn bare(tag: Tag) -> Self {
+        Self {
+            index: 0,
+            tag,
+            message: Message::default(),
+            at: clock::now(),
+        }
+    }
+
+    pub fn failed(tag: Tag, failure: &Failure) -> Self {
+        let mut reply = Self::bare(tag);
+        relay::write_failure(&mut reply.message.body, failure, &[], usize::MAX);
+        reply
+    }
+
+    pub fn text(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self::failed(Tag::Failure, &Failure::text(kind, message))
+    }
+
+    #[must_use]
+    pub fn of(self, index: usize) -> Self {
+        Self { index, ..self }
+    }
+
+    /// Tells `judge` of it. This runs users' code.
+    #[inline]
+    pub fn judge(self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Report<Message> {
+        Err(match self.tag {
+            Tag::Value => {
+                judge.succeeded();
+                return Ok(self.message);
+            }
+            Tag::Error | Tag::LateError => {
+                match attempt(|| relay::read_error(&self.message.body, carriers)) {
+                    Ok(Some(error)) => judge.returned(label, error, self.tag == Tag::LateError),
+                    Ok(None) => judge.failed(label, garbled()),
+                    Err(panic) => judge.failed(label, panic),
+                }
+            }
+            Tag::Killed | Tag::KilledLate => {
+                judge.stopped(label, self.failure(carriers), self.tag == Tag::KilledLate)
+            }
+            Tag::Skipped => judge.skipped(label, ()),
+            _ => judge.failed(label, self.failure(carriers)),
+        })
+    }
+
+    /// The failure in a reply that is neither a value nor a returned error.
+    pub fn failure(&self, carriers: &[Carrier]) -> Failure {
+        let read = || relay::read_failure(&self.message.body, carriers).unwrap_or_else(garbled);
+        attempt(read).unwrap_or_else(|panic| panic)
+    }
+}
+
+fn garbled() -> Failure {
+    let message = "its error arrived garbled; its process has probably overwritten memory";
+    Failure::text(ErrorKind::Codec, message)
+}

@@ -1,0 +1,426 @@
+//! Everything that the parent knows of a set, and the step that brings it up to date.
+
+use super::descriptors::Descriptors;
+use super::jobs::{CauseText, Job, Jobs, Kind, Ticket};
+use super::life::{Life, Order};
+use super::mailbox::Wake;
+use super::reply::Reply;
+use super::rules::Rules;
+use super::staffing::Staffing;
+use super::worker::Worker;
+use crate::clock::{self, MILLISECOND, Moment, NEVER};
+use crate::link::{Board, Holder, SHARED_BELL, Tag};
+use crate::sys::{self, Exit};
+use multi_core::ErrorKind;
+use std::os::fd::RawFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::fence;
+use std::task::Waker;
+
+/// How often workers are looked at for what they cannot announce: a claim, or a death.
+pub(crate) const TICK: u64 = 10 * MILLISECOND;
+/// How many workers one tick asks the OS about, so that it costs the same for any number.
+const SWEPT: usize = 8;
+/// Idle workers that have left a job in the queue for this many ticks are replaced.
+const STUCK: u32 = 100;
+
+pub(crate) struct State {
+    pub(super) rules: Rules,
+    board: Arc<Board>,
+    pub(super) jobs: Jobs,
+    /// By slot.
+    pub(super) workers: Vec<Option<Box<Worker>>>,
+    pub(super) staffing: Staffing,
+    pub descriptors: Descriptors,
+    /// When the next step is due, if nobody rings.
+    pub due: Moment,
+    /// When a pool's supervisor will step by itself. Zero while it is awake.
+    pub supervisor_due: Moment,
+    /// The futures that have mail. The supervisor wakes them, with no lock held.
+    pub wakers: Vec<Waker>,
+    /// Whether new sources are refused. Once the others have ended, the workers leave.
+    pub closed: bool,
+    /// Whether a worker has come or gone.
+    pub(super) changed: bool,
+    news: u32,
+    tick: Tick,
+    /// Room for a list of the free workers.
+    free: Vec<(Option<Moment>, usize)>,
+}
+
+#[derive(Default)]
+struct Tick {
+    next: Moment,
+    /// The slot at which the next sweep starts.
+    slot: usize,
+    /// The front of the queue, and for how many ticks it has been there.
+    front: (u64, u32),
+    /// How many jobs had ended at the last tick, and how many since the one before.
+    ended: u64,
+    rate: usize,
+}
+
+impl State {
+    pub(super) fn new(rules: Rules, board: Arc<Board>) -> Self {
+        Self {
+            staffing: Staffing::new(&rules),
+            rules,
+            jobs: Jobs::new(Arc::clone(&board)),
+            board,
+            workers: Vec::new(),
+            descriptors: Descriptors::default(),
+            due: NEVER,
+            supervisor_due: 0,
+            wakers: Vec::new(),
+            closed: false,
+            changed: false,
+            news: 0,
+            tick: Tick::default(),
+            free: Vec::new(),
+        }
+    }
+
+    pub(super) fn all(&self) -> impl Iterator<Item = &Worker> {
+        self.workers.iter().flatten().map(|worker| &**worker)
+    }
+
+    /// Reads replies, buries the dead, enforces deadlines and feeds the queue. True if a worker had
+    /// sent something.
+    pub fn step(&mut self) -> bool {
+        let (now, failed) = (clock::now(), self.jobs.failed);
+        self.news = self.board.news();
+        self.tick(now);
+        let mut stirred = self.read(now);
+        // A task may have failed because another has crashed, which must then be reported first.
+        if self.jobs.failed > failed && (self.rules.one_job || self.rules.heeded) && self.sweep(now)
+        {
+            stirred |= self.read(now);
+        }
+        self.assign_claims();
+        let dismiss = self.closed && self.jobs.live().next().is_none();
+        self.due = NEVER;
+        for worker in self.workers.iter_mut().flatten() {
+            if dismiss {
+                worker.obey(Order::Dismiss, None, now, &self.rules);
+            }
+            self.due = self.due.min(worker.supervise(&self.jobs, now, &self.rules));
+        }
+        self.dispatch(now);
+        stirred
+    }
+
+    /// Steps only if there is a reason. For a set whose workers announce their replies as news.
+    pub fn catch_up(&mut self) -> bool {
+        let now = clock::now();
+        self.tick(now);
+        (now >= self.due || self.news != self.board.news()) && self.step()
+    }
+
+    fn read(&mut self, now: Moment) -> bool {
+        let mut stirred = false;
+        for slot in 0..self.workers.len() {
+            let Some(Some(worker)) = self.workers.get_mut(slot) else {
+                continue;
+            };
+            // In this order, a dead worker's frames are all seen, and so is the claim of each frame.
+            let (exit, has_sent) = (worker.ended(), worker.look(now, &self.rules));
+            if has_sent || exit.is_some() {
+                self.assign_claims();
+            }
+            if let Some(worker) = self.workers[slot].as_mut().filter(|_| has_sent) {
+                let was_ready = worker.ready_at.is_some();
+                worker.read(&mut self.jobs, &mut self.descriptors, now, &self.rules);
+                if let Some(ready_at) = worker.ready_at.filter(|_| !was_ready) {
+                    self.staffing.started(ready_at - worker.born);
+                    self.changed = true;
+                }
+                stirred = true;
+            }
+            if let Some(exit) = exit {
+                self.bury(slot, exit, now);
+            }
+        }
+        stirred
+    }
+
+    /// Gives the ticket of each job that has been claimed to its worker.
+    fn assign_claims(&mut self) {
+        while let Some((ticket, holder)) = self.jobs.next_claimed() {
+            let has_it = |it: &Option<Box<Worker>>| {
+                it.as_ref()
+                    .is_some_and(|it| it.header().job() == ticket.number)
+            };
+            let slot = match holder {
+                Holder::Worker(slot) => Some(slot),
+                _ => self.workers.iter().position(has_it),
+            };
+            let held = match &mut self.staffing.starting {
+                Some((starting, held)) if slot == Some(*starting) => Some(held),
+                _ => slot.and_then(|slot| Some(&mut self.workers.get_mut(slot)?.as_mut()?.held)),
+            };
+            match held {
+                Some(held) => held.push_back(ticket),
+                None => {
+                    let message = "it was lost when a worker overwrote the memory that it shares with its parent";
+                    let reply = Reply::text(ErrorKind::Codec, message);
+                    self.jobs
+                        .answer(ticket.source, reply.of(ticket.job.head.index));
+                }
+            }
+        }
+    }
+
+    fn bury(&mut self, slot: usize, exit: Exit, now: Moment) {
+        let worker = self.workers[slot].take().expect("it has just been reaped");
+        while let Some(None) = self.workers.last() {
+            self.workers.pop();
+        }
+        drop(self.descriptors.take(slot, NEVER));
+        for Ticket { source, job, .. } in &worker.held {
+            self.jobs.answer(
+                *source,
+                worker.explain(exit, &self.rules).of(job.head.index),
+            );
+        }
+        if let Some((source, index)) = worker.born_with {
+            self.jobs.notify(
+                source,
+                Reply {
+                    at: NEVER,
+                    ..Reply::bare(Tag::Exited).of(index)
+                },
+            );
+        }
+        self.lost(&worker, exit, now);
+    }
+
+    /// Feeds the queue, and wakes as many workers as it has jobs.
+    pub fn dispatch(&mut self, now: Moment) {
+        self.assign_claims();
+        let most = match self.jobs.is_contended() {
+            // About a millisecond of work, beyond what can start now.
+            true => self.all().filter(|it| it.header().is_free()).count() + 1 + self.tick.rate / 10,
+            false => usize::MAX,
+        };
+        self.jobs.fill(most);
+        self.wake_workers(self.jobs.queued.all());
+        if self.jobs.open > 0 && !self.rules.one_job {
+            self.due = self.due.min(now + self.beat());
+        }
+    }
+
+    /// The longest that a claim may go unseen.
+    pub fn beat(&self) -> u64 {
+        let timeout = self.rules.timing.task_timeout;
+        timeout.map_or(TICK, |it| clock::after(0, it).clamp(MILLISECOND, TICK))
+    }
+
+    /// Those that have replied last go first: they are warm, and the others can reach their
+    /// `idle_timeout`.
+    fn wake_workers(&mut self, count: usize) {
+        if count == 0 {
+            return;
+        }
+        // A worker says that it is free, and then looks at the queue. So one of us sees the other.
+        fence(SeqCst);
+        let workers = self.workers.iter().enumerate();
+        self.free.extend(workers.filter_map(|(slot, worker)| {
+            let worker = worker
+                .as_ref()
+                .filter(|it| it.header().is_free() && !it.life.is_ending())?;
+            Some((worker.replied_at, slot))
+        }));
+        self.free.sort_unstable();
+        for (_, slot) in self.free.drain(..).rev().take(count) {
+            self.workers[slot]
+                .iter()
+                .for_each(|it| it.header().orders.new_job.notify_unfenced());
+        }
+    }
+
+    fn tick(&mut self, now: Moment) {
+        if now < self.tick.next {
+            return;
+        }
+        let (tick, ended) = (&mut self.tick, self.jobs.succeeded + self.jobs.failed);
+        (tick.next, tick.rate, tick.ended) = (now + TICK / 2, (ended - tick.ended) as usize, ended);
+        if self.sweep(now) {
+            self.due = 0;
+        }
+        // A worker that was woken and has not claimed the job may be stopped.
+        self.assign_claims();
+        let waits =
+            self.jobs.queued.all() > 0 && self.all().any(|it| matches!(it.life, Life::Idle { .. }));
+        let (front, ticks) = (self.jobs.front(), self.tick.front.1 + 1);
+        self.tick.front = (
+            front,
+            if waits && front == self.tick.front.0 {
+                ticks
+            } else {
+                0
+            },
+        );
+        let idle =
+            |it: &&mut Box<Worker>| self.tick.front.1 > 0 && matches!(it.life, Life::Idle { .. });
+        for worker in self
+            .workers
+            .iter_mut()
+            .flatten()
+            .filter(idle)
+            .take(if waits { usize::MAX } else { 0 })
+        {
+            worker.header().orders.new_job.notify();
+            // With a verdict to wait for, it has a reason.
+            if self.tick.front.1 >= STUCK && !self.rules.heeded {
+                worker.obey(Order::Dismiss, None, now, &self.rules);
+            }
+        }
+    }
+
+    /// Looks for workers that have died unnoticed, and says whether it has found one.
+    ///
+    /// One call shows whether any child is a zombie. But the host's own may hide ours, or the host
+    /// may reap ours, so a few workers are also asked for in turn.
+    fn sweep(&mut self, now: Moment) -> bool {
+        let len = self.workers.len();
+        let is_ours = |pid| self.all().any(|it| it.process.pid() == pid);
+        let count = if len <= SWEPT || sys::any_zombie().is_some_and(is_ours) {
+            len
+        } else {
+            SWEPT
+        };
+        let mut found = false;
+        for _ in 0..count {
+            self.tick.slot = (self.tick.slot + 1) % len;
+            if let Some(worker) = &mut self.workers[self.tick.slot]
+                && worker.process.try_reap().is_some()
+            {
+                worker.suspect(now);
+                found = true;
+            }
+        }
+        found
+    }
+
+    /// The pid and the handle of each worker that has one, and is ending or was born `after`.
+    pub fn handles(&self, after: Moment) -> (Vec<i32>, Vec<RawFd>) {
+        let wanted = self
+            .all()
+            .filter(|it| !it.suspected && (it.life.is_ending() || it.born > after));
+        wanted
+            .filter_map(|it| Some((it.process.pid(), it.process.handle()?)))
+            .unzip()
+    }
+
+    /// Says that the handles of those `pids` have been `ready`.
+    pub fn suspect(&mut self, pids: &[i32], ready: &[bool]) {
+        for (&pid, _) in pids.iter().zip(ready).filter(|(_, ready)| **ready) {
+            let worker = self
+                .workers
+                .iter_mut()
+                .flatten()
+                .find(|it| it.process.pid() == pid);
+            worker.into_iter().for_each(|it| it.suspect(clock::now()));
+        }
+    }
+
+    /// Whether a long message is on its way.
+    pub fn is_midway(&self) -> bool {
+        self.all().any(Worker::is_midway)
+    }
+
+    /// Lets the workers go on whose replies have been judged.
+    pub fn acknowledge(&mut self) {
+        for worker in self.workers.iter_mut().flatten() {
+            worker.acknowledge();
+            worker.header().orders.changed.notify();
+        }
+    }
+
+    /// Adds a job of `source`. It reaches the workers with the next `dispatch` or `step`.
+    #[inline]
+    pub fn push(&mut self, source: u64, job: Job) {
+        match self.staffing.refusal() {
+            None => self.jobs.push(source, job),
+            Some(refusal) => self.fail(source, refusal.of(job.head.index)),
+        }
+    }
+
+    /// Adds a job of `source` that has already ended.
+    pub fn fail(&mut self, source: u64, reply: Reply) {
+        self.jobs.admit(source);
+        self.jobs.answer(source, reply);
+    }
+
+    /// Says whether a map has read items that it has not pushed.
+    pub fn hold_back(&mut self, held_back: bool) {
+        self.jobs.held_back = held_back;
+    }
+
+    pub(super) fn cancel(&mut self, source: u64, cause: CauseText) {
+        self.jobs.cancel(source, cause, None);
+        self.step();
+    }
+
+    /// Closes the set, and cancels every source. It gives the numbers of those that had not ended.
+    pub fn stop(&mut self, why: &'static str) -> Vec<u64> {
+        let (live, cause) = (Vec::from_iter(self.jobs.live()), Some(why.into()));
+        live.iter()
+            .for_each(|&source| self.jobs.cancel(source, cause.clone(), Some(why)));
+        self.closed = true;
+        self.step();
+        live
+    }
+
+    /// Whether the queue of calls is full.
+    pub(super) fn is_overloaded(&mut self) -> bool {
+        let is_full = |state: &Self| {
+            let free = state.rules.workers.saturating_sub(state.busy());
+            state.jobs.unclaimed.of(Kind::Call) >= state.rules.queue.saturating_add(free)
+        };
+        self.jobs.unclaimed.of(Kind::Call) >= self.rules.queue && is_full(self) && {
+            self.step();
+            is_full(self)
+        }
+    }
+
+    pub fn busy(&self) -> usize {
+        self.all().filter(|it| !it.held.is_empty()).count()
+    }
+
+    /// How many jobs no worker has claimed.
+    pub fn unclaimed(&self) -> usize {
+        self.jobs.unclaimed.all()
+    }
+
+    /// How many jobs have no reply.
+    pub fn open(&self) -> usize {
+        self.jobs.open
+    }
+
+    /// How many jobs have had a value, and how many have had none.
+    pub fn ended(&self) -> (u64, u64) {
+        (self.jobs.succeeded, self.jobs.failed)
+    }
+
+    /// Whether it is closed, with no job and no process left.
+    pub fn is_over(&self) -> bool {
+        self.closed
+            && self.size() == 0
+            && self.staffing.starting.is_none()
+            && self.jobs.live().next().is_none()
+    }
+
+    /// Delivers the replies, and rings for them.
+    pub fn post(&mut self) {
+        let posted = self.jobs.post(|wake| match wake {
+            Wake::Nobody => {}
+            Wake::Bell(bell) => self.board.bell(bell).ring(),
+            Wake::Task(waker) => self.wakers.push(waker),
+        });
+        if std::mem::take(&mut self.changed) || (posted && self.closed) {
+            self.board.bell(SHARED_BELL).ring();
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The file that this process runs.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fs, io};
+
+/// On Linux this stays the running executable even if its file is replaced or deleted.
+const PROC_EXE: &str = "/proc/self/exe";
+
+#[derive(Clone, Debug)]
+pub(crate) struct Executable {
+    /// What to execute for another copy.
+    pub path: PathBuf,
+    /// It is equal in two processes only if they run the same file.
+    pub identity: [u64; 5],
+}
+
+impl Executable {
+    pub fn find() -> io::Result<Self> {
+        let path = path()?;
+        let identity = identity(&path)?;
+        Ok(Self { path, identity })
+    }
+
+    /// Whether `path` still leads to it.
+    pub fn check(&self) -> Result<(), String> {
+        let path = self.path.display();
+        match identity(&self.path) {
+            Ok(now) if now == self.identity => Ok(()),
+            Err(error) if self.path.as_os_str() == PROC_EXE => Err(format!(
+                "cannot reach the executable at {path}: {error}; after a chroot, mount /proc and the program's libraries in it"
+            )),
+            _ => Err(format!(
+                "the executable {path} has been replaced or deleted since the program started, or lies outside its chroot; restart the program"
+            )),
+        }
+    }
+}
+
+fn identity(path: &std::path::Path) -> io::Result<[u64; 5]> {
+    let file = fs::metadata(path)?;
+    // Linux lets nobody write to a running executable, and `touch` would change its time.
+    let written = match cfg!(target_os = "linux") {
+        true => [0, 0],
+        false => [file.mtime(), file.mtime_nsec()].map(i64::cast_unsigned),
+    };
+    Ok([file.dev(), file.ino(), file.size(), written[0], written[1]])
+}
+
+/// The kernel's idea of the executable is a loader if the program was started as `ld.so program`,
+/// or runs in valgrind or an emulator. So this asks which file our own code is mapped from.
+#[cfg(target_os = "linux")]
+fn path() -> io::Result<PathBuf> {
+    use std::os::unix::ffi::OsStrExt;
+    let here = (path as fn() -> io::Result<PathBuf>) as usize;
+    let maps = fs::read("/proc/self/maps")?;
+    let mapped = maps.split(|&byte| byte == b'\n').find_map(|line| {
+        let mut fields = line.splitn(6, |&byte| byte == b' ');
+        let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;
+        let [start, end] = [start, end].map(|digits| usize::from_str_radix(digits, 16).ok());
+        let name = fields
+            .last()
+            .filter(|_| start <= Some(here) && Some(here) < end)?;
+        Some(name.trim_ascii_start()).filter(|name| name.starts_with(b"/"))
+    });
+    // Code that has been moved to huge pages has no name.
+    let Some(mapped) = mapped else {
+        return Ok(PROC_EXE.into());
+    };
+    let link = fs::read_link(PROC_EXE)?;
+    // The list of mappings writes a newline in a name this way. Some loaders answer for the link.
+    let lines: Vec<_> = link
+        .as_os_str()
+        .as_bytes()
+        .split(|&byte| byte == b'\n')
+        .collect();
+    let is_named = lines.join(&b"\\012"[..]) == mapped;
+    let mapped = PathBuf::from(std::ffi::OsStr::from_bytes(mapped));
+    let is_same = match identity(&mapped) {
+        Ok(file) => file == identity(PROC_EXE.as_ref())?,
+        Err(_) => is_named,
+    };
+    Ok(if is_same { PROC_EXE.into() } else { mapped })
+}
+
+#[cfg(target_os = "macos")]
+fn path() -> io::Result<PathBuf> {
+    std::env::current_exe()?.canonicalize()
+}
+
+/// Whether `address` is in the executable itself, and not in a shared library.
+pub(crate) fn is_in_executable(address: usize) -> bool {
+    // Asking is slow. The executable is in one piece, so all between two of its addresses is in it.
+    static LOWEST: AtomicUsize = AtomicUsize::new(usize::MAX);
+    static HIGHEST: AtomicUsize = AtomicUsize::new(0);
+    if (LOWEST.load(Relaxed)..=HIGHEST.load(Relaxed)).contains(&address) {
+        return true;
+    }
+    let inside = look_up(address);
+    if inside {
+        LOWEST.fetch_min(address, Relaxed);
+        HIGHEST.fetch_max(address, Relaxed);
+    }
+    inside
+}
+
+#[cfg(all(target_os = "linux", not(multi_portable)))]
+fn look_up(mut address: usize) -> bool {
+    unsafe extern "C" fn first(
+        info: *mut libc::dl_phdr_info,
+        _: usize,
+        address: *mut libc::c_void,
+    ) -> i32 {
+        // SAFETY: the C library passes a valid description with that many headers, and our pointer.
+        let (base, headers, address) = unsafe {
+            let headers = std::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
+            ((*info).dlpi_addr, headers, *address.cast::<usize>() as u64)
+        };
+        let mut segments = headers.iter().filter(|it| it.p_type == libc::PT_LOAD);
+        let inside = segments.any(|it| address.wrapping_sub(base + it.p_vaddr) < it.p_memsz);
+        // The executable comes first, and anything but zero ends the walk.
+        1 + i32::from(inside)
+    }
+    // SAFETY: `first` gets the type of pointer that it expects.
+    unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut address).cast()) == 2 }
+}
+
+#[cfg(any(not(target_os = "linux"), multi_portable))]
+fn look_up(address: usize) -> bool {
+    let image = |address: usize| {
+        // SAFETY: all zeros is a valid `Dl_info`, and the address is only looked up.
+        unsafe {
+            let mut info: libc::Dl_info = std::mem::zeroed();
+            (libc::dladdr(address as _, &mut info) != 0).then_some(info.dli_fbase)
+        }
+    };
+    image(address).is_some_and(|base| Some(base) == image(super::address_in_executable()))
+}

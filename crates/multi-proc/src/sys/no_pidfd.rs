@@ -1,0 +1,22 @@
+//! POSIX has no descriptor for a process, so each is known by its pid alone.
+
+use super::wait::Exit;
+use nix::errno::Errno;
+use std::os::fd::{BorrowedFd, OwnedFd};
+
+pub(crate) fn open(_: i32) -> Option<OwnedFd> {
+    None
+}
+
+pub(super) fn kill(_: BorrowedFd<'_>) -> nix::Result<()> {
+    Err(Errno::ENOSYS)
+}
+
+pub(super) fn wait(_: BorrowedFd<'_>, _: i32) -> nix::Result<Option<Exit>> {
+    Err(Errno::ENOSYS)
+}
+
+/// Says that the OS cannot, so the caller must watch its parent itself.
+pub(crate) fn die_with_parent_thread() -> bool {
+    false
+}

@@ -1,0 +1,159 @@
+//! Unix sockets that carry descriptors.
+
+use multi_wire::attach::{self, FileId};
+use multi_wire::file::above_stdio;
+use nix::errno::Errno;
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use std::io::{self, IoSlice};
+use std::mem;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+
+/// `nix` lacks this flag on macOS, which has it.
+const NO_SIGPIPE: MsgFlags = MsgFlags::from_bits_retain(libc::MSG_NOSIGNAL);
+
+/// One end of a stream. A task may close any descriptor, and the number may then be given to one of
+/// its files, so each use first checks that it is still this socket.
+#[derive(Debug)]
+pub(crate) struct Socket {
+    fd: OwnedFd,
+    id: FileId,
+}
+
+pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
+    let (ours, theirs) = UnixStream::pair()?;
+    Ok((Socket::new(ours.into())?, Socket::new(theirs.into())?))
+}
+
+impl Socket {
+    pub fn new(fd: OwnedFd) -> io::Result<Self> {
+        let fd = above_stdio(fd)?;
+        let id = FileId::of(&fd)?;
+        Ok(Self { fd, id })
+    }
+
+    pub fn is_open(&self) -> bool {
+        FileId::of(&self.fd).is_ok_and(|id| id == self.id)
+    }
+
+    /// Whether the other end has been closed. Nothing may have been sent to this one.
+    pub fn is_hung_up(&self) -> bool {
+        self.is_open()
+            && self
+                .receive(&mut [0])
+                .is_ok_and(|(bytes, _)| bytes.is_empty())
+    }
+
+    /// Makes the other end readable, without blocking. It is async-signal-safe.
+    pub fn wake(&self) {
+        if self.is_open() {
+            let flags = MsgFlags::MSG_DONTWAIT | NO_SIGPIPE;
+            let _ = nix::sys::socket::send(self.fd.as_raw_fd(), &[0], flags);
+        }
+    }
+
+    /// Sends a few `bytes` with at most [`attach::MOST`] descriptors. It blocks for room only with
+    /// `wait`.
+    pub fn send(&self, bytes: &[u8], fds: &[impl AsFd], wait: bool) -> io::Result<()> {
+        self.is_open().then_some(()).ok_or(Errno::EBADF)?;
+        let fds: Vec<RawFd> = fds.iter().map(|fd| fd.as_fd().as_raw_fd()).collect();
+        let (data, rights) = ([IoSlice::new(bytes)], [ControlMessage::ScmRights(&fds)]);
+        let mut flags = NO_SIGPIPE;
+        flags.set(MsgFlags::MSG_DONTWAIT, !wait);
+        loop {
+            match sendmsg::<()>(self.fd.as_raw_fd(), &data, &rights, flags, None) {
+                Err(Errno::EINTR) => {}
+                Ok(len) if len < bytes.len() => return Err(Errno::EMSGSIZE.into()),
+                sent => return Ok(sent.map(drop)?),
+            }
+        }
+    }
+
+    /// Takes what is there into `buffer` without blocking, up to the first message that has
+    /// descriptors. Those that this process has no room for are lost.
+    ///
+    /// `nix` does not show the ones that did fit then, which would stay open for ever.
+    pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> io::Result<(&'a [u8], Vec<OwnedFd>)> {
+        #[cfg(target_os = "linux")]
+        const FLAGS: i32 = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
+        #[cfg(not(target_os = "linux"))]
+        const FLAGS: i32 = libc::MSG_DONTWAIT;
+        let mut control = [0_u64; attach::MOST / 2 + 8];
+        let mut data = libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            iov_len: buffer.len(),
+        };
+        // SAFETY: all zeros is a valid `msghdr`.
+        let mut message: libc::msghdr = unsafe { mem::zeroed() };
+        (message.msg_iov, message.msg_iovlen) = (&raw mut data, 1);
+        message.msg_control = control.as_mut_ptr().cast();
+        message.msg_controllen = size_of_val(&control) as _;
+        // SAFETY: the message points to the two buffers, with their lengths.
+        let len =
+            Errno::result(unsafe { libc::recvmsg(self.fd.as_raw_fd(), &mut message, FLAGS) })?;
+        // SAFETY: the kernel has written whole headers, each followed by the data that it counts,
+        // and no further than the buffer. The descriptors are new, and nothing else owns them.
+        let fds = unsafe {
+            match libc::CMSG_FIRSTHDR(&message).as_ref() {
+                Some(header)
+                    if (header.cmsg_level, header.cmsg_type)
+                        == (libc::SOL_SOCKET, libc::SCM_RIGHTS) =>
+                {
+                    #[allow(clippy::unnecessary_cast, reason = "the types differ on macOS")]
+                    let end = (header.cmsg_len as usize).min(message.msg_controllen as usize);
+                    let start = libc::CMSG_LEN(0) as usize;
+                    let first = control.as_ptr().byte_add(start).cast::<RawFd>();
+                    let count = end.saturating_sub(start) / size_of::<RawFd>();
+                    (0..count)
+                        .map(|at| OwnedFd::from_raw_fd(*first.add(at)))
+                        .collect()
+                }
+                _ => Vec::new(),
+            }
+        };
+        #[cfg(not(target_os = "linux"))]
+        for fd in &fds {
+            use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+            let _ = fcntl(fd, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC));
+        }
+        Ok((&buffer[..len as usize], fds))
+    }
+
+    /// Sends `fds` to a pool's parent, for `job` of the worker in `slot`.
+    pub fn send_for(&self, slot: usize, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
+        let label = [MARK, slot as u64, job].map(u64::to_ne_bytes);
+        self.send(label.as_flattened(), fds, true)
+    }
+
+    /// Takes everything that is there, and gives `each` what came from [`send_for`](Self::send_for).
+    pub fn drain(&self, mut each: impl FnMut(usize, u64, Vec<OwnedFd>)) {
+        let mut buffer = [0; 1024];
+        // A worker may write without end, and the next step goes on with it.
+        for _ in 0..1024 {
+            let Ok((bytes @ [_, ..], fds)) = self.receive(&mut buffer) else {
+                return;
+            };
+            // Wake-ups, or a task's stray writes, may have been read together with the label.
+            let words =
+                |label: &[u8]| [0, 1, 2].map(|at| u64::from_ne_bytes(label.as_chunks().0[at]));
+            let mut labels = bytes.windows(24).map(words);
+            if let Some([_, slot, job]) = labels.rfind(|label| label[0] == MARK) {
+                each(slot as usize, job, fds);
+            }
+        }
+    }
+}
+
+const MARK: u64 = u64::from_ne_bytes(*b"multi fd");
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
+    }
+}
+
+impl From<Socket> for OwnedFd {
+    fn from(socket: Socket) -> Self {
+        socket.fd
+    }
+}
