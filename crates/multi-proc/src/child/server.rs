@@ -11,7 +11,7 @@ use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, 
 use multi_runtime::{contain, generation};
 use multi_wire::relay;
 use std::panic::RefUnwindSafe;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 /// Which jobs are a worker's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -157,7 +157,11 @@ impl Server<'_> {
     #[inline]
     fn run_job(&mut self, number: u64, head: JobHead, began: Moment, run: Run<'_>) -> Tag {
         let (word, live) = self.port.header().cancel_word(number);
-        let (tag, descriptors) = match word.load(Relaxed) != live || head.deadline <= began {
+        // A task that has only missed its own deadline runs, since no caller has told it to stop.
+        let is_late =
+            || self.own_deadline(began) < head.deadline && (self.cause)(live).is_deadline();
+        let is_cancelled = word.load(Acquire) != live && !is_late();
+        let (tag, descriptors) = match is_cancelled || head.deadline <= began {
             true => (Tag::Skipped, 0),
             false => self.call(number, head, began, run),
         };
@@ -172,9 +176,7 @@ impl Server<'_> {
     #[inline]
     fn call(&mut self, number: u64, head: JobHead, began: Moment, run: Run<'_>) -> (Tag, usize) {
         let (terms, (word, live)) = (self.terms, self.port.header().cancel_word(number));
-        let own_deadline = terms
-            .task_timeout
-            .map_or(clock::NEVER, |it| clock::after(began, it));
+        let own_deadline = self.own_deadline(began);
         let remote = Remote {
             word,
             live,
@@ -238,6 +240,12 @@ impl Server<'_> {
             self.write_failure(&failure);
             (Tag::Failure, 0)
         })
+    }
+
+    #[inline]
+    fn own_deadline(&self, began: Moment) -> Moment {
+        let timeout = self.terms.task_timeout;
+        timeout.map_or(clock::NEVER, |it| clock::after(began, it))
     }
 
     fn write_failure(&mut self, failure: &Failure) {
