@@ -3,6 +3,7 @@
 use crate::support::*;
 use multi_core::Stream;
 use multi_core::backend::Config;
+use multi_proc::Pool;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use std::fs::{self, File};
@@ -88,12 +89,61 @@ impl Backend<usize> for Provided {
     }
 }
 
+/// A new pool for each map, with the options that a backend would have.
+#[derive(Clone, Default)]
+pub struct Pooled(Config);
+
+impl Configure for Pooled {
+    fn config_mut(&mut self) -> &mut Config {
+        &mut self.0
+    }
+}
+
+impl Pooled {
+    fn build(&self) -> (Pool, Context) {
+        let config = &self.0;
+        let mut builder = Pool::builder().grace(NEVER).workers(config.map_limit());
+        if let Some(items) = config.read_ahead {
+            builder = builder.read_ahead(items);
+        }
+        if let Some(timeout) = config.task_timeout {
+            builder = builder.task_timeout(timeout);
+        }
+        let (pool, parent) = (builder.build().unwrap(), config.parent.clone());
+        let parent = parent.unwrap_or_default();
+        (pool, parent.with_timeout(config.timeout.unwrap_or(NEVER)))
+    }
+}
+
+impl Mapper for Pooled {
+    fn map_each<A: Item>(
+        &self,
+        items: impl Iterator<Item = A>,
+        task: Task<A>,
+        each: impl FnMut(Outcome<usize>),
+    ) {
+        let (pool, context) = self.build();
+        pool.map_each(&context, items, task, each);
+    }
+
+    fn stream<A: Item, R>(
+        &self,
+        items: impl Iterator<Item = A> + Send,
+        task: Task<A>,
+        body: impl FnOnce(Stream<'_, usize>) -> R,
+    ) -> R {
+        let (pool, context) = self.build();
+        pool.stream(&context, items, task, body)
+    }
+}
+
 /// Those whose streams read the input on a thread of its own.
 macro_rules! on_live_mappers {
     ($($case:ident),* $(,)?) => {
         vec![$(
             Case::new("threads", || $case(Of(Threads::make()))).under(stringify!($case)),
             Case::new("pthreads", || $case(Of(Pthreads::make()))).under(stringify!($case)),
+            Case::new("pool", || $case(Pooled::default())).under(stringify!($case)),
         )*]
     };
 }
@@ -102,6 +152,7 @@ macro_rules! on_every_mapper {
     ($($case:ident),* $(,)?) => {{
         let mut cases = on_live_mappers![$($case),*];
         cases.extend([$(
+            Case::new("processes", || $case(Of(Processes::make()))).under(stringify!($case)),
             Case::new("provided", || $case(Of(Provided::default()))).under(stringify!($case)),
         )*]);
         cases
