@@ -140,6 +140,9 @@ where
                 },
             );
         }
+        if end > items.offered && !self.is_whole {
+            state.outdate_workers();
+        }
         items.offered = end;
         state.hold_back(end < items.end() + items.unsent.len());
         state.step();

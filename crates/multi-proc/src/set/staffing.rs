@@ -37,6 +37,8 @@ pub(super) struct Staffing {
     /// Whether jobs fail at once until then, since there is nobody to run them.
     refusing: bool,
     quickest_start: Option<u64>,
+    /// Workers that were born before this cannot run the newest jobs.
+    outdated_before: Moment,
 }
 
 impl Staffing {
@@ -91,14 +93,21 @@ impl State {
         failure.clone().map(Err).or(is_ready.then_some(Ok(())))
     }
 
+    /// Says that there are jobs whose items are in no present worker's snapshot.
+    pub fn outdate_workers(&mut self) {
+        self.staffing.outdated_before = clock::now();
+    }
+
     pub fn wants_worker(&self) -> bool {
         let Staffing {
             size,
             owed,
             retry_at,
+            outdated_before,
             ..
         } = self.staffing;
-        let available = || self.all().filter(|it| it.is_available()).count();
+        let is_available = |it: &&Worker| it.is_available() && it.born >= outdated_before;
+        let available = || self.all().filter(is_available).count();
         size < self.rules.workers
             && ((owed > 0 && !self.closed)
                 || (self.unclaimed() > 0 && self.unclaimed() > available()))

@@ -103,16 +103,19 @@ fn an_outcome_does_not_wait_for_a_slow_item_behind_it(mapper: impl Mapper) {
 }
 
 fn map_each_starts_an_item_as_soon_as_it_is_read(mapper: impl Mapper) {
-    let started = Tally::new();
-    let items = started.with((0..10).inspect(|&number| started.wait_for(number)));
     let task = |_: &Context, (started, number): (Tally, usize)| {
         started.add();
         Ok(number)
     };
-    let mut seen = Vec::new();
-    (mapper.limit(2)).map_each(items, task, |it| seen.push(value(it)));
-    seen.sort_unstable();
-    assert!(seen.into_iter().eq(0..10));
+    for _ in 0..10 {
+        let started = Tally::new();
+        // One window's worth. After that, `Processes` may gather items for one fork.
+        let items = started.with((0..8).inspect(|&number| started.wait_for(number)));
+        let mut seen = Vec::new();
+        (mapper.clone().limit(2)).map_each(items, task, |it| seen.push(value(it)));
+        seen.sort_unstable();
+        assert!(seen.into_iter().eq(0..8));
+    }
 }
 
 fn map_each_hands_over_between_reads_though_it_could_read_on(mapper: impl Mapper) {
