@@ -8,7 +8,7 @@ use crate::child::Terms;
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::link::{Listening, Message, Tag};
 use crate::options::Options;
-use crate::set::{Client, Reply, State};
+use crate::set::{Client, Reply, State, WorkerSet, drop_last};
 use multi_core::backend::{Failure, Label, Report, Roll, Setback, Task, attempt};
 use multi_runtime::{Lock, offload};
 use std::collections::BTreeMap;
@@ -17,7 +17,6 @@ use std::ops::Deref;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 /// A caller that has been away for less than this is likely to come back for the replies.
 const ERRAND: u64 = 2 * MILLISECOND;
@@ -53,12 +52,10 @@ impl Deref for Held {
 impl Drop for Held {
     fn drop(&mut self) {
         // A forked child has none of those threads.
-        let may_wait = !self.roll.is_inherited();
-        while let Some(Err(shared)) = self.0.take().map(Arc::try_unwrap)
-            && may_wait
-        {
-            self.0 = Some(shared);
-            std::thread::sleep(Duration::from_micros(20));
+        if let Some(owner) = self.0.take().filter(|it| !it.roll.is_inherited()) {
+            let set = owner.client().map(|client| client.set.clone());
+            drop_last(owner);
+            set.into_iter().for_each(WorkerSet::release);
         }
     }
 }

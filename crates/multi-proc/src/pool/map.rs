@@ -12,6 +12,8 @@ use multi_runtime::contain;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Wake, Waker};
 
 /// Quick items are shown to the workers this many at a time, at most.
@@ -25,6 +27,8 @@ pub(super) struct Items<'a> {
     /// The task, or why no item can run. The client is not open then.
     function: Result<Names, Reply>,
     deadline: Moment,
+    /// Whether the caller waits for input, with no job open. It is set under the set's lock.
+    is_dozing: AtomicBool,
 }
 
 impl<'a> Items<'a> {
@@ -49,6 +53,7 @@ impl<'a> Items<'a> {
             client: Arc::new(client),
             function,
             deadline: Client::deadline(context),
+            is_dozing: AtomicBool::new(false),
         }
     }
 
@@ -126,6 +131,7 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
                 client,
                 function,
                 deadline,
+                is_dozing,
                 ..
             },
             unshown,
@@ -158,6 +164,9 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
                 state.dispatch(clock::now());
             }
         });
+        if is_dozing.load(Relaxed) && is_dozing.swap(false, Relaxed) {
+            client.bell().ring();
+        }
     }
 
     fn flush(&mut self) {
@@ -209,6 +218,7 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
         let Items {
             client,
             function: Ok(_),
+            is_dozing,
             ..
         } = self.0
         else {
@@ -221,16 +231,17 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
         } else {
             Listening::Replies
         });
-        client.set.with(State::step);
-        if !client.mailbox.has_mail() {
-            client.sleep(
-                if gathers {
-                    clock::now() + MILLISECOND
-                } else {
-                    NEVER
-                },
-                !gathers,
-            );
+        let dozes = client.set.with(|state| {
+            state.step();
+            let dozes = client.open_jobs(state) == 0;
+            is_dozing.store(dozes, Relaxed);
+            dozes
+        });
+        match (client.mailbox.has_mail(), dozes, gathers) {
+            (true, ..) => {}
+            (_, true, _) => client.doze(),
+            (.., true) => client.sleep(clock::now() + MILLISECOND, false),
+            _ => client.sleep(NEVER, true),
         }
         client.listen(Listening::No);
     }

@@ -1,6 +1,6 @@
 //! How threads share a set: its lock, and the handle through which each has its jobs run.
 
-use super::jobs::{Job, Kind};
+use super::jobs::{CauseText, Job, Kind};
 use super::mailbox::{Mailbox, Wake};
 use super::rules::Rules;
 use super::state::State;
@@ -16,6 +16,8 @@ use std::time::{Duration, Instant};
 
 /// A worker can die as it rings, or overwrite a bell, so nobody sleeps for longer.
 const LONGEST_SLEEP: u64 = 250 * MILLISECOND;
+/// The same for a client with no open job, whose bell no worker has a reason to touch.
+const LONGEST_DOZE: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(crate) struct WorkerSet(Arc<Shared>);
@@ -91,6 +93,12 @@ impl WorkerSet {
         result
     }
 
+    fn cancel(&self, id: u64, cause: CauseText) {
+        if !self.is_inherited() {
+            self.with(|state| state.cancel(id, cause));
+        }
+    }
+
     /// Steps until `check` finds what it wants, or until `deadline`. It asks again when a worker
     /// comes or goes, and in a closed set when a job ends.
     pub fn wait_for<R>(
@@ -113,12 +121,29 @@ impl WorkerSet {
         }
     }
 
+    /// Drops the set here and now. No client may be left, but one's cancellation may be under way.
+    pub fn release(self) {
+        if !self.is_inherited() {
+            let shared = Arc::clone(&self.0);
+            drop(self);
+            drop_last(shared);
+        }
+    }
+
     fn take_bell(&self) -> usize {
         let (last, free) = &mut *self.own().bells.lock();
         free.pop().unwrap_or_else(|| {
             *last = SHARED_BELL.min(*last + 1);
             *last
         })
+    }
+}
+
+/// Waits for the other holders, which must be about to let go, and drops the value on this thread.
+pub(crate) fn drop_last<T>(mut shared: Arc<T>) {
+    while let Err(again) = Arc::try_unwrap(shared) {
+        shared = again;
+        std::thread::sleep(Duration::from_micros(20));
     }
 }
 
@@ -197,20 +222,22 @@ impl Client {
 
     /// Has its jobs cancelled with `context`.
     pub fn follow(&mut self, context: &Context) {
-        let (set, id, ended) = (self.set.clone(), self.id(), context.clone());
+        let (set, id, ended) = (Arc::downgrade(&self.set.0), self.id(), context.clone());
         self.on_cancel = Some(wake_on_cancel(context, move || {
-            cancel_for(&set, id, &ended)
+            let cause = cause_text(&ended);
+            if let Some(set) = set.upgrade() {
+                WorkerSet(set).cancel(id, cause);
+            }
         }));
     }
 
     /// Cancels its jobs for the cause of `context`, which has ended.
     pub fn cancel_for(&self, context: &Context) {
-        cancel_for(&self.set, self.id(), context);
+        self.set.cancel(self.id(), cause_text(context));
     }
 
     pub fn cancel(&self, why: &str) {
-        self.set
-            .with(|state| state.cancel(self.id(), Some(why.into())));
+        self.set.cancel(self.id(), Some(why.into()));
     }
 
     /// Says that the set has forgotten it, as it does a call that has its reply.
@@ -259,6 +286,13 @@ impl Client {
         self.hear();
     }
 
+    /// As [`sleep`](Self::sleep), while it has no open job. Whoever adds one must ring.
+    pub fn doze(&self) {
+        let heard = self.heard.load(Relaxed);
+        self.bell().wait(heard, Instant::now() + LONGEST_DOZE, true);
+        self.hear();
+    }
+
     /// The deadline of `context`, as workers read it.
     pub fn deadline(context: &Context) -> Moment {
         context
@@ -267,13 +301,10 @@ impl Client {
     }
 }
 
-fn cancel_for(set: &WorkerSet, id: u64, context: &Context) {
-    if !set.is_inherited() {
-        let cause = context.cause().filter(|cause| !cause.is_deadline());
-        let text =
-            cause.map(|it| attempt(|| it.to_string()).unwrap_or_else(|_| "cancelled".into()));
-        set.with(|state| state.cancel(id, text.map(Arc::from)));
-    }
+/// This runs users' code.
+fn cause_text(context: &Context) -> CauseText {
+    let cause = context.cause().filter(|cause| !cause.is_deadline())?;
+    Some(attempt(|| cause.to_string()).map_or("cancelled".into(), Arc::from))
 }
 
 impl Drop for Client {

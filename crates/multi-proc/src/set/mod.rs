@@ -18,7 +18,7 @@ mod staffing;
 mod state;
 mod worker;
 
-pub(crate) use client::{Client, WorkerSet};
+pub(crate) use client::{Client, WorkerSet, drop_last};
 pub(crate) use jobs::Job;
 pub(crate) use life::Timing;
 pub(crate) use mailbox::Wake;
