@@ -1,67 +1,35 @@
 //! The command line.
 
-use anyhow::{Result, anyhow, bail, ensure};
-use lexopt::prelude::*;
+use clap::builder::RangedU64ValueParser;
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum};
 use std::ffi::OsString;
 use std::path::PathBuf;
 
-pub const HELP: &str = "\
-Usage: cargo xtask bench [FLAGS]
-
-Times the backends in shuffled turns, and checks every result. A time is a median, and a ratio is
-the median of the ratios within each turn.
-
-  --suite NAME      cpu    workers that add up pseudo-random numbers (the default)
-                    spawn  starting and collecting small tasks
-                    map    many items on a few workers
-                    pool   calls into worker processes
-                    chan   messages between processes
-                    scale  time and peak memory at ten times the size
-                    all    every one of them
-  --only TEXT       just the rows whose name contains TEXT
-  --contender NAME  just this contender, as under a profiler; repeat the flag to keep several
-  --list            print the names of the rows and their contenders, and time nothing
-  --runs N          turns for each row (cpu: 100, scale: 5, others: 60)
-  --hog             keep one core busy meanwhile
-  --json            print JSON, with every sample
-  --svg DIR         also write a chart of each row into DIR
-  -h, --help        print this
-
-For the cpu suite:
-  --workers N,...   workers in a group; one block for each count (4)
-  --iterations N    numbers for each worker (10000000)
-  --backend B,...   from thread, pthread, proc and fork (thread,pthread,proc). `fork` adds a bare
-                    fork and the targets, as `--suite all` does
-
-The exit code is 1 if a row fails or gives a wrong result, and 2 for a bad flag. A missed target is
-reported, and is no failure.
-";
-
 /// More than this is a slip of the finger, and could fill the process table.
 const MAX_WORKERS: usize = 1024;
+const CPU: &str = "For the cpu suite";
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Suite {
+    /// Workers that add up pseudo-random numbers
     Cpu,
+    /// Starting and collecting small tasks
     Spawn,
+    /// Many items on a few workers
     Map,
+    /// Calls into worker processes
     Pool,
+    /// Messages between processes
     Chan,
+    /// Time and peak memory at ten times the size
     Scale,
+    /// Every one of them
     All,
 }
 
-const SUITES: [(&str, Suite); 7] = [
-    ("cpu", Suite::Cpu),
-    ("spawn", Suite::Spawn),
-    ("map", Suite::Map),
-    ("pool", Suite::Pool),
-    ("chan", Suite::Chan),
-    ("scale", Suite::Scale),
-    ("all", Suite::All),
-];
-
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Backend {
     Thread,
     Pthread,
@@ -69,100 +37,74 @@ pub enum Backend {
     Fork,
 }
 
-const BACKENDS: [(&str, Backend); 4] = [
-    ("thread", Backend::Thread),
-    ("pthread", Backend::Pthread),
-    ("proc", Backend::Proc),
-    ("fork", Backend::Fork),
-];
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Action {
-    Measure,
-    List,
-    Help,
-    /// How the benchmark starts a copy of itself to run one contender.
-    Serve {
-        row: usize,
-        contender: usize,
-    },
-}
-
-#[derive(Debug)]
+/// Times the backends in shuffled turns, and checks every result. A time is a median, and a ratio
+/// is the median of the ratios within each turn.
+#[derive(Debug, Parser)]
+#[command(
+    bin_name = "cargo xtask bench",
+    no_binary_name = true,
+    args_override_self = true,
+    allow_negative_numbers = true,
+    term_width = 100,
+    after_help = "The exit code is 1 if a row fails or gives a wrong result, and 2 for a bad flag. \
+        A missed target is reported, and is no failure."
+)]
 pub struct Options {
-    pub action: Action,
+    /// Which rows to time
+    #[arg(long, value_name = "NAME", default_value = "cpu")]
     pub suite: Suite,
-    pub only: String,
-    /// Empty for all of them.
+    /// Just the rows whose name contains TEXT
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
+    pub only: Option<String>,
+    /// Just this contender, as under a profiler; repeat the flag to keep several
+    #[arg(long = "contender", value_name = "NAME")]
     pub contenders: Vec<String>,
+    /// Print the names of the rows and their contenders, and time nothing
+    #[arg(long)]
+    pub list: bool,
+    /// Turns for each row [default: 100 for cpu, 60 for most, fewer for long rows]
+    #[arg(long, value_name = "N", value_parser = count())]
     pub runs: Option<usize>,
+    /// Keep one core busy meanwhile
+    #[arg(long)]
     pub hog: bool,
+    /// Print JSON, with every sample
+    #[arg(long)]
     pub json: bool,
+    /// Also write a chart of each row into DIR
+    #[arg(long, value_name = "DIR")]
     pub svg: Option<PathBuf>,
+
+    /// Workers in a group; one block for each count
+    #[arg(long, help_heading = CPU, value_name = "N,...", default_value = "4")]
+    #[arg(action = clap::ArgAction::Set, value_delimiter = ',', value_parser = workers)]
     pub workers: Vec<usize>,
+    /// Numbers for each worker
+    #[arg(long, help_heading = CPU, value_name = "N", default_value = "10000000")]
+    #[arg(value_parser = count())]
     pub iterations: usize,
+    /// `fork` adds a bare fork and the targets, as `--suite all` does
+    #[arg(long = "backend", help_heading = CPU, value_name = "B,...")]
+    #[arg(action = clap::ArgAction::Set, value_delimiter = ',')]
+    #[arg(default_value = "thread,pthread,proc")]
+    #[arg(default_values_if("suite", "all", ["thread", "pthread", "proc", "fork"]))]
     pub backends: Vec<Backend>,
+
+    /// The row and the contender that a copy of the benchmark runs
+    #[arg(long, hide = true, num_args = 2)]
+    pub serve: Vec<usize>,
 }
 
 impl Options {
-    pub fn parse(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self> {
-        let mut options = Self {
-            action: Action::Measure,
-            suite: Suite::Cpu,
-            only: String::new(),
-            contenders: Vec::new(),
-            runs: None,
-            hog: false,
-            json: false,
-            svg: None,
-            workers: vec![4],
-            iterations: 10_000_000,
-            backends: Vec::new(),
-        };
-        let mut cpu_flag = None;
-        let mut parser = lexopt::Parser::from_args(args);
-        while let Some(arg) = parser.next()? {
-            let flag = match arg {
-                Short('h') => "help".to_owned(),
-                Long(flag) => flag.to_owned(),
-                other => bail!(other.unexpected()),
-            };
-            let mut value = || anyhow::Ok(parser.value()?.string()?);
-            match &*flag {
-                "help" => options.action = Action::Help,
-                "list" => options.action = Action::List,
-                "suite" => options.suite = choice(&flag, &value()?, &SUITES)?,
-                "only" => options.only = value()?,
-                "contender" => options.contenders.push(value()?),
-                "runs" => options.runs = Some(count(&flag, &value()?)?),
-                "hog" => options.hog = true,
-                "json" => options.json = true,
-                "svg" => options.svg = Some(parser.value()?.into()),
-                "workers" => options.workers = list(&value()?, workers)?,
-                "iterations" => options.iterations = count(&flag, &value()?)?,
-                "backend" => {
-                    options.backends = list(&value()?, |name| choice(&flag, name, &BACKENDS))?;
-                }
-                "serve" => {
-                    let (row, contender) = (value()?.parse()?, value()?.parse()?);
-                    options.action = Action::Serve { row, contender };
-                }
-                _ => bail!(Long(&flag).unexpected()),
-            }
-            if matches!(&*flag, "workers" | "iterations" | "backend") {
-                cpu_flag = Some(flag);
-            }
-        }
-        if let Some(flag) = cpu_flag {
-            ensure!(
-                options.includes(Suite::Cpu),
-                "--{flag} is for the cpu suite alone"
-            );
-        }
-        if options.backends.is_empty() {
-            options.backends = vec![Backend::Thread, Backend::Pthread, Backend::Proc];
-            if options.suite == Suite::All {
-                options.backends.push(Backend::Fork);
+    pub fn parse(args: impl IntoIterator<Item: Into<OsString>>) -> Result<Self, clap::Error> {
+        let matches = Self::command().try_get_matches_from(args.into_iter().map(Into::into))?;
+        let options = Self::from_arg_matches(&matches)?;
+        for flag in ["workers", "iterations", "backend"] {
+            let id = flag.replace("backend", "backends");
+            if matches.value_source(&id) == Some(ValueSource::CommandLine)
+                && !options.includes(Suite::Cpu)
+            {
+                return Err(misuse(format!("--{flag} is for the cpu suite alone")));
             }
         }
         Ok(options)
@@ -173,30 +115,27 @@ impl Options {
     }
 }
 
-fn count(flag: &str, text: &str) -> Result<usize> {
-    let count = text.parse().ok().filter(|&count| count > 0);
-    count.ok_or_else(|| anyhow!("--{flag} needs a whole number from 1 up, not {text:?}"))
+pub fn misuse(message: impl std::fmt::Display) -> clap::Error {
+    clap::Error::raw(ErrorKind::InvalidValue, message)
 }
 
-fn workers(text: &str) -> Result<usize> {
-    let workers = count("workers", text)?;
-    ensure!(
-        workers <= MAX_WORKERS,
-        "--workers can be at most {MAX_WORKERS}, not {workers}"
-    );
-    Ok(workers)
+/// The first paragraph of `error`, on one line.
+pub fn one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let lines = text.lines().map(str::trim).take_while(|it| !it.is_empty());
+    Vec::from_iter(lines).join(" ")
 }
 
-fn choice<T: Copy>(flag: &str, text: &str, choices: &[(&str, T)]) -> Result<T> {
-    let found = choices.iter().find(|(name, _)| *name == text);
-    found.map(|&(_, value)| value).ok_or_else(|| {
-        let names: Vec<_> = choices.iter().map(|&(name, _)| name).collect();
-        anyhow!("--{flag} needs one of {}, not {text:?}", names.join(", "))
-    })
+fn count() -> RangedU64ValueParser<usize> {
+    RangedU64ValueParser::new().range(1..)
 }
 
-fn list<T>(text: &str, item: impl Fn(&str) -> Result<T>) -> Result<Vec<T>> {
-    text.split(',').map(item).collect()
+fn workers(text: &str) -> Result<usize, String> {
+    let count = text
+        .parse()
+        .ok()
+        .filter(|it| (1..=MAX_WORKERS).contains(it));
+    count.ok_or(format!("give at least 1 and at most {MAX_WORKERS}"))
 }
 
 #[cfg(test)]

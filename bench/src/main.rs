@@ -15,7 +15,7 @@ mod suites;
 mod work;
 
 use anyhow::{Context, Result, ensure};
-use cli::{Action, Options};
+use cli::Options;
 use machine::Machine;
 use plan::Row;
 use std::io::{self, Write};
@@ -29,17 +29,17 @@ fn main() -> ExitCode {
 
     let (options, rows) = match prepare() {
         Ok(prepared) => prepared,
+        Err(help) if !help.use_stderr() => help.exit(),
         Err(error) => {
-            eprintln!("error: {error}; see `cargo xtask bench --help`");
+            eprintln!("{}; see `cargo xtask bench --help`", cli::one_line(&error));
             return ExitCode::from(2);
         }
     };
     let mut out = io::stdout();
-    let result = match options.action {
-        Action::Help => write!(out, "{}", cli::HELP).map_err(Into::into),
-        Action::List => report::text::names(&mut out, &rows).map_err(Into::into),
-        Action::Serve { row, contender } => return runner::serve(&rows, row, contender),
-        Action::Measure => run(&options, &rows, &mut out),
+    let result = match options.serve[..] {
+        [row, contender] => return runner::serve(&rows, row, contender),
+        _ if options.list => report::text::names(&mut out, &rows).map_err(Into::into),
+        _ => run(&options, &rows, &mut out),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -53,19 +53,21 @@ fn main() -> ExitCode {
     }
 }
 
-fn prepare() -> Result<(Options, Vec<Row>)> {
+fn prepare() -> Result<(Options, Vec<Row>), clap::Error> {
     let options = Options::parse(env::args_os().skip(1))?;
     let mut rows = suites::rows(&options);
-    ensure!(
-        !rows.is_empty(),
-        "--only matches no row of this suite; choose another --suite, or --list its rows"
-    );
+    if rows.is_empty() {
+        return Err(cli::misuse(
+            "--only matches no row of this suite; choose another --suite, or --list its rows",
+        ));
+    }
     for name in &options.contenders {
         let mut contenders = rows.iter().flat_map(|row| &row.contenders);
-        ensure!(
-            contenders.any(|contender| contender.is_called(name)),
-            "--contender {name:?} is in none of the chosen rows; --list gives the names"
-        );
+        if !contenders.any(|contender| contender.is_called(name)) {
+            return Err(cli::misuse(format!(
+                "--contender {name:?} is in none of the chosen rows; --list gives the names"
+            )));
+        }
     }
     if !options.contenders.is_empty() {
         rows.iter_mut()

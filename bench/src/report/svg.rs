@@ -3,19 +3,19 @@
 use super::{Measured, duration, figure};
 use crate::plan::Layout;
 use anyhow::{Context, Result};
+use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 use std::fs;
 use std::path::Path;
 
-const WIDTH: f64 = 640.0;
-const MARGIN: f64 = 14.0;
-const HEADER: f64 = 54.0;
-const LINE: f64 = 22.0;
-/// A generous width for one character of a label.
-const CHAR: f64 = 7.2;
+const FONT: (&str, u32) = ("sans-serif", 15);
+const BAR: u32 = 24;
+const OURS: RGBColor = RGBColor(9, 105, 218);
+const OTHERS: RGBColor = RGBColor(175, 184, 193);
 
 pub fn save(dir: &Path, result: &Measured<'_>) -> Result<()> {
     let path = dir.join(file_name(&result.row.name));
-    fs::write(&path, chart(result)).with_context(|| format!("cannot write {}", path.display()))
+    fs::write(&path, chart(result)?).with_context(|| format!("cannot write {}", path.display()))
 }
 
 pub fn file_name(row: &str) -> String {
@@ -25,69 +25,52 @@ pub fn file_name(row: &str) -> String {
     words.join("-") + ".svg"
 }
 
-fn chart(result: &Measured<'_>) -> String {
+fn chart(result: &Measured<'_>) -> Result<String> {
+    let mut svg = String::new();
+    draw(result, &mut svg)?;
+    // With no line breaks around it, a label can be searched for.
+    Ok(svg.replace('\n', "") + "\n")
+}
+
+fn draw(result: &Measured<'_>, svg: &mut String) -> Result<()> {
     let row = result.row;
-    let bars: Vec<_> = result
-        .contenders()
-        .map(|(contender, samples)| {
-            let time = samples.time().median;
-            let mut label = duration(time);
-            if row.layout == Layout::Memory {
-                label += &format!(", peak {} MB", figure(samples.peak_mb()));
-            }
-            (contender, time, label)
-        })
-        .collect();
-    let (mut names, mut labels, mut longest) = (0.0_f64, 0.0_f64, 0.0_f64);
-    for (contender, time, label) in &bars {
-        names = names.max(contender.name.len() as f64 * CHAR);
-        labels = labels.max(label.len() as f64 * CHAR);
-        longest = longest.max(*time);
+    let (count, turns) = (result.samples.len(), result.samples[0].nanos.len());
+    let times = result.samples.iter().map(|it| it.time().median);
+    let names = row.contenders.iter().map(|it| it.name.len() as u32);
+    let unit = row.unit();
+
+    let page = SVGBackend::with_string(svg, (680, 64 + BAR * count as u32));
+    let page = page.into_drawing_area();
+    // A background of its own keeps it legible on a dark page.
+    page.fill(&WHITE)?;
+    let page = page.titled(&row.name, FONT.into_font().style(FontStyle::Bold))?;
+    let caption = format!("Time per {unit}, median of n={turns}. Shorter is better.");
+    let mut chart = ChartBuilder::on(&page)
+        .caption(caption, FONT)
+        .margin(8)
+        .margin_left(22 + 7 * names.max().unwrap_or(0))
+        .margin_right(170)
+        .build_cartesian_2d(0.0..times.fold(1e-3, f64::max), count as f64..0.0)?;
+    let area = chart.plotting_area();
+    let text = |words: String, x: i32, side: HPos| {
+        let style = TextStyle::from(FONT).pos(Pos::new(side, VPos::Center));
+        Text::new(words, (x, 0), style)
+    };
+    let mut bars = Vec::new();
+    for (place, (contender, samples)) in result.contenders().enumerate() {
+        let (time, y) = (samples.time().median, place as f64 + 0.5);
+        let mut label = duration(time);
+        if row.layout == Layout::Memory {
+            label += &format!(", peak {} MB", figure(samples.peak_mb()));
+        }
+        area.draw(&(EmptyElement::at((0.0, y)) + text(contender.name.clone(), -8, HPos::Right)))?;
+        area.draw(&(EmptyElement::at((time, y)) + text(label, 6, HPos::Left)))?;
+        let colour = if contender.ours { OURS } else { OTHERS };
+        bars.push(Rectangle::new(
+            [(0.0, y - 0.35), (time, y + 0.35)],
+            colour.filled(),
+        ));
     }
-    let left = MARGIN + names + 8.0;
-    let room = WIDTH - left - labels - MARGIN;
-    let height = HEADER + LINE * bars.len() as f64 + MARGIN / 2.0;
-    let caption = format!(
-        "Time per {}, median of n={}. Shorter is better.",
-        row.unit(),
-        result.samples[0].nanos.len()
-    );
-
-    let mut lines = vec![
-        format!(
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{WIDTH}" height="{height}" viewBox="0 0 {WIDTH} {height}" role="img" font-family="sans-serif" font-size="12" fill="#1f2328">"##
-        ),
-        format!("<title>{}</title>", escape(&row.name)),
-        // A background of its own keeps it legible on a dark page.
-        r#"<rect width="100%" height="100%" fill="white"/>"#.into(),
-        text(MARGIN, 23.0, r#" font-weight="bold""#, &row.name),
-        text(MARGIN, 41.0, r##" fill="#59636e""##, &caption),
-    ];
-    for (place, (contender, time, label)) in bars.iter().enumerate() {
-        let top = HEADER + LINE * place as f64;
-        let length = (room * time / longest).max(1.0);
-        let colour = if contender.ours { "#0969da" } else { "#afb8c1" };
-        lines.extend([
-            text(
-                left - 8.0,
-                top + 12.0,
-                r#" text-anchor="end""#,
-                &contender.name,
-            ),
-            format!(
-                r#"<rect x="{left:.1}" y="{top}" width="{length:.1}" height="16" fill="{colour}"/>"#
-            ),
-            text(left + length + 6.0, top + 12.0, "", label),
-        ]);
-    }
-    lines.join("\n") + "\n</svg>\n"
-}
-
-fn text(x: f64, y: f64, attributes: &str, words: &str) -> String {
-    let words = escape(words);
-    format!(r#"<text x="{x:.1}" y="{y}"{attributes}>{words}</text>"#)
-}
-
-fn escape(words: &str) -> String {
-    words.replace('&', "&amp;").replace('<', "&lt;")
+    chart.draw_series(bars)?;
+    Ok(page.present()?)
 }

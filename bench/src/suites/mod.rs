@@ -34,7 +34,7 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Chan, chan::rows()),
         (Suite::Scale, scale::rows()),
     ];
-    let only = options.only.to_lowercase();
+    let only = options.only.as_deref().unwrap_or("").to_lowercase();
     suites
         .into_iter()
         .filter(|(suite, _)| options.includes(*suite))
