@@ -74,6 +74,12 @@ fn max_rss(who: libc::c_int) -> io::Result<u64> {
     Ok(usage.ru_maxrss as u64 * unit)
 }
 
+/// Whether `program` is on the `PATH`.
+pub fn is_installed(program: &str) -> bool {
+    let path = std::env::var_os("PATH").unwrap_or_default();
+    std::env::split_paths(&path).any(|dir| dir.join(program).is_file())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

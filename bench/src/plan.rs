@@ -1,5 +1,6 @@
 //! What is to be timed, and what is hoped of it.
 
+use crate::machine::is_installed;
 use crate::runner::Stage;
 use crate::work::Work;
 use anyhow::Result;
@@ -92,6 +93,14 @@ impl Row {
         };
         let names = (self.contenders[0].name.clone(), other.name.clone());
         self.with(other).compare(&names.0, &names.1, goal)
+    }
+
+    /// As [`beside`](Self::beside), for a contender that needs `program` to be installed.
+    pub fn beside_program(self, program: &str, other: Option<Contender>, goal: Goal) -> Self {
+        match is_installed(program) {
+            true => self.beside(other, goal),
+            false => self,
+        }
     }
 
     /// Compares two contenders, if the row has both.

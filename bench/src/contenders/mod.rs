@@ -10,6 +10,8 @@ pub mod chan;
 #[cfg(feature = "peers")]
 pub mod crossbeam;
 #[cfg(feature = "peers")]
+pub mod foreign;
+#[cfg(feature = "peers")]
 pub mod ipc_channel;
 pub mod pipe;
 pub mod pool;

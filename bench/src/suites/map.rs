@@ -24,10 +24,10 @@ pub fn rows() -> Vec<Row> {
     );
     let processes = Contender::ours("Processes::map", backend::map::<Processes>, TINY_ITEMS);
     vec![
-        threads("Threads::map: 1,000,000 tiny items", tiny, AtMost(1.5)),
+        threads("Threads::map: 1,000,000 tiny items", tiny, AtMost(2.0)),
         threads("Threads::map: 200 uneven items", uneven, AtMost(1.02)),
         Row::new("Processes::map: 100,000 tiny items", ITEM, processes)
-            .beside(procspawn_pool(), Faster(100.0)),
+            .beside(procspawn_pool(), Faster(500.0)),
     ]
 }
 

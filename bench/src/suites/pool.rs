@@ -6,6 +6,8 @@ use crate::plan::Goal::{Faster, Report};
 use crate::plan::{Contender, Per, Row};
 use crate::work::{Job, Tasks};
 
+const PYTHON: &str = "ProcessPoolExecutor";
+
 pub fn rows() -> Vec<Row> {
     let (calls, four) = (Tasks::new(200, Job::Tiny), Tasks::new(4, Job::Empty));
     let call = |name| Contender::ours(name, pool::call, calls);
@@ -20,10 +22,20 @@ pub fn rows() -> Vec<Row> {
         )
         .beside(
             peer!("procspawn::Pool", procspawn::pool_call, calls),
-            Faster(5.0),
+            Faster(20.0),
+        )
+        .beside_program(
+            "python3",
+            peer!(PYTHON, foreign::executor_call, calls),
+            Report,
         ),
         Row::new("Pool::map: 100,000 tiny items", Per::Item("item"), map)
-            .beside(procspawn_pool(), Faster(30.0)),
+            .beside(procspawn_pool(), Faster(500.0))
+            .beside_program(
+                "python3",
+                peer!(PYTHON, foreign::executor_map, TINY_ITEMS),
+                Report,
+            ),
         Row::new(
             "Pool::call: 1 GiB touched, round trip",
             Per::Item("call"),

@@ -43,8 +43,13 @@ fn back_to_back() -> Row {
     let work = FOUR.repeated(300);
     Row::new("Threads: 4 empty tasks, back to back", GROUP, threads(work))
         .beside(std_scope(work), Faster(30.0))
-        .beside(rayon_scope(work), Faster(3.0))
+        .beside(rayon_scope(work), Faster(4.0))
         .beside(spawn_blocking(work), Faster(5.0))
+        .beside_program(
+            "go",
+            peer!("Go errgroup", foreign::errgroup, work),
+            AtMost(3.0),
+        )
 }
 
 fn after_idle() -> Row {

@@ -87,6 +87,27 @@ impl Tasks {
         })
     }
 
+    /// For a contender that times itself. `sample` gives the values of all its repeats.
+    #[cfg(feature = "peers")]
+    pub fn serve_timed(
+        self,
+        stage: &Stage,
+        mut sample: impl FnMut() -> Result<(Duration, Vec<u64>)>,
+    ) -> Result<()> {
+        let expected = self.serial_digest();
+        stage.serve(|| {
+            let (time, values) = sample()?;
+            ensure!(
+                values.len() == self.count * self.repeats,
+                "it has left values out"
+            );
+            for group in values.chunks(self.count) {
+                check(group.to_vec(), expected)?;
+            }
+            Ok(time)
+        })
+    }
+
     /// A digest takes no memory, so the peak is the contender's own.
     fn serial_digest(self) -> u64 {
         (0..self.count).fold(0, |digest, index| absorb(digest, self.job.run(index)))
