@@ -2,7 +2,7 @@
 
 use crate::engine::Engine;
 use crate::group::scope::run_scope;
-use crate::map::{self, in_order};
+use crate::map::{self, InOrder};
 use crate::{Configure, Context, Errors, Group, Outcome, Scope, Stream, TaskError};
 
 /// A place to run tasks that return `T`. Each backend sets its own bound on `T`.
@@ -67,7 +67,7 @@ pub trait Backend<T>: Configure {
         F: Fn(&Context, I::Item) -> anyhow::Result<T> + Sync,
     {
         let items = items.into_iter();
-        let mut results = in_order(&items);
+        let mut results = InOrder::new(&items);
         self.map_each(items, f, |it| results.put(it.index, it.result));
         results.finish()
     }

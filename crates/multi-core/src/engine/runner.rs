@@ -12,6 +12,8 @@ pub struct Runner<'a> {
     judge: &'a Judge,
     /// Serves the next task too, unless a task cancels it or keeps a hold on it.
     spare: Option<Context>,
+    /// Whether a value needs no more than to be returned.
+    is_plain: bool,
 }
 
 /// What a call of a task gives.
@@ -20,12 +22,17 @@ type Ending<T> = Result<anyhow::Result<T>, Failure>;
 impl<'a> Runner<'a> {
     /// A runner for the group of `judge`.
     pub fn new(judge: &'a Judge) -> Self {
-        Self { judge, spare: None }
+        let is_plain = judge.task_timeout().is_none() && !judge.heeds_successes();
+        Self {
+            judge,
+            spare: None,
+            is_plain,
+        }
     }
 
     /// Runs `task`, or skips it if the group is cancelled, and reports it to the judge. When this
     /// returns the task is gone. It never unwinds.
-    #[inline]
+    #[inline(always)]
     pub fn run<T>(
         &mut self,
         label: &Label,
@@ -34,9 +41,11 @@ impl<'a> Runner<'a> {
         if self.judge.context().is_cancelled() {
             return Err(self.judge.skipped(label, task));
         }
-        let context = self.context();
-        let ending = attempt(|| task(context));
-        self.conclude(label, ending)
+        let (is_plain, context) = (self.is_plain, self.context());
+        match attempt(|| task(context)) {
+            Ok(Ok(value)) if is_plain && is_reusable(context) => Ok(value),
+            ending => self.conclude(label, ending),
+        }
     }
 
     #[inline]
@@ -49,7 +58,7 @@ impl<'a> Runner<'a> {
             })
     }
 
-    #[inline]
+    #[inline(never)]
     fn conclude<T>(&mut self, label: &Label, ending: Ending<T>) -> Report<T> {
         let (judge, context) = (self.judge, self.context());
         let report = match ending {
@@ -65,10 +74,15 @@ impl<'a> Runner<'a> {
             }
             Err(panic) => Err(judge.failed(label, panic)),
         };
-        if judge.task_timeout().is_some() || context.is_cancelled() || is_shared(context) {
+        if judge.task_timeout().is_some() || !is_reusable(context) {
             // Its cause may be a user's value.
             contain(|| self.spare = None);
         }
         report
     }
+}
+
+#[inline]
+fn is_reusable(context: &Context) -> bool {
+    !context.is_cancelled() && !is_shared(context)
 }

@@ -1,5 +1,6 @@
 //! `map` and `map_each`, which owe an outcome to every item.
 
+use super::InOrder;
 use super::window::{Bounds, Input, Window};
 use super::workers::{Collect, Dispatch};
 use crate::config::Config;
@@ -13,7 +14,8 @@ use std::time::Instant;
 const LARGEST: usize = 512;
 /// The largest window of plain ones, for each worker.
 const LARGEST_PLAIN: usize = 8192;
-const PLAIN_BYTES: usize = 64;
+/// An item and its value are plain if they have no destructor, and fit in this.
+const PLAIN_BYTES: usize = 128;
 
 /// One `map`, `map_each` or `stream`, for a backend that has its own workers.
 ///
@@ -23,7 +25,7 @@ const PLAIN_BYTES: usize = 64;
 pub struct Map<'a> {
     pub(super) judge: &'a Judge,
     pub(super) workers: usize,
-    pub(super) read_ahead: Option<usize>,
+    read_ahead: Option<usize>,
 }
 
 /// Cancels a map that is left before its end.
@@ -46,66 +48,79 @@ impl<'a> Map<'a> {
         }
     }
 
-    pub(super) fn window<I, T, C: Collect<T>>(self) -> Window<Result<T, TaskError>> {
-        let plain = !(needs_drop::<I>() || needs_drop::<T>())
-            && size_of::<I>().max(size_of::<T>()) <= PLAIN_BYTES;
-        let usual = match plain {
-            true => LARGEST_PLAIN.saturating_mul(self.workers),
+    /// The largest window for `Held`, which is what stays in memory because it was read ahead.
+    pub(super) fn largest<Held>(self, plain: usize) -> usize {
+        match !needs_drop::<Held>() && size_of::<Held>() <= PLAIN_BYTES {
+            true => plain.saturating_mul(self.workers),
             false => LARGEST,
-        };
+        }
+    }
+
+    pub(super) fn window<R>(self, largest: usize) -> Window<R> {
         Window::new(Bounds {
             workers: self.workers,
             read_ahead: self.read_ahead,
-            largest: C::LARGEST_WINDOW.unwrap_or(usual),
+            largest,
         })
     }
 
+    pub(super) fn usual_window<Held, T, C: Collect<T>>(self) -> Window<Result<T, TaskError>> {
+        self.window(C::LARGEST_WINDOW.unwrap_or(self.largest::<Held>(LARGEST_PLAIN)))
+    }
+
     /// Does the work of [`Backend::map`](crate::Backend::map).
-    pub fn collect<I, T>(
+    pub fn collect<I, T, C: Collect<T>>(
         self,
         items: impl Iterator<Item = I>,
-        workers: (impl Dispatch<I>, impl Collect<T>),
+        workers: (impl Dispatch<I>, C),
     ) -> Vec<Result<T, TaskError>> {
-        let mut results = in_order(&items);
-        self.run(items, workers, |index, result| results.put(index, result));
+        let (window, mut results) = (self.usual_window::<I, T, C>(), InOrder::new(&items));
+        let mut each = |index, result| results.put(index, result);
+        self.run(window, items, workers, &mut each, drain);
         results.finish()
     }
 
     /// Does the work of [`Backend::map_each`](crate::Backend::map_each).
-    pub fn for_each<I, T>(
+    pub fn for_each<I, T, C: Collect<T>>(
         self,
         items: impl Iterator<Item = I>,
-        workers: (impl Dispatch<I>, impl Collect<T>),
+        workers: (impl Dispatch<I>, C),
         mut each: impl FnMut(Outcome<T>),
     ) {
-        self.run(items, workers, |index, result| {
-            each(Label::unnamed(index).outcome(result));
-        });
+        let mut each = |index, result| each(Label::unnamed(index).outcome(result));
+        self.run(
+            self.usual_window::<(I, T), T, C>(),
+            items,
+            workers,
+            &mut each,
+            drain,
+        );
     }
 
-    fn run<I, T, C: Collect<T>>(
+    /// Returns the number of items. `take` sees to the results that have come, and counts them.
+    /// The error of an item that is never sent goes straight to `each`.
+    pub(super) fn run<I, T, C: Collect<T>, E: FnMut(usize, Result<T, TaskError>)>(
         self,
+        mut window: Window<Result<T, TaskError>>,
         mut items: impl Iterator<Item = I>,
         (dispatch, mut collect): (impl Dispatch<I>, C),
-        mut each: impl FnMut(usize, Result<T, TaskError>),
-    ) {
-        let (mut window, start) = (self.window::<I, T, C>(), Instant::now());
+        each: &mut E,
+        take: impl Fn(&mut C, &mut E) -> usize,
+    ) -> usize {
+        let start = Instant::now();
         let mut dispatch = Some(dispatch);
         let abandon = Abandon(self.judge);
         while !window.is_done() {
-            let (read, mut passed) = (window.read(), 0);
-            collect.drain(|index, result| {
-                passed += 1;
-                each(index, result);
-            });
+            let (read, passed) = (window.read(), take(&mut collect, each));
             window.pass(passed);
             window.adapt(start.elapsed(), collect.cost());
             if let Some(open) = &mut dispatch {
                 if self.judge.context().is_cancelled() {
                     open.flush();
-                    self.skip(&mut window, &mut items, &collect, &mut each);
+                    self.skip(&mut window, &mut items, &collect, &mut *each);
                 } else {
-                    self.read(&mut window, &mut items, open, &collect);
+                    // The next read may block, so what has finished is handed over first.
+                    Self::read(&mut window, &mut items, open, || collect.has_results());
                 }
             }
             if window.input() != Input::Open {
@@ -116,33 +131,38 @@ impl<'a> Map<'a> {
             }
         }
         std::mem::forget(abandon);
+        window.read()
     }
 
-    /// Reads and starts items until there is a reason to look at something else.
-    #[inline]
+    /// Reads and starts items until there is a reason to look at something else, such as `stop`.
+    // By itself its loop keeps to registers.
+    #[inline(never)]
     pub(super) fn read<I, T>(
-        self,
         window: &mut Window<Result<T, TaskError>>,
         items: &mut impl Iterator<Item = I>,
         dispatch: &mut impl Dispatch<I>,
-        collect: &impl Collect<T>,
+        stop: impl Fn() -> bool,
     ) {
-        let (context, end, batch) = (self.judge.context(), window.end(), window.batch());
-        let (mut index, mut input) = (window.read(), Input::Open);
-        loop {
-            if index >= end || !dispatch.has_room() || input == Input::Ended {
-                break dispatch.flush();
+        let (end, batch) = (window.end(), window.batch());
+        let (first, mut input) = (window.read(), Input::Open);
+        let (mut index, mut end) = (first, if batch == 1 { end.min(first + 1) } else { end });
+        let next = || {
+            if stop() {
+                end = end.min(index.max(first + 1));
+            }
+            if index >= end {
+                return None;
             }
             let Some(item) = items.next() else {
                 input = Input::Ended;
-                continue;
+                return None;
             };
-            dispatch.send(index, item, batch);
             index += 1;
-            // The next read may block, so what has finished is handed over first.
-            if batch == 1 || collect.has_results() || context.is_cancelled() {
-                break;
-            }
+            Some(item)
+        };
+        dispatch.send_some(first, std::iter::from_fn(next), batch);
+        if index >= window.end() || input == Input::Ended || !dispatch.has_room() {
+            dispatch.flush();
         }
         window.advance(index, input);
     }
@@ -153,7 +173,7 @@ impl<'a> Map<'a> {
         window: &mut Window<Result<T, TaskError>>,
         items: &mut impl Iterator<Item = I>,
         collect: &impl Collect<T>,
-        each: &mut impl FnMut(usize, Result<T, TaskError>),
+        mut each: impl FnMut(usize, Result<T, TaskError>),
     ) {
         while window.read() < window.end() {
             let index = window.read();
@@ -174,44 +194,21 @@ impl<'a> Map<'a> {
     }
 }
 
+/// Drains `collect`, and says how many results it had.
+#[inline]
+fn drain<T>(
+    collect: &mut impl Collect<T>,
+    each: &mut impl FnMut(usize, Result<T, TaskError>),
+) -> usize {
+    let mut count = 0;
+    collect.drain(|index, result| {
+        count += 1;
+        each(index, result);
+    });
+    count
+}
+
 /// Whether `items` says that it never ends. A cancelled `map` stops reading such an input.
 pub fn is_endless(items: &impl Iterator) -> bool {
     items.size_hint() == (usize::MAX, None)
-}
-
-/// The results of a `map`, by index.
-pub(crate) struct InOrder<R>(Vec<Option<R>>);
-
-/// Room for the results of `items`.
-pub(crate) fn in_order<R>(items: &impl Iterator) -> InOrder<R> {
-    let mut results = Vec::new();
-    // The hint may be wild.
-    let _ = results.try_reserve_exact(items.size_hint().0);
-    InOrder(results)
-}
-
-impl<R> InOrder<R> {
-    #[inline]
-    pub fn put(&mut self, index: usize, result: R) {
-        if index > self.0.len() {
-            self.0.resize_with(index, || None);
-        }
-        match self.0.get_mut(index) {
-            Some(place) => *place = Some(result),
-            None => self.0.push(Some(result)),
-        }
-    }
-
-    pub fn finish(mut self) -> Vec<R> {
-        let results = std::mem::take(&mut self.0).into_iter();
-        results
-            .map(|it| it.expect("every item has an outcome"))
-            .collect()
-    }
-}
-
-impl<R> Drop for InOrder<R> {
-    fn drop(&mut self) {
-        multi_runtime::discard_each(self.0.drain(..));
-    }
 }

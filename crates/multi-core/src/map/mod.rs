@@ -5,6 +5,7 @@
 //! differ only in how those two get a batch run.
 
 mod driver;
+mod in_order;
 mod reader;
 mod stream;
 pub(crate) mod tasks;
@@ -12,7 +13,7 @@ pub(crate) mod threads;
 mod window;
 mod workers;
 
-pub(crate) use driver::in_order;
 pub use driver::{Map, is_endless};
+pub(crate) use in_order::InOrder;
 pub use stream::Stream;
 pub use workers::{Collect, Dispatch};

@@ -123,7 +123,8 @@ impl<T, I: Iterator, D: Dispatch<I::Item>> Feed<T> for InPlace<I, D> {
                 let item = catch_unwind(AssertUnwindSafe(|| self.items.next()));
                 item.map_err(|panic| self.panic = Some(panic)).ok()?
             });
-            map.read(window, &mut items, dispatch, collect);
+            let stop = || collect.has_results() || map.judge.context().is_cancelled();
+            Map::read(window, &mut items, dispatch, stop);
         }
         if self.panic.is_some() {
             drop(Abandon(map.judge));
@@ -222,7 +223,7 @@ impl<'a> Map<'a> {
     fn driver<I, T, F: Feed<T>, C: Collect<T>>(self, feed: F, collect: C) -> Driver<'a, T, F, C> {
         Driver {
             map: self,
-            window: self.window::<I, T, C>(),
+            window: self.usual_window::<(I, T), T, C>(),
             start: Instant::now(),
             feed,
             collect,

@@ -11,6 +11,18 @@ pub trait Dispatch<I> {
     /// Items are quick enough for a worker to take `batch` of them at a time.
     fn send(&mut self, index: usize, item: I, batch: usize);
 
+    /// Sends `items`, numbered from `first`, while it has room. It may stop after any of them.
+    #[inline]
+    fn send_some(&mut self, first: usize, mut items: impl Iterator<Item = I>, batch: usize) {
+        let mut index = first;
+        while self.has_room()
+            && let Some(item) = items.next()
+        {
+            self.send(index, item, batch);
+            index += 1;
+        }
+    }
+
     /// Whether it can take another item now. If not, [`Collect::wait`] must return once it can.
     /// It is not asked where the input has a thread of its own.
     fn has_room(&self) -> bool {

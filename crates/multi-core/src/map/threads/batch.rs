@@ -1,139 +1,155 @@
-//! A batch of a map's items, each in a slot that its result then takes over.
+//! A batch of a map's items, and the slots for their results.
 //!
-//! A slot has one owner at a time. It is the [`Writer`]'s until `filled` covers it, then that of
-//! the worker which moves `claimed` past it, and the [`Reader`]'s once its `done` is set. Items are
-//! claimed one by one. That is cheap while a batch has one worker, and lets another join in when
+//! An item's slot is the [`Writer`]'s until `filled` covers it, and then belongs to the worker that
+//! moves `claimed` past it. That worker alone puts the result, which the one [`Reader`] takes. Items
+//! are claimed one by one. That is cheap while a batch has one worker, and lets another join in when
 //! an item turns out slow.
 
-use multi_runtime::discard_each;
-use std::cell::UnsafeCell;
-use std::mem::{self, needs_drop};
+use super::results::{Results, Slot, View};
+use multi_runtime::{Padded, discard_each};
+use std::mem::{self, MaybeUninit};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-enum Content<I, R> {
-    Empty,
-    Item(I),
-    Result(R),
-}
-
-struct Slot<I, R> {
-    content: UnsafeCell<Content<I, R>>,
-    done: AtomicBool,
-}
-
-impl<I, R> Slot<I, R> {
-    /// # Safety
-    ///
-    /// The caller must own the slot.
-    #[inline(always)]
-    unsafe fn take(&self) -> Content<I, R> {
-        // SAFETY: nobody else touches the content.
-        unsafe { self.content.get().replace(Content::Empty) }
-    }
-
-    /// # Safety
-    ///
-    /// As for `take`. The slot should be empty, or what it holds is leaked.
-    #[inline(always)]
-    unsafe fn put(&self, content: Content<I, R>) {
-        // SAFETY: nobody else touches the content.
-        unsafe { self.content.get().write(content) }
-    }
-}
-
+#[repr(C)]
 pub(super) struct Batch<I, R> {
-    /// The index of the first item in the whole input.
-    first: usize,
-    slots: Box<[Slot<I, R>]>,
-    filled: AtomicUsize,
-    claimed: AtomicUsize,
+    filled: Padded<AtomicUsize>,
+    claimed: Padded<AtomicUsize>,
+    /// Whether `filled` is at its end. To look at that would slow the writer down.
+    is_full: AtomicBool,
     /// How many workers are in it. It is only a hint.
     pub workers: AtomicUsize,
+    /// How many results have been put by workers that have since left.
+    finished: AtomicUsize,
+    /// The index of the first item in the whole input.
+    first: usize,
+    items: Box<[Slot<I>]>,
+    results: Results<R>,
 }
 
 // SAFETY: a slot has one owner at a time, so items and results only move between threads.
 unsafe impl<I: Send, R: Send> Sync for Batch<I, R> {}
 
-/// An empty batch for `len` items from the index `first` on.
-pub(super) fn new<I, R>(first: usize, len: usize) -> (Writer<I, R>, Reader<I, R>) {
-    let slot = |_| Slot {
-        content: UnsafeCell::new(Content::Empty),
-        done: AtomicBool::new(false),
-    };
+/// An empty batch for the items from the index `first` on.
+pub(super) fn new<I, R>(first: usize, results: Results<R>) -> (Writer<I, R>, Reader<I, R>) {
+    // This memory was last read on another core. One sweep of zeros fetches it back several times
+    // faster than the single stores of `push` would.
+    let items = (0..results.len()).map(|_| MaybeUninit::zeroed().into());
     let batch = Arc::new(Batch {
-        first,
-        slots: (0..len).map(slot).collect(),
-        filled: AtomicUsize::new(0),
-        claimed: AtomicUsize::new(0),
+        filled: Padded::default(),
+        claimed: Padded::default(),
+        is_full: AtomicBool::new(false),
         workers: AtomicUsize::new(0),
+        finished: AtomicUsize::new(0),
+        first,
+        items: items.collect(),
+        results,
     });
     let reader = Reader {
         batch: Arc::clone(&batch),
         front: 0,
         taken: 0,
+        counted: 0,
     };
     (Writer(batch), reader)
 }
 
 impl<I, R> Batch<I, R> {
     pub fn claimed(&self) -> usize {
-        self.claimed.load(Relaxed)
+        self.claimed.0.load(Relaxed)
+    }
+
+    pub fn is_entered(&self) -> bool {
+        self.workers.load(Acquire) > 0
     }
 
     pub fn is_single(&self) -> bool {
-        self.slots.len() == 1
+        self.items.len() == 1
     }
 
     pub fn has_unclaimed(&self) -> bool {
-        self.claimed() < self.filled.load(Relaxed)
+        self.claimed() < self.filled.0.load(Relaxed)
     }
 
-    #[inline]
     pub fn is_full(&self) -> bool {
-        self.filled.load(Relaxed) == self.slots.len()
+        self.is_full.load(Acquire)
     }
 
     pub fn is_all_claimed(&self) -> bool {
-        self.claimed() == self.slots.len()
+        self.claimed() == self.items.len()
     }
 
-    /// Claims up to `most` items, one after another. It stores what `run` makes of each, and then
-    /// calls `stored`.
+    /// Joins in, for the items that are there now. `answered` is called after each result.
     #[inline(always)]
-    pub fn work(&self, most: usize, mut run: impl FnMut(usize, I) -> R, stored: impl Fn()) {
-        let (slots, first) = (&self.slots[..self.filled.load(Acquire)], self.first);
-        let mut at = self.claimed();
-        for _ in 0..most {
-            let slot = loop {
-                let Some(slot) = slots.get(at) else { return };
-                match self.claimed.compare_exchange(at, at + 1, Relaxed, Relaxed) {
-                    Ok(_) => break slot,
-                    Err(next) => at = next,
-                }
-            };
-            // SAFETY: `filled` covers the slot, and this is the one claim of it.
-            let Content::Item(item) = (unsafe { slot.take() }) else {
-                unreachable!("a filled slot holds an item")
-            };
-            let result = run(first + at, item);
-            // SAFETY: the slot is this worker's until `done` is set.
-            unsafe { slot.put(Content::Result(result)) };
-            slot.done.store(true, Release);
-            stored();
-            at += 1;
+    pub fn visit<A: Fn()>(&self, answered: A) -> Visit<'_, I, R, A> {
+        Visit {
+            batch: self,
+            items: &self.items[..self.filled.0.load(Acquire)],
+            results: self.results.view(),
+            at: self.claimed(),
+            owes: false,
+            count: 0,
+            answered,
         }
     }
 }
 
 impl<I, R> Drop for Batch<I, R> {
     fn drop(&mut self) {
-        if needs_drop::<Content<I, R>>() {
-            let contents = self.slots.iter_mut().map(|slot| slot.content.get_mut());
-            let held = contents.filter(|content| !matches!(content, Content::Empty));
-            discard_each(held.map(|content| mem::replace(content, Content::Empty)));
+        let left = self.items[self.claimed()..self.filled.0.load(Relaxed)].iter();
+        // SAFETY: these were filled and never claimed, and are not read again.
+        discard_each(left.map(|it| unsafe { (*it.get()).assume_init_read() }));
+    }
+}
+
+/// One worker's time in a batch.
+pub(super) struct Visit<'a, I, R, A> {
+    batch: &'a Batch<I, R>,
+    /// Those that were filled when it began.
+    items: &'a [Slot<I>],
+    results: View<'a, R>,
+    at: usize,
+    /// Whether the item `at` has been claimed, and has no result yet.
+    owes: bool,
+    count: usize,
+    answered: A,
+}
+
+impl<I, R, A: Fn()> Visit<'_, I, R, A> {
+    /// The next item and its index. Answer it before claiming another.
+    #[inline(always)]
+    pub fn claim(&mut self) -> Option<(usize, I)> {
+        let claimed = &self.batch.claimed.0;
+        // To lose twice in a row, it must share quick items with a worker that is faster alone.
+        for _ in 0..2 {
+            let slot = self.items.get(self.at)?;
+            if let Err(next) = claimed.compare_exchange(self.at, self.at + 1, Relaxed, Relaxed) {
+                (self.at, self.owes) = (next, false);
+                continue;
+            }
+            self.owes = true;
+            // SAFETY: `filled` covers the slot, and this is the one claim of it.
+            let item = unsafe { (*slot.get()).assume_init_read() };
+            return Some((self.batch.first + self.at, item));
         }
+        None
+    }
+
+    #[inline(always)]
+    pub fn answer(&mut self, result: R) {
+        assert!(mem::take(&mut self.owes), "an item is answered once");
+        // SAFETY: this worker alone has claimed the item, and has not answered it.
+        unsafe { self.results.put(self.at, result) };
+        (self.at, self.count) = (self.at + 1, self.count + 1);
+        (self.answered)();
+    }
+}
+
+impl<I, R, A> Drop for Visit<'_, I, R, A> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.batch.finished.fetch_add(self.count, Release);
     }
 }
 
@@ -141,27 +157,53 @@ impl<I, R> Drop for Batch<I, R> {
 pub(super) struct Writer<I, R>(Arc<Batch<I, R>>);
 
 impl<I, R> Writer<I, R> {
-    #[inline]
     pub fn batch(&self) -> &Arc<Batch<I, R>> {
         &self.0
     }
 
-    /// Offers `item` to the workers. The batch must not be full.
-    #[inline]
-    pub fn push(&mut self, item: I) {
-        let at = self.0.filled.load(Relaxed);
-        // SAFETY: `filled` does not cover this slot yet, and only this handle moves it.
-        unsafe { self.0.slots[at].put(Content::Item(item)) };
-        self.0.filled.store(at + 1, Release);
+    /// Offers `item` and then `more` to the workers, up to `most` in all, and calls `offered` before
+    /// each read. It says whether the batch is now full, which it must not have been.
+    #[inline(always)]
+    pub fn fill(
+        &mut self,
+        mut item: I,
+        mut more: impl Iterator<Item = I>,
+        most: usize,
+        offered: impl Fn(),
+    ) -> bool {
+        let batch = &*self.0;
+        let mut at = batch.filled.0.load(Relaxed);
+        let slots = &batch.items[..batch.items.len().min(at.saturating_add(most))];
+        loop {
+            // SAFETY: `filled` does not cover this slot yet, and only this handle moves it.
+            unsafe { (*slots[at].get()).write(item) };
+            at += 1;
+            batch.filled.0.store(at, Release);
+            if at >= slots.len() {
+                break;
+            }
+            offered();
+            let Some(next) = more.next() else {
+                return false;
+            };
+            item = next;
+        }
+        let is_full = at == batch.items.len();
+        match is_full {
+            true => batch.is_full.store(true, Release),
+            false => offered(),
+        }
+        is_full
     }
 }
 
-/// The one handle that takes a batch's results.
+/// The one handle that sees to a batch's results. It either takes them all or counts them all.
 pub(super) struct Reader<I, R> {
     batch: Arc<Batch<I, R>>,
     /// The results before this slot have all been taken.
     front: usize,
     taken: usize,
+    counted: usize,
 }
 
 impl<I, R> Reader<I, R> {
@@ -169,33 +211,47 @@ impl<I, R> Reader<I, R> {
         &self.batch
     }
 
-    pub fn has_results(&self) -> bool {
-        let slots = self.batch.slots.get(self.front..self.batch.claimed());
-        slots.is_some_and(|slots| slots.iter().any(|slot| slot.done.load(Relaxed)))
+    fn held(&self) -> usize {
+        (self.batch.results.view()).count(self.front..self.batch.claimed())
     }
 
-    /// Hands each result that is there to `each`, with its index, and says how many there were.
+    pub fn has_results(&self) -> bool {
+        self.held() > self.counted
+    }
+
+    /// Hands each new result to `each`, with its index, and says how many there were.
     #[inline]
-    pub fn drain(&mut self, each: &mut impl FnMut(usize, R)) -> usize {
-        let (batch, claimed, before) = (&*self.batch, self.batch.claimed(), self.taken);
-        for (slot, at) in batch.slots[..claimed].iter().zip(0..).skip(self.front) {
-            if slot.done.load(Acquire) {
-                slot.done.store(false, Relaxed);
-                self.taken += 1;
-                // SAFETY: `done` was set, and only this handle acts on that.
-                if let Content::Result(result) = unsafe { slot.take() } {
-                    each(batch.first + at, result);
-                }
+    pub fn take(&mut self, mut each: impl FnMut(usize, R)) -> usize {
+        let (results, first) = (self.batch.results.view(), self.batch.first);
+        let (claimed, mut count) = (self.batch.claimed(), 0);
+        for at in self.front..claimed {
+            // SAFETY: the slots have one reader, which is borrowed mutably.
+            if let Some(result) = unsafe { results.take(at) } {
+                count += 1;
+                each(first + at, result);
             }
         }
+        self.taken += count;
         if self.taken == claimed {
             self.front = claimed;
         }
-        self.taken - before
+        count
     }
 
-    /// Whether every slot has had its result taken.
+    /// Leaves the results where they are, and says how many are new.
+    pub fn count(&mut self) -> usize {
+        let finished = self.batch.finished.load(Acquire);
+        let all = match finished == self.batch.claimed() {
+            true => finished,
+            false => self.held(),
+        };
+        let new = all.saturating_sub(self.counted);
+        self.counted += new;
+        new
+    }
+
+    /// Whether every slot has had its result.
     pub fn is_spent(&self) -> bool {
-        self.taken == self.batch.slots.len()
+        self.taken + self.counted == self.batch.items.len()
     }
 }

@@ -1,19 +1,18 @@
 //! The two ends of a map on threads: items go in at one, and results come out at the other.
 
 use super::batch::{self, Reader, Writer};
-use super::queue::{ItemResult, Queue, SECOND_LOOK};
+use super::queue::{ItemResult, Queue, SECOND_LOOK, Want};
+use super::results::Results;
 use crate::error::{Failure, Label};
 use crate::map::{Collect, Dispatch};
 use crate::{Outcome, TaskError};
 use multi_runtime::contain;
 use std::collections::VecDeque;
 use std::io;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
-/// A larger batch would no longer stay in the cache.
-const LARGEST_BATCH: usize = 2048;
 /// How soon a refused thread is asked for again, while other workers live.
 const RETRY: Duration = Duration::from_millis(10);
 
@@ -28,66 +27,107 @@ pub(super) struct Counts {
     collected: AtomicUsize,
 }
 
-pub(super) struct Sender<'a, I, T, S> {
-    pub queue: &'a Queue<I, T>,
-    pub counts: &'a Counts,
-    pub spawn: S,
-    pub limit: usize,
-    pub writer: Option<Writer<I, ItemResult<T>>>,
-    /// As the workers last heard.
-    pub filling: bool,
+pub(super) struct Sender<'a, I, T, S, N> {
+    queue: &'a Queue<I, T>,
+    counts: &'a Counts,
+    spawn: S,
+    /// Gives the slots for the results of a new batch: at most as many as it is asked for.
+    next_slots: N,
+    /// How many more workers it may ask for.
+    vacancies: usize,
+    /// The newest batch, unless that is full. It is in one of these, as the workers last heard.
+    filling: Option<Writer<I, ItemResult<T>>>,
+    flushed: Option<Writer<I, ItemResult<T>>>,
 }
 
-impl<I, T, S> Sender<'_, I, T, S> {
+impl<'a, I, T, S: Fn(), N: FnMut(usize) -> Results<ItemResult<T>>> Sender<'a, I, T, S, N> {
+    pub fn new(
+        queue: &'a Queue<I, T>,
+        counts: &'a Counts,
+        spawn: S,
+        next_slots: N,
+        limit: usize,
+    ) -> Self {
+        Self {
+            queue,
+            counts,
+            spawn,
+            next_slots,
+            vacancies: limit,
+            filling: None,
+            flushed: None,
+        }
+    }
+
     #[cold]
-    fn open(&mut self, index: usize, len: usize) {
-        self.writer.take_if(|writer| writer.batch().is_full());
-        let new = self
-            .writer
-            .is_none()
-            .then(|| batch::new(index, len.min(LARGEST_BATCH)));
+    fn open(&mut self, index: usize, len: usize) -> &mut Writer<I, ItemResult<T>> {
+        let (writer, reader) = match self.flushed.take() {
+            Some(writer) => (writer, None),
+            None => {
+                let (writer, reader) = batch::new(index, (self.next_slots)(len));
+                (writer, Some(reader))
+            }
+        };
         let mut batches = self.queue.batches.0.lock();
-        if let Some((writer, reader)) = new {
+        if let Some(reader) = reader {
             batches.open.push_back((writer.batch().clone(), usize::MAX));
             batches.readers.push(reader);
-            self.writer = Some(writer);
         }
-        (batches.filling, self.filling) = (true, true);
+        batches.filling = true;
+        self.filling.insert(writer)
+    }
+
+    /// The next read may block until the item `index` has run, so that must have its worker now.
+    #[cold]
+    fn staff(&mut self, index: usize) {
+        let spawned = self.counts.spawned.load(Relaxed);
+        if spawned + self.counts.collected.load(Relaxed) <= index {
+            self.counts.spawned.store(spawned + 1, Relaxed);
+            self.vacancies -= 1;
+            (self.spawn)();
+        }
     }
 }
 
-impl<I, T, S: Fn()> Dispatch<I> for Sender<'_, I, T, S> {
+impl<I, T, S: Fn(), N: FnMut(usize) -> Results<ItemResult<T>>> Dispatch<I>
+    for Sender<'_, I, T, S, N>
+{
     #[inline]
     fn send(&mut self, index: usize, item: I, batch: usize) {
-        let writer = loop {
-            match &mut self.writer {
-                Some(writer) if self.filling && !writer.batch().is_full() => break writer,
-                _ => self.open(index, batch),
-            }
+        self.send_some(index, std::iter::once(item), batch);
+    }
+
+    /// It stops at the end of a batch, and after each item while workers are missing.
+    #[inline]
+    fn send_some(&mut self, first: usize, mut items: impl Iterator<Item = I>, batch: usize) {
+        let Some(item) = items.next() else { return };
+        let (new_item, most) = (
+            &self.queue.new_item.0,
+            if self.vacancies > 0 { 1 } else { usize::MAX },
+        );
+        let writer = match &mut self.filling {
+            Some(writer) => writer,
+            None => self.open(first, batch),
         };
-        writer.push(item);
-        match writer.batch().is_full() {
-            true => self.queue.new_item.0.notify(),
-            false => self.queue.new_item.0.notify_unfenced(),
+        if writer.fill(item, items, most, || new_item.notify_unfenced()) {
+            new_item.notify();
+            self.filling = None;
         }
-        // The next read may block until this item has run, so it must have its worker now.
-        let spawned = self.counts.spawned.load(Relaxed);
-        if spawned < self.limit && spawned <= index - self.counts.collected.load(Relaxed).min(index)
-        {
-            self.counts.spawned.store(spawned + 1, Relaxed);
-            (self.spawn)();
+        if self.vacancies > 0 {
+            self.staff(first);
         }
     }
 
     fn flush(&mut self) {
-        if std::mem::take(&mut self.filling) {
+        if self.filling.is_some() {
+            self.flushed = self.filling.take();
             self.queue.batches.0.lock().filling = false;
             self.queue.new_item.0.notify();
         }
     }
 }
 
-impl<I, T, S> Drop for Sender<'_, I, T, S> {
+impl<I, T, S, N> Drop for Sender<'_, I, T, S, N> {
     fn drop(&mut self) {
         self.queue.batches.0.lock().input_ended = true;
         self.queue.new_item.0.notify();
@@ -98,6 +138,8 @@ pub(super) struct Receiver<'a, I, T, S, O> {
     queue: &'a Queue<I, T>,
     counts: &'a Counts,
     spawn: S,
+    /// The signal's flag, which is looked at for every item.
+    raised: &'a AtomicBool,
     /// Blocks for the outcome of a worker.
     next_worker: O,
     readers: VecDeque<Reader<I, ItemResult<T>>>,
@@ -115,6 +157,7 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
             queue,
             counts,
             spawn,
+            raised: &queue.signal.raised,
             next_worker,
             readers: VecDeque::new(),
             sweep_at: Instant::now(),
@@ -141,26 +184,66 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
             (self.refusals, self.missing) = (self.refusals + 1, self.missing + 1);
             self.retry_at = is_shortage(&refusal).then_some(now + RETRY);
             if alone(self.missing) || self.retry_at.is_none() {
-                let batch = queue.batches.0.lock().find(true);
-                let fail = |index, item| Err(self.charge(index, item, &refusal));
-                batch.inspect(|batch| batch.work(1, fail, || queue.signal.raise()));
+                self.charge_next(&refusal);
             }
         }
         let due = alone(self.missing) || self.retry_at.is_some_and(|at| at <= now);
-        if self.missing > 0 && due && queue.batches.0.lock().find(true).is_some() {
+        if self.missing > 0 && due && queue.batches.0.lock().find(Want::Any).is_some() {
             self.missing -= 1;
             (self.spawn)();
         }
     }
 
-    fn charge(&self, index: usize, item: I, refusal: &TaskError) -> TaskError {
-        let (judge, label) = (&self.queue.judge, Label::unnamed(index));
-        if judge.context().is_cancelled() {
-            return judge.explain(&label, judge.skipped(&label, item));
+    /// Fails the next item that waits, if there is one.
+    fn charge_next(&self, refusal: &TaskError) {
+        let Some(batch) = self.queue.batches.0.lock().find(Want::Any) else {
+            return;
+        };
+        let mut visit = batch.visit(|| self.queue.signal.raise());
+        if let Some((index, item)) = visit.claim() {
+            let (judge, label) = (&self.queue.judge, Label::unnamed(index));
+            let setback = if judge.context().is_cancelled() {
+                judge.skipped(&label, item)
+            } else {
+                contain(|| drop(item));
+                judge.failed(&label, Failure::new(refusal.kind(), refusal.restated()))
+            };
+            visit.answer(Err(judge.explain(&label, setback)));
         }
-        contain(|| drop(item));
-        let failure = Failure::new(refusal.kind(), refusal.restated());
-        judge.explain(&label, judge.failed(&label, failure))
+    }
+
+    /// Calls `drain` on the batches that may have results, and says how many it took in all.
+    pub fn visit(
+        &mut self,
+        mut drain: impl FnMut(&mut Reader<I, ItemResult<T>>) -> usize,
+    ) -> usize {
+        self.raised.swap(false, Acquire);
+        if self.missing > 0 || self.refusals < self.counts.refused.load(Relaxed) {
+            self.replace_workers();
+        }
+        self.take_new_batches();
+        let (now, mut count) = (Instant::now(), 0);
+        let sweep = now >= self.sweep_at;
+        if sweep {
+            self.sweep_at = now + SECOND_LOOK;
+        }
+        let mut at = 0;
+        while let Some(reader) = self.readers.get_mut(at) {
+            let entered = reader.batch().is_entered();
+            // Workers take batches in order, so none has come further than this.
+            if !entered && reader.batch().claimed() == 0 {
+                break;
+            }
+            if sweep || !entered {
+                count += drain(reader);
+            }
+            match reader.is_spent() {
+                true => drop(self.readers.remove(at)),
+                false => at += 1,
+            }
+        }
+        self.counts.collected.fetch_add(count, Relaxed);
+        count
     }
 
     fn take_new_batches(&mut self) {
@@ -180,36 +263,11 @@ fn is_shortage(refusal: &TaskError) -> bool {
 impl<I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Collect<T> for Receiver<'_, I, T, S, O> {
     #[inline]
     fn has_results(&self) -> bool {
-        self.queue.signal.raised.load(Relaxed)
+        self.raised.load(Relaxed)
     }
 
     fn drain(&mut self, mut each: impl FnMut(usize, ItemResult<T>)) {
-        self.queue.signal.raised.swap(false, Acquire);
-        if self.missing > 0 || self.refusals < self.counts.refused.load(Relaxed) {
-            self.replace_workers();
-        }
-        self.take_new_batches();
-        let (now, mut count) = (Instant::now(), 0);
-        let sweep = now >= self.sweep_at;
-        if sweep {
-            self.sweep_at = now + SECOND_LOOK;
-        }
-        let mut at = 0;
-        while let Some(reader) = self.readers.get_mut(at) {
-            let entered = reader.batch().workers.load(Acquire) > 0;
-            // Workers take batches in order, so none has come further than this.
-            if !entered && reader.batch().claimed() == 0 {
-                break;
-            }
-            if sweep || !entered {
-                count += reader.drain(&mut each);
-            }
-            match reader.is_spent() {
-                true => drop(self.readers.remove(at)),
-                false => at += 1,
-            }
-        }
-        self.counts.collected.fetch_add(count, Relaxed);
+        self.visit(|batch| batch.take(&mut each));
     }
 
     /// Quick items are best taken a batch at a time. If no batch ends soon, an item in one has

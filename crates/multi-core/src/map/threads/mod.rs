@@ -6,34 +6,33 @@
 mod batch;
 mod ends;
 mod queue;
+mod results;
 
 use super::{Map, Stream};
 use crate::config::Config;
 use crate::engine::{Engine, Judge};
 use crate::group::scope::run_scope;
 use crate::{Context, Group, Outcome, Scope, TaskError};
+use batch::Reader;
 use ends::{Counts, Receiver, Sender};
 use queue::Queue;
+use results::{Output, Results};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
+
+/// A `map` keeps every value anyway, so it may read further ahead in plain items, for each worker.
+const LARGEST_MAP_WINDOW: usize = 65_536;
 
 /// Runs `$run` inside a scope of `$workers`, with the `Map` and the two ends. It is no function
 /// because the ends are `Send` only for some groups, which a closure's argument could not say.
 macro_rules! on_threads {
-    ($workers:expr, $config:expr, $f:expr, |$map:ident, $ends:ident, $queue:ident| $run:expr) => {{
+    ($workers:expr, $config:expr, $f:expr, $slots:expr, |$map:ident, $ends:ident, $queue:ident| $run:expr) => {{
         let (shared, mut result) = (&Shared::new($config, $f), None);
         // A worker's only error is that it did not start, and the receiver has passed that on.
         let _ = run_scope($workers, |scope| {
             let ($queue, counts) = (&shared.queue, &shared.counts);
             let ($map, spawn) = (Map::new(&$queue.judge, $config), || shared.spawn(scope));
-            let sender = Sender {
-                queue: $queue,
-                counts,
-                spawn,
-                limit: $map.workers,
-                writer: None,
-                filling: false,
-            };
+            let sender = Sender::new($queue, counts, spawn, $slots, $map.workers);
             let $ends = (
                 sender,
                 Receiver::new($queue, counts, spawn, || scope.completed().next()),
@@ -53,8 +52,27 @@ pub fn map_on_threads<I: Send, T: Send>(
     items: impl Iterator<Item = I>,
     f: impl Fn(&Context, I) -> anyhow::Result<T> + Sync,
 ) -> Vec<Result<T, TaskError>> {
-    on_threads!(workers, config, f, |map, ends, queue| map
-        .collect(items, ends))
+    // Workers put results straight into the output. Items that are never sent all come after those.
+    let (mut output, mut skipped) = (Output::new(items.size_hint().0), Vec::new());
+    let count = on_threads!(
+        workers,
+        config,
+        f,
+        |len| output.next(len),
+        |map, ends, queue| {
+            let window = map.window(map.largest::<I>(LARGEST_MAP_WINDOW));
+            map.run(
+                window,
+                items,
+                ends,
+                &mut |_, result| skipped.push(result),
+                |receiver, _| receiver.visit(Reader::count),
+            )
+        }
+    );
+    let mut results = output.into_vec(count - skipped.len());
+    results.append(&mut skipped);
+    results
 }
 
 /// As [`map_on_threads`], for `map_each`.
@@ -65,7 +83,7 @@ pub fn map_each_on_threads<I: Send, T: Send>(
     f: impl Fn(&Context, I) -> anyhow::Result<T> + Sync,
     each: impl FnMut(Outcome<T>),
 ) {
-    on_threads!(workers, config, f, |map, ends, queue| map
+    on_threads!(workers, config, f, Results::new, |map, ends, queue| map
         .for_each(items, ends, each));
 }
 
@@ -77,7 +95,7 @@ pub fn stream_on_threads<I: Send, T: Send, R>(
     f: impl Fn(&Context, I) -> anyhow::Result<T> + Sync,
     body: impl FnOnce(Stream<'_, T>) -> R,
 ) -> R {
-    on_threads!(workers, config, f, |map, ends, queue| {
+    on_threads!(workers, config, f, Results::new, |map, ends, queue| {
         map.stream(items, ends, Arc::clone(&queue.signal).into(), body)
     })
 }

@@ -6,7 +6,7 @@ use crate::error::Label;
 use crate::{Context, TaskError};
 use multi_runtime::{LocalEvent, Lock, Padded, spin_until};
 use std::collections::VecDeque;
-use std::mem;
+use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
@@ -61,24 +61,39 @@ pub(super) struct Batches<I, T> {
     pub input_ended: bool,
 }
 
+/// Two threads in one batch pass cache lines back and forth for every item, and even a look at one
+/// slows its thread down. So a worker is choosy at first.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Want {
+    /// A batch that nobody is filling or working on.
+    Free,
+    /// That, or one whose workers have not moved since the last such look.
+    FreeOrStalled,
+    /// A free one, or else any.
+    Any,
+}
+
 impl<I, T> Batches<I, T> {
-    /// The oldest batch with an unclaimed item.
-    ///
-    /// Two threads in one batch pass cache lines back and forth for every item. So unless `any`,
-    /// it passes over one that is being filled, or in which another worker is getting on.
-    pub fn find(&mut self, any: bool) -> Option<SharedBatch<I, T>> {
-        while self.open.front().is_some_and(|(it, _)| it.is_all_claimed()) {
+    /// The oldest such batch with an unclaimed item.
+    pub fn find(&mut self, want: Want) -> Option<SharedBatch<I, T>> {
+        let is_done =
+            |it: &Batch<I, _>| (want != Want::Free || !it.is_entered()) && it.is_all_claimed();
+        while self.open.front().is_some_and(|(it, _)| is_done(it)) {
             self.open.pop_front();
         }
-        let filling = self.filling;
-        let mut unclaimed = self.open.iter_mut().filter(|(it, _)| it.has_unclaimed());
-        unclaimed.find_map(|(batch, seen)| {
-            let free = match batch.workers.load(Relaxed) {
-                0 => batch.is_full() || !filling,
-                _ => mem::replace(seen, batch.claimed()) == *seen,
+        let suits = self.open.iter_mut().position(|(it, seen)| {
+            let suits = match it.is_entered() {
+                false => it.is_full() || !self.filling,
+                true => want == Want::FreeOrStalled && mem::replace(seen, it.claimed()) == *seen,
             };
-            (free || any).then(|| Arc::clone(batch))
-        })
+            suits && it.has_unclaimed()
+        });
+        let any = || {
+            self.open
+                .iter()
+                .position(|(it, _)| want == Want::Any && it.has_unclaimed())
+        };
+        suits.or_else(any).map(|at| Arc::clone(&self.open[at].0))
     }
 }
 
@@ -102,17 +117,19 @@ impl<I, T> Queue<I, T> {
     /// Blocks until there is a batch to work on, and enters it. `None` once there will be none.
     fn enter(&self) -> Option<SharedBatch<I, T>> {
         let mut found = None;
-        let mut look = |any| {
+        let mut look = |want| {
             let mut batches = self.batches.0.lock();
-            let last = batches.input_ended;
-            found = batches.find(any || last);
+            found = batches.find(want);
             found
                 .iter()
                 .for_each(|it| _ = it.workers.fetch_add(1, Relaxed));
-            found.is_some() || last
+            found.is_some()
+                || (batches.input_ended && !batches.open.iter().any(|(it, _)| it.has_unclaimed()))
         };
-        if !spin_until(|| look(false)) {
-            self.new_item.0.sleep_unfenced(SECOND_LOOK, || look(true));
+        if !look(Want::FreeOrStalled) && !spin_until(|| look(Want::Free)) {
+            self.new_item
+                .0
+                .sleep_unfenced(SECOND_LOOK, || look(Want::Any));
         }
         found
     }
@@ -121,17 +138,20 @@ impl<I, T> Queue<I, T> {
     pub fn work(&self, f: &impl Fn(&Context, I) -> anyhow::Result<T>) {
         let mut runner = Runner::new(&self.judge);
         while let Some(batch) = self.enter() {
-            let run = |index, item| {
-                let label = Label::unnamed(index);
-                let report = runner.run(&label, |context| f(context, item));
-                report.map_err(|setback| self.judge.explain(&label, setback))
-            };
-            batch.work(usize::MAX, run, || {
+            let answered = || {
                 compiler_fence(SeqCst);
                 if self.eager.load(Relaxed) {
                     self.signal.raise();
                 }
-            });
+            };
+            let mut visit = batch.visit(answered);
+            while let Some((index, item)) = visit.claim() {
+                // A label without a name has nothing to drop, which the loop then need not check.
+                let label = ManuallyDrop::new(Label::unnamed(index));
+                let report = runner.run(&label, |context| f(context, item));
+                visit.answer(report.map_err(|setback| self.judge.explain(&label, setback)));
+            }
+            drop(visit);
             batch.workers.fetch_sub(1, Release);
             self.signal.raise();
         }

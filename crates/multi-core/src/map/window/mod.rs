@@ -132,17 +132,16 @@ impl<R> Window<R> {
         let (time, passed) = (now - self.lap.0, self.lap.1);
         // A lap is `PER_WORKER` batches on each worker, and handing over may take a tenth of it.
         let aim = (cost.as_nanos() * PER_WORKER as u128 * 10).max(1);
+        let lap = time.as_nanos() * self.size as u128 / passed.max(1) as u128;
         let halvings = (time.as_nanos() / (4 * aim)).min(32);
         if halvings > 0 && passed < self.size.saturating_mul(2) {
             self.size = (self.size >> halvings).max(smallest);
         } else if passed < self.size {
             return;
-        } else if time.as_nanos() * (self.size as u128) < aim * passed as u128 {
-            self.size = self
-                .size
-                .saturating_mul(2)
-                .min(self.bounds.largest)
-                .max(smallest);
+        } else if lap < aim {
+            let factor = 1 << (aim / lap.max(1)).clamp(2, 8).ilog2();
+            let size = self.size.saturating_mul(factor);
+            self.size = size.min(self.bounds.largest).max(smallest);
         }
         self.lap = (now, 0);
     }
