@@ -134,9 +134,10 @@ impl Call<'_> {
     }
 
     /// Answers with what a fork of this worker has. The fork has sent its descriptors itself.
-    pub fn relay(self, tag: Tag, message: Message) -> Answer {
-        if !message.bulk.is_empty() {
-            self.port.send(Tag::Bulk, self.number, 0, &message.bulk);
+    pub fn relay(self, tag: Tag, mut message: Message) -> Answer {
+        let extras = message.take_extras();
+        if !extras.bulk.is_empty() {
+            self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);
         }
         *self.out = message.body;
         Ok((
@@ -145,7 +146,7 @@ impl Call<'_> {
             } else {
                 tag
             },
-            message.missing,
+            extras.missing,
         ))
     }
 }

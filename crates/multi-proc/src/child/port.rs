@@ -3,8 +3,8 @@
 use super::stdio::exit;
 use crate::clock::{self, Moment};
 use crate::link::{
-    ABANDONED, Board, Broken, Head, Header, Link, Listening, Message, PIECE, QUIET, QueueReader,
-    Reader, SUPERVISOR, Tag, Writer,
+    ABANDONED, Board, Broken, Extras, Head, Header, Link, Listening, Message, PIECE, QUIET,
+    QueueReader, Reader, SUPERVISOR, Tag, Writer,
 };
 use crate::sys::{Socket, socket_pair};
 use multi_wire::attach::Attachment;
@@ -37,6 +37,8 @@ pub(crate) struct Port {
     /// When it last sent a frame, and when it last called the supervisor.
     sent_at: Moment,
     called_at: Moment,
+    /// Whether the parent puts values in the order of their time. If not, the clock is spared.
+    pub(super) dates_values: bool,
     /// Whether a task has closed the socket, so that another worker should take over.
     pub(super) is_spent: bool,
 }
@@ -67,6 +69,7 @@ impl Port {
             bell,
             sent_at: 0,
             called_at: 0,
+            dates_values: true,
             is_spent: false,
         }
     }
@@ -153,12 +156,13 @@ impl Port {
         let fds = socket
             .and_then(|it| Some(it.receive(&mut [0]).ok()?.1))
             .unwrap_or_default();
-        Message {
-            body: self.read(body),
+        let body = self.read(body);
+        let extras = Extras {
             bulk: self.read(bulk),
             missing: count.saturating_sub(fds.len()),
             attachments: fds.into_iter().map(Attachment::from_parent).collect(),
-        }
+        };
+        Message::new(body, extras)
     }
 
     fn read(&mut self, len: usize) -> Vec<u8> {
@@ -188,7 +192,9 @@ impl Port {
     /// Sends a frame. It rings only for a long one.
     #[inline]
     pub(super) fn send(&mut self, tag: Tag, job: u64, descriptors: usize, mut body: &[u8]) {
-        self.sent_at = clock::now();
+        if tag != Tag::Value || self.dates_values || self.bell == SUPERVISOR {
+            self.sent_at = clock::now();
+        }
         self.wait(|port| sound(port.writer.room(Head::LEN)) >= Head::LEN);
         let head = Head {
             tag,

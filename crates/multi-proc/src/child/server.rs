@@ -98,6 +98,8 @@ impl Server<'_> {
     fn run_queue(&mut self, snapshot: Option<usize>, run: Run<'_>) {
         let (header, terms) = (self.port.header(), self.terms);
         let mut queue = self.port.queue(snapshot.unwrap_or(usize::MAX));
+        queue.is_timed = terms.task_timeout.is_some();
+        self.port.dates_values = terms.heeds_successes || terms.heeds_errors;
         let resident = || {
             terms
                 .recycle_above

@@ -21,6 +21,8 @@ use std::time::Duration;
 
 /// How many items wait in the set at a time. The others cost no memory there.
 const OFFERED: usize = 8192;
+/// What each of those adds to a fork, after which the parent has to copy the pages that it writes.
+const COPY: Duration = Duration::from_nanos(500);
 
 pub(super) struct Forks<I, F> {
     owner: Held,
@@ -173,8 +175,9 @@ where
             .with(|state| state.quickest_start())
             .filter(|_| !self.is_whole)
         {
-            self.cost
-                .set(start.saturating_mul(self.workers.try_into().unwrap_or(u32::MAX)));
+            let starts = start.saturating_mul(self.workers.try_into().unwrap_or(u32::MAX));
+            let copies = COPY * self.batch.get().min(OFFERED) as u32;
+            self.cost.set(starts.saturating_add(copies));
         }
         self.staffed.set((self.items.borrow().end(), clock::now()));
     }

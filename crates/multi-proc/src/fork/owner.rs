@@ -268,8 +268,13 @@ impl Supervised for Owner {
             .with(|state| (state.catch_up(), state.due, state.size()));
         let (now, has_mail) = (clock::now(), client.mailbox.has_mail());
         let is_away = self.seen_at.load(Relaxed).saturating_add(ERRAND) < now;
-        // A long message flows only as fast as it is read.
-        let due = if stirred && is_away { now } else { due };
+        let due = match (is_away, stirred) {
+            // The caller keeps the time itself, and should it leave, the next tick takes over.
+            (false, _) => NEVER,
+            // A long message flows only as fast as it is read.
+            (true, true) => now,
+            (true, false) => due,
+        };
         if has_mail && is_away && !self.ledger.lock().settling {
             // A user's callback or destructor may block, which must not hold up kills.
             let owner = Arc::downgrade(&self);

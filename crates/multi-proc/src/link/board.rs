@@ -12,9 +12,9 @@ use std::ptr::NonNull;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
-const BELLS: usize = 480;
+pub(crate) const BELLS: usize = 480;
 /// The bell of all the waiters that have none of their own. Only the parent rings it.
-pub(crate) const SHARED_BELL: usize = BELLS - 1;
+pub(crate) const SHARED_BELL: usize = 1;
 const JOBS_AT: usize = size_of::<Writable>().next_multiple_of(ALIGNMENT);
 
 #[repr(C)]

@@ -10,6 +10,12 @@ use serde::de::DeserializeOwned;
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Message {
     pub body: Vec<u8>,
+    /// Boxed, since most have none and a map moves each message several times.
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Extras {
     /// The long string that the codec keeps apart, so that the value can take it over.
     pub bulk: Vec<u8>,
     pub attachments: Vec<Attachment>,
@@ -18,7 +24,34 @@ pub(crate) struct Message {
 }
 
 impl Message {
+    #[inline]
+    pub fn new(body: Vec<u8>, extras: Extras) -> Self {
+        let any = !extras.bulk.is_empty() || !extras.attachments.is_empty() || extras.missing > 0;
+        let extras = any.then(|| Box::new(extras));
+        Self { body, extras }
+    }
+
+    #[inline]
+    pub fn extras(&self) -> &Extras {
+        static NONE: Extras = Extras {
+            bulk: Vec::new(),
+            attachments: Vec::new(),
+            missing: 0,
+        };
+        self.extras.as_deref().unwrap_or(&NONE)
+    }
+
+    pub fn extras_mut(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
+
+    #[inline]
+    pub fn take_extras(&mut self) -> Extras {
+        self.extras.take().map_or_else(Extras::default, |it| *it)
+    }
+
     /// Encodes the argument of a pool's task, and drops it.
+    #[inline]
     pub fn encode(argument: impl Serialize) -> Result<Self, Failure> {
         let (mut body, mut bulk) = (Vec::with_capacity(24), Vec::new());
         let mut keep = |bytes: &[u8]| bulk.extend_from_slice(bytes);
@@ -29,12 +62,14 @@ impl Message {
             })
         })?;
         encoded.map_err(Self::failure)?;
-        Ok(Self {
+        Ok(Self::new(
             body,
-            bulk,
-            attachments,
-            missing: 0,
-        })
+            Extras {
+                bulk,
+                attachments,
+                missing: 0,
+            },
+        ))
     }
 
     /// Decodes it, and leaves the bulk and the descriptors to the value. Only a pool's messages
@@ -44,13 +79,17 @@ impl Message {
         &mut self,
         descriptors: bool,
     ) -> Result<T, Failure> {
-        if self.missing > 0 {
+        let Extras {
+            bulk,
+            attachments,
+            missing,
+        } = self.take_extras();
+        if missing > 0 {
             let message =
                 "its descriptors did not arrive; raise the limit on open files, or close some";
             return Err(Failure::text(ErrorKind::Codec, message));
         }
-        let bulk = Some(std::mem::take(&mut self.bulk)).filter(|bulk| !bulk.is_empty());
-        let attachments = std::mem::take(&mut self.attachments);
+        let bulk = Some(bulk).filter(|bulk| !bulk.is_empty());
         let decode = || codec::decode_apart(&self.body, bulk);
         let decoded = attempt(|| match descriptors {
             true => attach::provide(&attachments, decode),

@@ -17,10 +17,10 @@ mod queue;
 mod ring;
 
 pub(crate) use bell::{Bell, Listening, QUIET, SUPERVISOR};
-pub(crate) use board::{Board, SHARED_BELL};
+pub(crate) use board::{BELLS, Board, SHARED_BELL};
 pub(crate) use frame::{Frame, Head, Inbox, PIECE, Tag};
 pub(crate) use header::{ABANDONED, DISMISSED, Header};
-pub(crate) use message::Message;
+pub(crate) use message::{Extras, Message};
 pub(crate) use outbox::Outbox;
 pub(crate) use queue::{Claim, FIRST_JOB, Holder, JobHead, QueueReader, QueueWriter};
 pub(crate) use ring::{Broken, Reader, Writer};

@@ -2,7 +2,7 @@
 //!
 //! First come the lengths of the body and the bulk and the number of descriptors, as three words.
 
-use super::{Broken, Message, PIECE, Writer};
+use super::{Broken, Extras, Message, PIECE, Writer};
 
 /// It never blocks.
 #[derive(Debug)]
@@ -20,15 +20,13 @@ impl Outbox {
         }
     }
 
-    pub fn begin(
-        &mut self,
-        Message {
+    pub fn begin(&mut self, mut message: Message) {
+        let (
+            Extras {
+                bulk, attachments, ..
+            },
             body,
-            bulk,
-            attachments,
-            ..
-        }: Message,
-    ) {
+        ) = (message.take_extras(), message.body);
         let lengths =
             [body.len(), bulk.len(), attachments.len()].map(|it| (it as u64).to_ne_bytes());
         self.current = Some(([lengths.concat(), body, bulk], 0));

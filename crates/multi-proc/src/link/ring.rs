@@ -104,8 +104,11 @@ impl Writer {
         let [(first, split), (second, rest)] = self.ring.pieces(self.position, bytes.len());
         // SAFETY: the pieces lie in the mapping, and are as long as `bytes` together.
         unsafe {
-            ptr::copy_nonoverlapping(bytes.as_ptr(), first, split);
-            if rest > 0 {
+            if rest == 0 {
+                // A length that the compiler knows needs no call.
+                ptr::copy_nonoverlapping(bytes.as_ptr(), first, bytes.len());
+            } else {
+                ptr::copy_nonoverlapping(bytes.as_ptr(), first, split);
                 ptr::copy_nonoverlapping(bytes.as_ptr().add(split), second, rest);
             }
         }
@@ -154,8 +157,10 @@ impl Reader {
         let [(first, split), (second, rest)] = self.ring.pieces(self.position, len);
         // SAFETY: the pieces lie in the mapping, and are `len` bytes together.
         unsafe {
-            ptr::copy_nonoverlapping(first, out, split);
-            if rest > 0 {
+            if rest == 0 {
+                ptr::copy_nonoverlapping(first, out, len);
+            } else {
+                ptr::copy_nonoverlapping(first, out, split);
                 ptr::copy_nonoverlapping(second, out.add(split), rest);
             }
         }

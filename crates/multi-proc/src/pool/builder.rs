@@ -248,7 +248,7 @@ impl PoolBuilder {
                 .transpose()?,
             make: state
                 .as_ref()
-                .map(|(names, argument)| (*names, !argument.attachments.is_empty())),
+                .map(|(names, argument)| (*names, !argument.extras().attachments.is_empty())),
             ..Briefing::default()
         };
         let refused = "the OS refused shared memory or a socket for the pool; raise the limit on descriptors, file size or memory";

@@ -5,7 +5,7 @@ use super::mailbox::{Mailbox, Wake};
 use super::rules::Rules;
 use super::state::State;
 use crate::clock::{self, Anchor, MILLISECOND, Moment};
-use crate::link::{Bell, Board, Listening, SHARED_BELL, SUPERVISOR};
+use crate::link::{BELLS, Bell, Board, Listening, SHARED_BELL, SUPERVISOR};
 use multi_core::backend::{Failure, attempt, wake_on_cancel};
 use multi_core::{CancelGuard, Context, ErrorKind};
 use multi_runtime::{Lock, generation};
@@ -36,7 +36,7 @@ impl WorkerSet {
         Self(Arc::new(Shared {
             state: Lock::new(State::new(rules, Arc::clone(&board))),
             board,
-            bells: Lock::new((SUPERVISOR, Vec::new())),
+            bells: Lock::new((SHARED_BELL, Vec::new())),
             generation: generation(),
         }))
     }
@@ -132,10 +132,11 @@ impl WorkerSet {
 
     fn take_bell(&self) -> usize {
         let (last, free) = &mut *self.own().bells.lock();
-        free.pop().unwrap_or_else(|| {
-            *last = SHARED_BELL.min(*last + 1);
-            *last
-        })
+        let new = || {
+            *last = BELLS.min(*last + 1);
+            Some(*last).filter(|&bell| bell < BELLS)
+        };
+        free.pop().or_else(new).unwrap_or(SHARED_BELL)
     }
 }
 

@@ -164,15 +164,10 @@ impl Jobs {
         if source.cancelled.is_some() {
             return self.answer(id, Reply::bare(Tag::Skipped).of(job.head.index));
         }
-        let Message {
-            body,
-            bulk,
-            attachments,
-            ..
-        } = &job.argument;
-        job.head.has_descriptors = !attachments.is_empty();
+        let (body, extras) = (&job.argument.body, job.argument.extras());
+        job.head.has_descriptors = !extras.attachments.is_empty();
         job.head.fetch =
-            job.head.has_descriptors || !bulk.is_empty() || body.len() > JobHead::INLINE;
+            job.head.has_descriptors || !extras.bulk.is_empty() || body.len() > JobHead::INLINE;
         source.waiting.push_back(job);
         self.unclaimed.0[source.kind as usize] += 1;
         if !std::mem::replace(&mut source.has_turn, true) {

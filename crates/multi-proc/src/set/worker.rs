@@ -186,7 +186,7 @@ impl Worker {
                 };
                 // If they cannot be sent, the worker finds them missing, and says so.
                 if let Some(Ok(socket)) = fds.pop().map(Socket::new) {
-                    let _ = socket.send(&[0], &argument.attachments, false);
+                    let _ = socket.send(&[0], &argument.extras().attachments, false);
                 }
                 self.outbox.begin(argument);
             }
@@ -195,10 +195,11 @@ impl Worker {
                     .map(|it| (it.source, it.job.head.index))
                     .ok_or(Broken::Scribbled)?;
                 self.held.pop_front();
-                message.missing = sent.saturating_sub(fds.len());
-                message
-                    .attachments
-                    .extend(fds.into_iter().map(Attachment::from));
+                if sent > 0 {
+                    let extras = message.extras_mut();
+                    extras.missing = sent.saturating_sub(fds.len());
+                    extras.attachments = fds.into_iter().map(Attachment::from).collect();
+                }
                 jobs.answer(
                     source,
                     Reply {

@@ -143,7 +143,9 @@ impl Inbox {
 
     /// Whether a part of a message has come.
     pub fn is_midway(&self) -> bool {
-        self.current.is_some() || !self.message.body.is_empty() || !self.message.bulk.is_empty()
+        self.current.is_some()
+            || !self.message.body.is_empty()
+            || !self.message.extras().bulk.is_empty()
     }
 
     #[inline]
@@ -178,7 +180,7 @@ impl Inbox {
             self.message = Message::default();
         }
         // A sound worker refuses such a result itself.
-        let len = self.message.body.len() + self.message.bulk.len() + head.len;
+        let len = self.message.body.len() + self.message.extras().bulk.len() + head.len;
         if len > head.tag.limit(max_result_size) {
             return Err(Broken::Scribbled);
         }
@@ -191,7 +193,7 @@ impl Inbox {
 #[inline]
 fn part(message: &mut Message, tag: Tag) -> &mut Vec<u8> {
     match tag {
-        Tag::Bulk => &mut message.bulk,
+        Tag::Bulk => &mut message.extras_mut().bulk,
         _ => &mut message.body,
     }
 }

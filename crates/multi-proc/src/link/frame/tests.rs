@@ -56,7 +56,8 @@ fn pass(rng: &mut fastrand::Rng, mut stream: &[u8], got: &mut Messages) -> Resul
         writer.publish();
         inbox.look()?;
         while let Some((head, message)) = inbox.next(LIMIT)? {
-            got.push((head, message.body, message.bulk));
+            let bulk = message.extras().bulk.clone();
+            got.push((head, message.body, bulk));
         }
     }
     Ok(())

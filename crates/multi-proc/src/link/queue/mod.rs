@@ -211,7 +211,7 @@ impl QueueWriter {
 /// What a worker finds in the queue.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Claim {
-    /// It has the job with this number, since that moment.
+    /// It has the job with this number, since that moment. That is zero if it has no deadline.
     Job(u64, JobHead, Moment),
     Empty,
     /// The oldest job is an item that was read after the worker was forked.
@@ -227,6 +227,8 @@ pub(crate) struct QueueReader {
     next: u64,
     /// At most the parent's.
     back: u64,
+    /// Whether tasks have a `task_timeout`.
+    pub is_timed: bool,
 }
 
 impl QueueReader {
@@ -236,6 +238,7 @@ impl QueueReader {
             slot,
             snapshot,
             next: FIRST_JOB,
+            is_timed: true,
             back: FIRST_JOB,
         }
     }
@@ -276,12 +279,14 @@ impl QueueReader {
                     return Claim::BeyondSnapshot;
                 }
                 body.clear();
-                body.extend(
-                    (0..len.div_ceil(8)).flat_map(|at| word(HEAD_WORDS + at).to_le_bytes()),
-                );
+                body.reserve(len.next_multiple_of(8));
+                for at in 0..len.div_ceil(8) {
+                    body.extend_from_slice(&word(HEAD_WORDS + at).to_le_bytes());
+                }
                 body.truncate(len);
                 // First, so that a parent which sees the claim can cancel the job.
-                let now = clock::now();
+                let is_timed = self.is_timed || head.deadline != clock::NEVER;
+                let now = if is_timed { clock::now() } else { 0 };
                 header.prepare(job, now);
                 if take(&self.board, job, Holder::Worker(self.slot)) {
                     header.confirm(job);
