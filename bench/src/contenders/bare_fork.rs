@@ -5,7 +5,7 @@ use crate::work::Tasks;
 use anyhow::{Result, ensure};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::{io, ptr, slice};
+use std::{io, ptr, slice, thread};
 
 /// Zeroes that forked children share, for the rest of this process's life.
 fn shared_slots(count: usize) -> io::Result<&'static [AtomicU64]> {
@@ -19,6 +19,17 @@ fn shared_slots(count: usize) -> io::Result<&'static [AtomicU64]> {
     }
     // SAFETY: the mapping is aligned to a page, zeroed, this long, and never unmapped.
     Ok(unsafe { slice::from_raw_parts(start.cast(), count) })
+}
+
+/// The least that a library needs to kill a late child while the caller is busy: a thread that
+/// sleeps. With one, the C library and the kernel both do more at each fork.
+pub fn beside_a_thread(stage: &Stage, work: Tasks) -> Result<()> {
+    thread::Builder::new().spawn(|| {
+        loop {
+            thread::park()
+        }
+    })?;
+    fork_and_wait(stage, work)
 }
 
 pub fn fork_and_wait(stage: &Stage, work: Tasks) -> Result<()> {

@@ -97,8 +97,11 @@ fn forks(work: Tasks) -> (Contender, Contender, Option<Contender>) {
 
 fn processes() -> Row {
     let (ours, bare, procspawn) = forks(FOUR.repeated(10));
+    let name = "bare fork, beside a thread";
+    let floor = Contender::other(name, bare_fork::beside_a_thread, FOUR.repeated(10));
     Row::new("Processes: 4 empty tasks", GROUP, ours)
         .beside(bare, AtMost(1.25))
+        .beside(floor, Report)
         .beside(procspawn, Faster(4.0))
 }
 
