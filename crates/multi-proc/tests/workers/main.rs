@@ -9,6 +9,7 @@ mod guest;
 mod limits;
 mod maps;
 mod parent;
+mod passing;
 mod pool;
 mod pool_sharing;
 mod pool_start;
@@ -33,6 +34,7 @@ fn main() -> ExitCode {
         .module("limits", limits::cases())
         .module("maps", maps::cases())
         .module("parent", parent::cases())
+        .module("passing", passing::cases())
         .module("pool", pool::cases())
         .module("pool_sharing", pool_sharing::cases())
         .module("pool_start", pool_start::cases())
