@@ -23,6 +23,8 @@ pub enum Suite {
     Pool,
     /// Messages between processes
     Chan,
+    /// Large arguments and values, with the peak memory of the worker
+    Data,
     /// Time and peak memory at ten times the size
     Scale,
     /// Every one of them

@@ -11,6 +11,7 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::process::{Child, Command, ExitCode, Stdio};
+use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, net};
 
@@ -33,7 +34,10 @@ impl Reply {
 }
 
 /// What a contender sees of the benchmark.
-pub struct Stage(());
+#[derive(Default)]
+pub struct Stage {
+    peak: OnceLock<u64>,
+}
 
 impl Stage {
     /// Calls `sample` once in each turn, and returns after the last.
@@ -44,6 +48,11 @@ impl Stage {
             Reply::Time(sample().inspect_err(report)?).send()?;
         }
         Ok(())
+    }
+
+    /// Reports `bytes` as the peak memory, in place of this process's. The first call counts.
+    pub fn set_peak(&self, bytes: u64) {
+        let _ = self.peak.set(bytes);
     }
 
     /// Prints `text` beside this contender's time.
@@ -71,8 +80,9 @@ pub fn serve(rows: &[Row], row: usize, contender: usize) -> ExitCode {
     let served = contender
         .context("no such contender")
         .and_then(|contender| {
-            contender.run(&Stage(()))?;
-            Reply::Peak(peak_memory()?).send()
+            let stage = Stage::default();
+            contender.run(&stage)?;
+            Reply::Peak(stage.peak.into_inner().map_or_else(peak_memory, Ok)?).send()
         });
     ExitCode::from(u8::from(served.inspect_err(report).is_err()))
 }

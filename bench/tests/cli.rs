@@ -155,6 +155,7 @@ fn a_row_of_each_suite_runs_and_passes_its_checks() {
         ("pool", "100,000"),
         ("chan", "trip"),
         ("chan", "senders"),
+        ("data", "rows"),
         ("scale", "failures"),
     ] {
         let document = json(&format!("--suite {suite} --only {only} --runs 1"));

@@ -52,7 +52,10 @@ fn needs_peers(args: &[OsString]) -> bool {
             _ => suite = arg.strip_prefix("--suite=").or(suite),
         }
     }
-    matches!(suite, Some("spawn" | "map" | "pool" | "chan" | "all"))
+    matches!(
+        suite,
+        Some("spawn" | "map" | "pool" | "chan" | "data" | "all")
+    )
 }
 
 /// Builds `package` and replaces this process with it, so that its exit code and signals are ours.

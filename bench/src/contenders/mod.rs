@@ -9,6 +9,7 @@ pub mod bare_pthread;
 pub mod chan;
 #[cfg(feature = "peers")]
 pub mod crossbeam;
+pub mod data;
 #[cfg(feature = "peers")]
 pub mod foreign;
 #[cfg(feature = "peers")]

@@ -16,6 +16,7 @@ macro_rules! peer {
 
 mod chan;
 mod cpu;
+mod data;
 mod map;
 mod pool;
 mod scale;
@@ -32,6 +33,7 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Map, map::rows()),
         (Suite::Pool, pool::rows()),
         (Suite::Chan, chan::rows()),
+        (Suite::Data, data::rows()),
         (Suite::Scale, scale::rows()),
     ];
     let only = options.only.as_deref().unwrap_or("").to_lowercase();

@@ -1,8 +1,11 @@
 //! The work that contenders are given, with its timing and its checks.
 
 pub mod crowd;
+pub mod data;
 mod job;
 pub mod messages;
+#[cfg(target_os = "linux")]
+pub mod readers;
 mod tasks;
 
 pub use job::{Job, mix};

@@ -90,9 +90,11 @@ fn one_buffer_serves_more_calls_than_there_are_descriptors() {
 fn every_worker_that_ever_starts_makes_its_state_from_the_buffer() {
     let builder = Pool::builder().workers(2).recycle_after(1);
     let pool = builder.build_with(shared(MB), Ok).unwrap();
-    let results = pool.map(&Context::new(), 0..6, |_, state: &mut SharedBytes, _: u8| {
-        Ok(**state == pattern(MB))
-    });
+    let results = pool.map(
+        &Context::new(),
+        0..6,
+        |_, state: &mut SharedBytes, _: u8| Ok(**state == pattern(MB)),
+    );
     assert!(results.into_iter().all(Result::unwrap));
 }
 

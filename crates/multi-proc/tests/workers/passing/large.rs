@@ -11,7 +11,13 @@ fn every_kind_of_bulk_arrives_at_sizes_around_the_links_own(way: Way) {
         let floats: Vec<_> = (0..len / 8).map(|n| n as f64).collect();
         let rows: Vec<_> = (0..len / 64).map(|n| (n, n.to_string())).collect();
         let text = "é".repeat(len / 2);
-        (rows, floats, pattern(len), text, ByteBuf::from(pattern(len)))
+        (
+            rows,
+            floats,
+            pattern(len),
+            text,
+            ByteBuf::from(pattern(len)),
+        )
     };
     let lens = [16 << 10, (64 << 10) - 1, 256 << 10, 2 * MB + 3];
     let echoes = way.run(lens.map(value), |_, value| Ok(value));

@@ -207,7 +207,9 @@ fn a_value_that_is_too_large(pool: &Pool, ctx: &Context, cargo: Cargo) {
 }
 
 fn a_crash_half_way_through_a_value(pool: &Pool, ctx: &Context, cargo: Cargo) {
-    let result = pool.call(ctx, cargo, |_, it| Ok((it, vec![0_u8; MB / 2], Fault::Crash)));
+    let result = pool.call(ctx, cargo, |_, it| {
+        Ok((it, vec![0_u8; MB / 2], Fault::Crash))
+    });
     assert!(matches!(kind(result), ErrorKind::Crashed { .. }));
 }
 

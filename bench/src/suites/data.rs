@@ -1,0 +1,68 @@
+//! Large arguments and values of one pool call.
+
+use crate::contenders::data::*;
+use crate::plan::Goal::{Faster, PeakUnder, Report};
+use crate::plan::{Contender, Goal, Layout, Per, Row};
+use crate::work::Count;
+use crate::work::data::{Record, argument, value};
+use multi_proc::{Pool, SharedBytes};
+use serde_bytes::ByteBuf;
+
+const LARGE: usize = 40 << 20;
+
+/// Room for one copy of `bytes`, and not for two.
+fn one_copy(bytes: usize) -> Goal {
+    PeakUnder((1.25 * bytes as f64 / 1e6).floor())
+}
+
+/// Gives `$work` to a pool, to procspawn with `$theirs` as its data, and to the calling thread.
+macro_rules! row {
+    ($name:literal, $work:ident, $ours:ty, $theirs:ty, $size:expr, $goal:expr) => {{
+        let size = Count($size);
+        let ours = Contender::ours("Pool", $work::<Pool, $ours>, size);
+        let theirs = peer!("procspawn::Pool", $work::<Procspawn, $theirs>, size);
+        let in_place = Contender::other("in place", $work::<InPlace, $ours>, size);
+        let row = Row::new(concat!("data: ", $name), Per::Sample, ours);
+        Row {
+            runs: 15,
+            layout: Layout::Memory,
+            ..row.beside(theirs, $goal).beside(in_place, Report)
+        }
+    }};
+}
+
+#[rustfmt::skip]
+pub fn rows() -> Vec<Row> {
+    let (goal, lean) = (Faster(1.5), |row: Row| row.compare("Pool", "Pool", one_copy(LARGE)));
+    vec![
+        row!("40 MiB SharedBytes argument", argument, SharedBytes, ByteBuf, LARGE, Faster(10.0)),
+        lean(row!("40 MiB ByteBuf argument", argument, ByteBuf, ByteBuf, LARGE, goal)),
+        lean(row!("40 MiB ByteBuf value", value, ByteBuf, ByteBuf, LARGE, goal)),
+        row!("40 MiB Vec<u8> argument", argument, Vec<u8>, Vec<u8>, LARGE, goal),
+        row!("40 MiB Vec<u8> value", value, Vec<u8>, Vec<u8>, LARGE, goal),
+        row!("40 MiB Vec<f64> argument", argument, Vec<f64>, Vec<f64>, LARGE, goal),
+        row!("40 MiB Vec<f64> value", value, Vec<f64>, Vec<f64>, LARGE, goal),
+        row!("a value of 1,000,000 rows", value, Vec<Record>, Vec<Record>, 1_000_000, goal),
+        #[cfg(target_os = "linux")]
+        readers(),
+    ]
+}
+
+/// Only Linux tells how much of a process's memory is shared.
+#[cfg(target_os = "linux")]
+fn readers() -> Row {
+    use crate::work::readers::serve;
+    const HUGE: usize = 400 << 20;
+    let row = row!(
+        "4 workers read one 400 MiB SharedBytes",
+        serve,
+        SharedBytes,
+        ByteBuf,
+        HUGE,
+        Report
+    );
+    Row {
+        runs: 3,
+        ..row.compare("Pool", "Pool", one_copy(HUGE))
+    }
+}
