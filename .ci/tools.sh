@@ -101,6 +101,16 @@ use_qemu() {
     export CARGO_TARGET_AARCH64_UNKNOWN_LINUX_GNU_RUNNER="$qemu -L $sysroot"
 }
 
+# The loaders under which tests start a pool. Elsewhere those tests say what they lack.
+use_loaders() {
+    [[ $(uname -m) == x86_64 && -e /etc/debian_version && $EUID == 0 ]] || return 0
+    cached qemu-user unpack_debs qemu-user-static
+    export PATH=$PATH:$cache/qemu-user/usr/bin
+    command -v valgrind >/dev/null && return
+    cached valgrind unpack_debs valgrind
+    export PATH=$PATH:$cache/valgrind/usr/bin VALGRIND_LIB=$cache/valgrind/usr/libexec/valgrind
+}
+
 # use_rust_version VERSION: kept apart from the toolchains that the user has installed.
 use_rust_version() {
     export RUSTUP_HOME=$cache/rust-$1 RUSTUP_TOOLCHAIN=$1
