@@ -63,6 +63,8 @@ pub enum Goal {
     PeakAtMost(f64),
     /// Peak memory under this many MB, whatever the other's.
     PeakUnder(f64),
+    /// Its times are CPU time in one second, and under this percentage of it.
+    CoreUnder(f64),
 }
 
 impl Row {

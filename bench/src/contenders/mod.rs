@@ -26,3 +26,4 @@ pub mod std_scope;
 pub mod stress;
 #[cfg(feature = "peers")]
 pub mod tokio;
+pub mod waiting;

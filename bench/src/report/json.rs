@@ -57,6 +57,7 @@ fn comparison(verdict: Verdict<'_>) -> Value {
         Goal::Faster(least) => ("speedup", Some(least)),
         Goal::PeakAtMost(most) => ("peak_ratio", Some(most)),
         Goal::PeakUnder(bound) => ("peak_mb", Some(bound)),
+        Goal::CoreUnder(bound) => ("percent_of_core", Some(bound)),
     };
     json!({
         "ours": verdict.ours,

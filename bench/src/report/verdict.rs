@@ -22,6 +22,9 @@ impl<'a> Verdict<'a> {
             Goal::Faster(_) => Estimate::of_ratios(&b.nanos, &a.nanos),
             Goal::PeakAtMost(_) => Estimate::of(&[a.peak_mb() / b.peak_mb()]),
             Goal::PeakUnder(_) => Estimate::of(&[a.peak_mb()]),
+            Goal::CoreUnder(_) => {
+                Estimate::of(&a.nanos.iter().map(|nanos| nanos / 1e7).collect::<Vec<_>>())
+            }
             Goal::ReportPerGib => {
                 let gib = ours.heap_gib as f64 - other.heap_gib as f64;
                 let pairs = a.nanos.iter().zip(&b.nanos);
@@ -42,7 +45,7 @@ impl<'a> Verdict<'a> {
         match self.goal {
             Goal::Report | Goal::ReportPerGib => None,
             Goal::AtMost(most) | Goal::PeakAtMost(most) => Some(value <= most),
-            Goal::PeakUnder(bound) => Some(value < bound),
+            Goal::PeakUnder(bound) | Goal::CoreUnder(bound) => Some(value < bound),
             Goal::Faster(least) => Some(value >= least),
         }
     }
@@ -98,6 +101,10 @@ impl fmt::Display for Verdict<'_> {
                 let peak = figure(value.median);
                 write!(f, "{ours}: peak {peak} MB; target under {bound} MB")
             }
+            Goal::CoreUnder(bound) => {
+                let share = value.median;
+                write!(f, "{ours}: {share:.3}% of a core; target under {bound}%")
+            }
         }?;
         match self.met() {
             Some(true) => f.write_str(": met"),
@@ -140,6 +147,7 @@ mod tests {
             (Goal::AtMost(0.25), Goal::AtMost(0.24)),
             (Goal::PeakAtMost(3.0), Goal::PeakAtMost(2.9)),
             (Goal::PeakUnder(61.0), Goal::PeakUnder(60.0)),
+            (Goal::CoreUnder(1.1e-6), Goal::CoreUnder(0.9e-6)),
         ] {
             assert!(judge(met).ends_with(": met"), "{}", judge(met));
             assert!(judge(missed).ends_with(": MISSED"), "{}", judge(missed));

@@ -25,6 +25,7 @@ pub fn rows() -> Vec<Row> {
     #[cfg(target_os = "linux")]
     rows.push(refusal());
     rows.push(fork_per_gib());
+    rows.push(waiting());
     rows.extend(other_suites());
     for row in &mut rows {
         row.runs = RUNS;
@@ -129,6 +130,21 @@ fn fork_per_gib() -> Row {
         .with(parent("2 GiB", 2))
         .compare("1 GiB", "0 GiB", Goal::ReportPerGib)
         .compare("2 GiB", "0 GiB", Goal::ReportPerGib)
+}
+
+fn waiting() -> Row {
+    use crate::contenders::waiting::{busy_pool, children, idle_pool};
+    let names = ["500 forked tasks", "500 pool tasks", "an idle pool"];
+    let [forked, pooled, idle] = names;
+    let name = "scale: the parent's CPU time while its children sleep";
+    let first = Contender::ours(forked, children, Count(500));
+    Row::new(name, Per::Repeat("second"), first)
+        .with(Contender::ours(pooled, busy_pool, Count(500)))
+        .with(Contender::ours(idle, idle_pool, Count(8)))
+        .compare(forked, forked, Goal::CoreUnder(0.5))
+        .compare(pooled, pooled, Goal::CoreUnder(0.5))
+        // Reading the clocks costs this much.
+        .compare(idle, idle, Goal::CoreUnder(0.001))
 }
 
 /// Our contender in each row of the other suites.
