@@ -30,6 +30,11 @@ impl Word {
         self.0.store(value, SeqCst);
     }
 
+    /// Sets it only if it is `from`, and says whether it was.
+    pub fn change(&self, from: u64, to: u64) -> bool {
+        self.0.compare_exchange(from, to, SeqCst, SeqCst).is_ok()
+    }
+
     /// Adds `amount`, and returns the sum.
     pub fn add(&self, amount: u64) -> u64 {
         self.0.fetch_add(amount, SeqCst) + amount
@@ -52,6 +57,9 @@ pub struct Board {
     pub kills_begun: Word,
     pub kills_sent: Word,
 
+    /// Whether the host's limits may be lowered, or are; see [`refusal`](crate::refusal).
+    pub refusal: Word,
+
     /// How many workers have taken a seat.
     pub workers: Word,
     pub totals: Totals,
@@ -68,6 +76,7 @@ pub struct Totals {
     pub rounds: Word,
     pub kills: Word,
     pub stops: Word,
+    pub refusals: Word,
     pub crashes: Word,
     pub cancelled: Word,
     pub tasks: Word,

@@ -3,6 +3,7 @@
 use crate::board::{self, Board, Shared};
 use crate::check::Watchdog;
 use crate::flags::Flags;
+use crate::refusal::{self, Refuser};
 use crate::scenario::Scenario;
 use crate::seats::Seats;
 use crate::storm::Storm;
@@ -32,6 +33,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     let stages = Scenario::ALL.into_iter().filter(chosen);
     let stages = stages.map(|scenario| Stage::start(scenario, seed));
     let stages: Vec<_> = stages.collect::<anyhow::Result<_>>()?;
+    refusal::drop_root();
     let rows: Vec<_> = stages.iter().map(|it| (it.scenario, it.board)).collect();
     let violated = || rows.iter().any(|(_, it)| it.totals.violations.get() > 0);
     let is_over = || {
@@ -85,11 +87,13 @@ impl Stage {
     fn attend(mut self, is_over: impl Fn() -> bool) {
         let (board, totals) = (self.board, &self.board.totals);
         let mut storm = Storm::new(board, &self.seats);
+        let mut refuser = Refuser::new(board);
         let mut watchdog = Watchdog::new(Instant::now());
         let violation = loop {
             let began = Instant::now();
             while began.elapsed() < GLANCE {
                 storm.blow();
+                refuser.step(&self.host);
             }
             match self.host.try_wait() {
                 Ok(None) => {}

@@ -11,7 +11,7 @@ Runs groups, maps, pools and channels while it kills and stops their workers at 
   --seed N          the seed of the workloads; random unless given
   --seconds N       stop after N seconds; 10 unless --kills is given
   --kills N         stop once N kills have hit a running task
-  --only SCENARIO   run just one of: group, map, pool, chan
+  --only SCENARIO   run just one of: group, map, pool, state, fork, chan
 
 The exit code is 0 without a violation, 1 with one, and 2 for a bad flag.
 ";
@@ -69,7 +69,8 @@ fn number(name: &str, text: &str, least: u64) -> Result<u64, String> {
 
 fn scenario(text: &str) -> Result<Scenario, String> {
     let found = Scenario::ALL.into_iter().find(|it| it.name() == text);
-    found.ok_or_else(|| format!("--only needs group, map, pool or chan, not {text:?}"))
+    let names = Scenario::ALL.map(Scenario::name).join(", ");
+    found.ok_or_else(|| format!("--only needs one of {names}, not {text:?}"))
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use crate::board::Shared;
 use crate::check::{HANG, Holdings, Verdict};
 use crate::scenario::{Round, Scenario};
-use crate::{complain, report, storm};
+use crate::{complain, refusal, report, storm};
 use fastrand::Rng;
 use multi_proc::Chan;
 use std::os::unix::process::parent_id;
@@ -13,6 +13,7 @@ const MOST_LINES: usize = 10;
 
 pub fn run() -> anyhow::Result<()> {
     let (board, director) = (Shared::inherited()?.board, parent_id());
+    refusal::drop_root();
     let scenario = Scenario::ALL[board.scenario.get() as usize];
     let mut seeds = Rng::with_seed(board.seed.get() ^ (scenario as u64) << 60);
     // The descriptor that a process's channels share may stay open.

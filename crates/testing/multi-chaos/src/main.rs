@@ -1,4 +1,4 @@
-//! `cargo xtask chaos`: the process backends under random kills, stops, crashes and cancellations.
+//! `cargo xtask chaos`: the process backends under random kills, stops, crashes and refusals.
 //!
 //! The *director* starts one *host* process for each scenario. A host uses the library as any
 //! program would, round after round, and checks each round. Meanwhile the director signals the
@@ -10,6 +10,7 @@ mod director;
 mod flags;
 mod host;
 mod item;
+mod refusal;
 mod report;
 mod scenario;
 mod seats;

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 type Column = (&'static str, fn(&Board) -> u64);
 
-const COLUMNS: [Column; 9] = [
+const COLUMNS: [Column; 10] = [
     ("rounds", |it| it.totals.rounds.get()),
     ("sigkills", |it| it.kills_sent.get()),
     ("kills", |it| it.totals.kills.get()),
     ("stops", |it| it.totals.stops.get()),
+    ("refusals", |it| it.totals.refusals.get()),
     ("crashes", |it| it.totals.crashes.get()),
     ("cancelled", |it| it.totals.cancelled.get()),
     ("tasks", |it| it.totals.tasks.get()),

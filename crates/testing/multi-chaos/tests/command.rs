@@ -9,7 +9,7 @@ fn chaos(line: &str) -> Output {
 
 #[test]
 fn each_scenario_is_hit_by_kills_and_has_no_violation() {
-    for scenario in ["group", "map", "pool", "chan"] {
+    for scenario in ["group", "map", "pool", "state", "fork", "chan"] {
         let output = chaos(&format!("--only {scenario} --kills 100 --seconds 120"));
         assert!(output.status.success(), "{output:?}");
         let text = String::from_utf8(output.stdout).unwrap();

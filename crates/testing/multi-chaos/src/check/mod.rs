@@ -1,10 +1,12 @@
 //! The rules that a round must keep. They judge plain records, so that tests can break each one.
 
+mod delivery;
 mod holdings;
 mod tasks;
 mod traffic;
 mod watchdog;
 
+pub use delivery::Delivery;
 pub use holdings::Holdings;
 pub use tasks::{Account, Fate, tasks};
 pub use traffic::{Message, Order, Sender, Traffic, traffic};

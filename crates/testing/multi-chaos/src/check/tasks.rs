@@ -1,6 +1,6 @@
 //! One right outcome for each task, no task run twice, and one task lost to a death at most.
 
-use super::{KILLED, Verdict};
+use super::{Delivery, KILLED, Verdict};
 use crate::board::Marks;
 use crate::item::{End, Item, Payload};
 use multi_proc::{ErrorKind, TaskError};
@@ -16,6 +16,10 @@ pub enum Fate {
     Torn,
     /// Its workers were killed as they started, too often in a row.
     KilledAtStart,
+    /// Its caller did not wait for it.
+    Dropped,
+    /// Its stream was cut short before it.
+    Unread,
     Error(ErrorKind, String),
 }
 
@@ -42,8 +46,11 @@ pub struct Account {
     pub items: Vec<Item>,
     /// Each with the index of its item.
     pub outcomes: Vec<(usize, Fate)>,
+    pub delivery: Delivery,
     pub may_cancel: bool,
     pub may_time_out: bool,
+    pub may_be_refused: bool,
+    pub may_overload: bool,
 }
 
 /// The library gives up on starting workers only after this many have died.
@@ -55,11 +62,17 @@ impl Account {
         let (end, text) = match *fate {
             Fate::Value { key, len } if (key, len) == (item.key, item.len) => (End::Value, None),
             Fate::Value { .. } | Fate::Torn => return false,
-            Fate::KilledAtStart => return !started && sigkills >= FALSE_STARTS,
+            Fate::KilledAtStart => {
+                return !started && (sigkills >= FALSE_STARTS || self.may_be_refused);
+            }
+            Fate::Dropped => return true,
+            Fate::Unread => return !started,
             Fate::Error(kind, ref text) => match kind {
                 KILLED => return true,
                 ErrorKind::Cancelled => return self.may_cancel,
                 ErrorKind::TimedOut => return self.may_time_out,
+                ErrorKind::NotStarted => return !started && self.may_be_refused,
+                ErrorKind::Overloaded => return !started && self.may_overload,
                 ErrorKind::Failed => (End::Error, Some(text)),
                 ErrorKind::Panicked => (End::Panic, Some(text)),
                 ErrorKind::Crashed { signal } => (End::Signal(signal), None),
@@ -78,7 +91,7 @@ pub fn tasks(accounts: &[Account], marks: &[Marks], sigkills: u64) -> Verdict {
     let mut costs = HashMap::new();
     for account in accounts {
         let mut counts = vec![0; account.items.len()];
-        for (index, fate) in &account.outcomes {
+        for (index, fate) in &account.fates(&mut verdict) {
             let Some(item) = account.items.get(*index) else {
                 verdict.require(false, || format!("there is no task {index} for {fate:?}"));
                 continue;
@@ -93,7 +106,7 @@ pub fn tasks(accounts: &[Account], marks: &[Marks], sigkills: u64) -> Verdict {
                 Fate::Error(ErrorKind::Crashed { .. } | ErrorKind::Exited { .. }, _) => {
                     &mut verdict.crashes
                 }
-                Fate::Error(ErrorKind::Cancelled | ErrorKind::TimedOut, _) => {
+                Fate::Error(ErrorKind::Cancelled | ErrorKind::TimedOut, _) | Fate::Dropped => {
                     verdict.cancelled += 1;
                     continue;
                 }
@@ -153,6 +166,9 @@ mod tests {
                 outcomes: fates.into_iter().enumerate().collect(),
                 may_cancel: false,
                 may_time_out: false,
+                may_be_refused: false,
+                may_overload: false,
+                delivery: Delivery::Every,
             },
             marks: [1, 1, 2].map(|worker| Marks { times: 1, worker }),
             sigkills: 1,
@@ -188,6 +204,7 @@ mod tests {
             (0, error(ErrorKind::TimedOut)),
             (0, error(ErrorKind::Codec)),
             (0, error(ErrorKind::NotStarted)),
+            (0, Fate::Unread),
             (1, Fate::Value { key: 7, len: 5 }),
             (1, error(ErrorKind::Exited { code: 0 })),
             (2, error(ErrorKind::Failed)),
@@ -209,6 +226,55 @@ mod tests {
         assert!(turn_away(0, 9).violations.is_empty());
         turn_away(1, 9).assert_only("wrong outcome");
         turn_away(0, 1).assert_only("wrong outcome");
+    }
+
+    #[test]
+    fn a_refusal_or_a_full_queue_excuses_only_a_task_that_never_ran() {
+        for kind in [ErrorKind::NotStarted, ErrorKind::Overloaded] {
+            let turn_away = |times, has_cause| {
+                judge(|it| {
+                    (it.account.outcomes[0].1, it.marks[0].times) = (error(kind), times);
+                    (it.account.may_be_refused, it.account.may_overload) = (has_cause, has_cause);
+                })
+            };
+            assert!(turn_away(0, true).violations.is_empty());
+            turn_away(1, true).assert_only("wrong outcome");
+            turn_away(0, false).assert_only("wrong outcome");
+        }
+    }
+
+    #[test]
+    fn a_stream_keeps_its_order_and_says_when_it_is_cut_short() {
+        let stream = |ordered, most, change: fn(&mut Round)| {
+            judge(|it| {
+                it.account.delivery = Delivery::Stream { ordered, most };
+                change(it);
+            })
+        };
+        let swap = |it: &mut Round| it.account.outcomes.swap(0, 1);
+        assert!(stream(false, None, swap).violations.is_empty());
+        stream(true, None, swap).assert_only("out of order");
+
+        let truncate = |it: &mut Round| it.account.outcomes.truncate(2);
+        assert!(stream(true, Some(2), truncate).violations.is_empty());
+        stream(true, None, truncate).assert_only("0 outcomes");
+
+        fn cut(it: &mut Round) {
+            it.account.may_cancel = true;
+            it.account.outcomes.truncate(1);
+            it.account.outcomes.push((1, error(ErrorKind::Cancelled)));
+        }
+        stream(true, None, cut).assert_only("wrong outcome Unread");
+        let unread = stream(true, None, |it| {
+            cut(it);
+            it.marks[2].times = 0;
+        });
+        assert!(unread.violations.is_empty());
+
+        let past_the_end = |it: &mut Round| {
+            it.account.outcomes.push((3, error(ErrorKind::Cancelled)));
+        };
+        stream(true, None, past_the_end).assert_only("no task 3");
     }
 
     #[test]

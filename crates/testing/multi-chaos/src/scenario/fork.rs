@@ -1,4 +1,4 @@
-//! Groups and maps on `Processes`.
+//! Groups, maps and streams on `Processes`.
 
 use super::{Batch, Round};
 use crate::check::{Fate, Verdict};
@@ -44,6 +44,7 @@ pub fn group(round: &mut Round) -> Verdict {
     let micros = [0, 1000, 5000, 5000][round.rng.usize(..4)];
     let mut batch = round.batch(1..100, micros);
     let dawdle = dawdler(round, &batch);
+    let invitation = round.invite_refusals();
     let group: multi_proc::ProcessGroup<Payload> = backend(round, &mut batch).group();
     for (step, &item) in batch.items.iter().enumerate() {
         group.spawn(move |ctx| item.run(ctx));
@@ -53,6 +54,7 @@ pub fn group(round: &mut Round) -> Verdict {
     let outcomes = group.completed().map(|it| (it.index, Fate::of(it.result)));
     let outcomes = outcomes.collect();
     let left_over = group.wait().map_or(0, |values| values.len());
+    drop(invitation);
     let mut verdict = round.judge(vec![(batch, outcomes)]);
     verdict.require(left_over == 0, || {
         format!("`wait` gave {left_over} values after `completed` had taken all")
@@ -70,7 +72,21 @@ pub fn map(round: &mut Round) -> Verdict {
     let (backend, dawdle) = (backend(round, &mut batch), dawdler(round, &batch));
     let run = |ctx: &Context, item: &Item| item.run(ctx);
     let mut outcomes = Vec::new();
-    if batch.cancel_at.is_none() && round.one_in(2) {
+    let backend = match round.one_in(4) {
+        // Each hand-over costs a fork.
+        true => backend.read_ahead(round.rng.usize(1..50) + batch.items.len() / 100),
+        false => backend,
+    };
+    let invitation = round.invite_refusals();
+    if round.one_in(3) {
+        round.stream(&mut batch);
+        outcomes = backend.stream(&batch.items, run, |stream| {
+            batch.take(stream, |step| {
+                batch.reach(step);
+                dawdle(step);
+            })
+        });
+    } else if batch.cancel_at.is_none() && round.one_in(2) {
         let results = backend.map(&batch.items, run);
         outcomes.extend(results.into_iter().map(Fate::of).enumerate());
     } else {
@@ -80,5 +96,6 @@ pub fn map(round: &mut Round) -> Verdict {
             outcomes.push((outcome.index, Fate::of(outcome.result)));
         });
     }
+    drop(invitation);
     round.judge(vec![(batch, outcomes)])
 }

@@ -1,14 +1,17 @@
 //! What the hosts do. Each scenario plays one random round, and hands what it saw to the checks.
 
+mod callers;
 mod chan;
 mod fork;
 mod pool;
+mod state;
 
 use crate::board::Board;
-use crate::check::{self, Fate, Verdict};
-use crate::item::Item;
+use crate::check::{self, Delivery, Fate, Verdict};
+use crate::item::{Item, Payload};
+use crate::refusal::Invitation;
 use fastrand::Rng;
-use multi_proc::Context;
+use multi_proc::{Context, Stream};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -17,21 +20,30 @@ pub enum Scenario {
     Group,
     Map,
     Pool,
+    State,
+    Fork,
     Chan,
 }
 
 impl Scenario {
-    pub const ALL: [Self; 4] = [Self::Group, Self::Map, Self::Pool, Self::Chan];
+    pub const ALL: [Self; 6] = [
+        Self::Group,
+        Self::Map,
+        Self::Pool,
+        Self::State,
+        Self::Fork,
+        Self::Chan,
+    ];
 
     pub fn name(self) -> &'static str {
-        ["group", "map", "pool", "chan"][self as usize]
+        ["group", "map", "pool", "state", "fork", "chan"][self as usize]
     }
 
     pub fn play(self, round: &mut Round) -> anyhow::Result<Verdict> {
         match self {
             Self::Group => Ok(fork::group(round)),
             Self::Map => Ok(fork::map(round)),
-            Self::Pool => pool::play(round),
+            Self::Pool | Self::State | Self::Fork => pool::play(round, self),
             Self::Chan => chan::play(round),
         }
     }
@@ -41,6 +53,8 @@ pub struct Round {
     board: &'static Board,
     rng: Rng,
     earlier_kills: u64,
+    earlier_refusals: u64,
+    invites_refusals: bool,
     /// How many cells have been given to items.
     cells: usize,
     task_timeout: Option<Duration>,
@@ -55,6 +69,9 @@ struct Batch {
     cancel_at: Option<usize>,
     /// Whether a stopping rule may cancel the items.
     has_rule: bool,
+    /// Whether a full queue may turn them away.
+    may_overload: bool,
+    delivery: Delivery,
 }
 
 impl Round {
@@ -62,6 +79,8 @@ impl Round {
         Self {
             board,
             earlier_kills: board.kills_sent.get(),
+            earlier_refusals: board.totals.refusals.get(),
+            invites_refusals: rng.u8(..6) == 0,
             cells: 0,
             task_timeout: (rng.u8(..4) == 0).then(|| Duration::from_micros(rng.u64(..8000))),
             grace: Duration::from_micros(rng.u64(..3000)),
@@ -76,6 +95,23 @@ impl Round {
     /// No fewer than the SIGKILLs that can have hit this round's workers so far.
     fn sigkills(&self) -> u64 {
         self.board.kills_begun.get() - self.earlier_kills
+    }
+
+    /// In some rounds the OS refuses processes or descriptors now and then, while this lives.
+    fn invite_refusals(&self) -> Option<Invitation> {
+        self.invites_refusals.then(|| Invitation::new(self.board))
+    }
+
+    fn had_a_refusal(&self) -> bool {
+        self.board.totals.refusals.get() > self.earlier_refusals
+    }
+
+    /// Chooses how a stream of `batch` is to be taken.
+    fn stream(&mut self, batch: &mut Batch) {
+        batch.delivery = Delivery::Stream {
+            ordered: self.rng.bool(),
+            most: self.one_in(4).then(|| self.rng.usize(..batch.items.len())),
+        };
     }
 
     /// Some number of items that take up to `micros` each.
@@ -99,6 +135,8 @@ impl Round {
             context,
             cancel_at,
             has_rule: false,
+            may_overload: false,
+            delivery: Delivery::Every,
         }
     }
 
@@ -109,6 +147,9 @@ impl Round {
             check::Account {
                 may_cancel: batch.has_rule || has_deadline || batch.cancel_at.is_some(),
                 may_time_out: has_deadline || self.task_timeout.is_some(),
+                may_be_refused: self.had_a_refusal(),
+                may_overload: batch.may_overload,
+                delivery: batch.delivery,
                 items: batch.items,
                 outcomes,
             }
@@ -119,6 +160,24 @@ impl Round {
 }
 
 impl Batch {
+    /// Takes the outcomes as its delivery says, and calls `each` with the number taken before.
+    fn take(&self, stream: Stream<'_, Payload>, each: impl Fn(usize)) -> Vec<(usize, Fate)> {
+        let (stream, most) = match self.delivery {
+            Delivery::Stream {
+                ordered: false,
+                most,
+            } => (stream.unordered(), most),
+            Delivery::Stream { most, .. } => (stream, most),
+            Delivery::Every => (stream, None),
+        };
+        let outcomes = stream.take(most.unwrap_or(usize::MAX)).enumerate();
+        let note = |(step, outcome): (_, multi_proc::Outcome<_>)| {
+            each(step);
+            (outcome.index, Fate::of(outcome.result))
+        };
+        outcomes.map(note).collect()
+    }
+
     fn reach(&self, step: usize) {
         if self.cancel_at == Some(step) {
             self.context.cancel();

@@ -1,83 +1,114 @@
-//! Threads that share one `Pool`, some with calls and some with maps.
+//! Threads that share one pool, each in a style of its own.
 
-use super::{Batch, Round};
+use super::callers::{AnyPool, Style};
+use super::state::{Recipe, State};
+use super::{Batch, Round, Scenario};
 use crate::check::{Fate, Verdict};
-use crate::item::{Item, Payload};
+use crate::item::Payload;
 use crate::seats;
-use anyhow::ensure;
 use multi_proc::prelude::*;
+use multi_proc::{ErrorKind, TaskError};
+use std::time::Duration;
 use std::{panic, thread};
 
-#[derive(Clone, Copy)]
-enum Style {
-    Call,
-    Map,
-    MapEach,
-}
-
-pub fn play(round: &mut Round) -> anyhow::Result<Verdict> {
-    let mut builder = Pool::builder()
-        .on_start(seats::take)
-        .grace(round.grace)
-        .workers(round.rng.usize(1..=6));
-    if let Some(timeout) = round.task_timeout {
-        builder = builder.task_timeout(timeout);
-    }
-    let recycles = round.one_in(4);
-    if recycles {
-        builder = builder.recycle_after(round.rng.usize(1..50));
-    }
-    let mut caller = || match round.rng.u8(..6) {
-        0..3 => (Style::Call, round.batch(1..40, 3000)),
-        3 => (Style::Map, round.batch(1..100, 3000)),
-        4 if !recycles => (Style::MapEach, round.batch(1..3000, 0)),
-        _ => (Style::MapEach, round.batch(1..200, 40)),
-    };
-    let callers = [caller(), caller(), caller(), caller()];
-    let pool = match builder.build() {
+pub fn play(round: &mut Round, scenario: Scenario) -> anyhow::Result<Verdict> {
+    let recycle_after = round.one_in(4).then(|| round.rng.usize(1..50));
+    let queue = round.one_in(6).then(|| round.rng.usize(..8));
+    let is_quick = recycle_after.is_none() && scenario != Scenario::Fork;
+    let callers = [(); 4].map(|()| caller(round, is_quick, queue.is_some()));
+    let shuts_down = round.one_in(2);
+    let pool = match build(round, scenario, recycle_after, queue) {
         Ok(pool) => pool,
-        Err(error) if round.sigkills() > 0 && Fate::is_killed_at_start(&error) => {
+        Err(error) => {
+            let was_killed = round.sigkills() > 0 && Fate::is_killed_at_start(&error);
+            let was_refused = round.had_a_refusal() && error.kind() == ErrorKind::NotStarted;
+            anyhow::ensure!(was_killed || was_refused, error);
             return Ok(Verdict::default());
         }
-        Err(error) => return Err(error.into()),
     };
     let played = thread::scope(|scope| {
         let pool = &pool;
         let threads = callers.map(|(style, batch)| {
             scope.spawn(move || {
-                let outcomes = drive(pool, style, &batch);
+                let outcomes = pool.drive(style, &batch);
                 (batch, outcomes)
             })
         });
+        let _invitation = round.invite_refusals();
         threads.map(|it| it.join().unwrap_or_else(|why| panic::resume_unwind(why)))
     });
-    drop(pool);
-    Ok(round.judge(played.into()))
+    let invitation = round.invite_refusals();
+    let complaint = shuts_down.then(|| pool.shut_down()).flatten();
+    drop((pool, invitation));
+    let mut verdict = round.judge(played.into());
+    verdict.violations.extend(complaint);
+    Ok(verdict)
 }
 
-/// The argument is as long as the value, so that it too can be cut off half way.
-fn task(ctx: &Context, (item, argument): (Item, Payload)) -> anyhow::Result<Payload> {
-    let is_right = argument.key == !item.key && argument.is_whole();
-    ensure!(is_right, "its argument arrived torn");
-    item.run(ctx)
-}
-
-fn drive(pool: &Pool, style: Style, batch: &Batch) -> Vec<(usize, Fate)> {
-    let ctx = &batch.context;
-    let arguments = batch.items.iter().enumerate().map(|(step, &item)| {
-        batch.reach(step);
-        (item, Payload::new(!item.key, item.len))
-    });
-    let results = match style {
-        Style::Call => arguments.map(|it| pool.call(ctx, it, task)).collect(),
-        Style::Map => pool.map(ctx, arguments, task),
-        Style::MapEach => {
-            let mut outcomes = Vec::new();
-            pool.map_each(ctx, arguments, task, |outcome| {
-                outcomes.push((outcome.index, Fate::of(outcome.result)));
-            });
-            return outcomes;
+fn caller(round: &mut Round, is_quick: bool, has_short_queue: bool) -> (Style, Batch) {
+    let seed = round.rng.u64(..);
+    let (style, mut batch) = match round.rng.u8(..8) {
+        0..2 => (Style::Call, round.batch(1..40, 3000)),
+        2..4 => (Style::Submit { seed }, round.batch(1..100, 3000)),
+        4 => (Style::Map, round.batch(1..100, 3000)),
+        _ => {
+            let style = [Style::MapEach, Style::Stream][round.rng.usize(..2)];
+            match round.rng.u8(..3) {
+                0 if is_quick => (style, round.batch(1..3000, 0)),
+                1 => (style, round.batch(1..100, 3000)),
+                _ => (style, round.batch(1..200, 40)),
+            }
         }
     };
-    results.into_iter().map(Fate::of).enumerate().collect()
+    match style {
+        Style::Call | Style::Submit { .. } => batch.may_overload = has_short_queue,
+        Style::Stream => round.stream(&mut batch),
+        Style::Map | Style::MapEach => {}
+    }
+    (style, batch)
+}
+
+fn build(
+    round: &mut Round,
+    scenario: Scenario,
+    recycle_after: Option<usize>,
+    queue: Option<usize>,
+) -> Result<AnyPool, TaskError> {
+    let forks = scenario == Scenario::Fork;
+    // A fork takes a seat beside its worker's.
+    let workers = round.rng.usize(1..=if forks { 4 } else { 6 });
+    let mut builder = Pool::builder()
+        .on_start(seats::take)
+        .grace(round.grace)
+        .workers(workers);
+    if let Some(timeout) = round.task_timeout {
+        builder = builder.task_timeout(timeout);
+    }
+    if let Some(tasks) = recycle_after {
+        builder = builder.recycle_after(tasks);
+    }
+    if let Some(calls) = queue {
+        builder = builder.queue(calls);
+    }
+    if round.one_in(6) {
+        builder = builder.idle_timeout(Duration::from_micros(round.rng.u64(..3000)));
+    }
+    if round.one_in(4) {
+        builder = builder.read_ahead(round.rng.usize(1..50));
+    }
+    if forks {
+        builder = builder.fork_each_call();
+    }
+    let _invitation = round.invite_refusals();
+    if scenario == Scenario::Pool {
+        return builder.build().map(AnyPool::Plain);
+    }
+    let longest = if round.one_in(8) { 600_000 } else { 64 };
+    let recipe = Recipe {
+        payload: Payload::new(round.rng.u64(..), round.rng.usize(..longest)),
+        workers,
+        forks,
+    };
+    let pool = builder.build_with(recipe, State::make);
+    pool.map(AnyPool::Stateful)
 }

@@ -1,0 +1,68 @@
+//! The two kinds of task on a pool, and the state that one of them checks.
+
+use crate::item::{Item, Payload};
+use crate::seats;
+use anyhow::{Context as _, ensure};
+use multi_proc::{Context, worker_index};
+use serde::{Deserialize, Serialize};
+use std::process;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// It is as long as the value, so that it too can be cut off half way.
+pub type Argument = (Item, Payload);
+
+pub fn argument(item: Item) -> Argument {
+    (item, Payload::new(!item.key, item.len))
+}
+
+pub fn plain_task(ctx: &Context, (item, argument): Argument) -> anyhow::Result<Payload> {
+    let is_right = argument.key == !item.key && argument.is_whole();
+    ensure!(is_right, "its argument arrived torn");
+    item.run(ctx)
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Recipe {
+    pub payload: Payload,
+    pub workers: usize,
+    pub forks: bool,
+}
+
+pub struct State {
+    forks: bool,
+    maker: u32,
+    tasks: u64,
+}
+
+impl State {
+    pub fn make(recipe: Recipe) -> anyhow::Result<Self> {
+        ensure!(recipe.payload.is_whole(), "the state's argument is torn");
+        ensure!(seats::worker() != 0, "the state is made before `on_start`");
+        let index = worker_index().context("the worker has no index")?;
+        ensure!(index < recipe.workers, "the worker's index is {index}");
+        Ok(Self {
+            forks: recipe.forks,
+            maker: process::id(),
+            tasks: 0,
+        })
+    }
+}
+
+pub fn stateful_task(
+    ctx: &Context,
+    state: &mut State,
+    argument: Argument,
+) -> anyhow::Result<Payload> {
+    static TASKS: AtomicU64 = AtomicU64::new(0);
+    let (tasks, is_fork) = (TASKS.fetch_add(1, Relaxed), process::id() != state.maker);
+    ensure!(is_fork == state.forks, "it runs in the wrong process");
+    ensure!(state.tasks == tasks, "its state has missed a task");
+    state.tasks += 1;
+    if is_fork {
+        ensure!(tasks == 0, "its fork has run another task");
+        // From here on a signal hits either the fork or its worker.
+        seats::take()?;
+    }
+    plain_task(ctx, argument)
+}
