@@ -13,6 +13,11 @@ const QUESTIONS: u32 = 200;
 
 static PARENT: OnceLock<(Arc<Board>, Arc<Socket>)> = OnceLock::new();
 
+/// Whether this is a pool's worker, or a fork of one.
+pub(crate) fn follows_parent() -> bool {
+    PARENT.get().is_some()
+}
+
 /// Whether `signal` has its default action in this process.
 pub(crate) fn has_default_action(signal: Signal) -> bool {
     action(signal) == libc::SIG_DFL

@@ -21,6 +21,8 @@ const PATIENCE: Duration = Duration::from_millis(300);
 const YOUTH: u64 = 20 * MILLISECOND;
 const WAYS_OUT: &str = "use `Pool` or `isolate`, or, if the task needs nothing that other threads could be holding, \
     `unsafe { Processes::new().assume_fork_safe() }`";
+const IN_WORKER: &str = "; a pool's worker has every thread that starts before `multi_proc::init()`, so call \
+    that in a plain `main`, not inside `#[tokio::main]`";
 
 pub(super) type Hook = Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>;
 
@@ -106,8 +108,9 @@ impl Forker {
                 } else {
                     format!(" (among them {})", names.join(", "))
                 };
+                let origin = if child::signals::follows_parent() { IN_WORKER } else { "" };
                 let message = format!(
-                    "cannot fork safely, because the program has {threads} threads{names}; {advice}"
+                    "cannot fork safely, because the program has {threads} threads{names}; {advice}{origin}"
                 );
                 Failure::text(ErrorKind::NotStarted, message)
             })

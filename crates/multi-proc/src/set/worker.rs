@@ -5,7 +5,7 @@ use super::jobs::{Jobs, Ticket};
 use super::life::{Event, Life, Order, Why};
 use super::reply::Reply;
 use super::rules::Rules;
-use crate::clock::{MILLISECOND, Moment, NEVER};
+use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::link::{ABANDONED, Broken, DISMISSED, Frame, Header, Inbox, Link, Message, Outbox, Tag};
 use crate::sys::{Exit, Process, Socket};
 use multi_core::ErrorKind;
@@ -288,6 +288,21 @@ impl Worker {
         self.on(Event::Ordered(order), now, rules);
     }
 
+    /// A failure of its own, which the cause of a cancellation must not hide.
+    fn survives(&self, what: &str, late: bool, error: nix::Error) -> Reply {
+        let is_over = |it: &Ticket| it.job.head.deadline <= clock::now();
+        let kind = match late || self.held.iter().any(is_over) {
+            true => ErrorKind::TimedOut,
+            false => ErrorKind::Failed,
+        };
+        let pid = self.process.pid();
+        let message = format!(
+            "{what}, and is still running: the OS refused to kill process {pid} ({error}); \
+            start workers only after the program has changed its user"
+        );
+        Reply::text(kind, message)
+    }
+
     /// What its end means for the job that it had, or would have had.
     pub fn explain(&self, exit: Exit, rules: &Rules) -> Reply {
         if let Some(message) = self.refusal.clone() {
@@ -303,17 +318,13 @@ impl Worker {
                     true => (Tag::KilledLate, "timed out"),
                     false => (Tag::Killed, "was told to stop"),
                 };
-                let message = match self.unkillable {
-                    None => format!(
-                        "{what}, and was killed after a grace of {:?}",
-                        rules.options.grace
-                    ),
-                    Some(error) => format!(
-                        "{what}, and is still running: the OS refused to kill process {} ({error}); \
-                        start workers only after the program has changed its user",
-                        self.process.pid()
-                    ),
-                };
+                if let Some(error) = self.unkillable {
+                    return self.survives(what, late, error);
+                }
+                let message = format!(
+                    "{what}, and was killed after a grace of {:?}",
+                    rules.options.grace
+                );
                 return Reply::failed(tag, &Failure::text(ErrorKind::Cancelled, message));
             }
             Life::Killed(Why::SlowStart) => {

@@ -88,7 +88,7 @@ fn a_forked_task_that_cannot_be_killed_is_an_error_in_time() {
         ctx.cancel();
     });
     let errors = errors.unwrap_err();
-    assert_eq!(errors.first().kind(), ErrorKind::Cancelled);
+    assert_eq!(errors.first().kind(), ErrorKind::Failed);
     assert_says(errors.first(), "not permitted");
     fs::remove_file(path).unwrap();
 }
