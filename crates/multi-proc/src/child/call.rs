@@ -126,7 +126,10 @@ impl Call<'_> {
         encoded.map_err(Message::failure)?;
         if !attachments.is_empty() {
             self.port.send_descriptors(self.number, &attachments).map_err(|error| {
-                let advice = "cannot pass its descriptors; raise the limit on open files, and close no descriptor that the task does not own";
+                let advice = match self.port.has_socket() {
+ true => "cannot pass its descriptors; raise the limit on open files (`ulimit -n`)",
+ false => "cannot pass its descriptors, because a task has closed the worker's socket; close only what the task owns",
+};
                 Failure::new(ErrorKind::Codec, anyhow::Error::new(error).context(advice))
             })?;
         }

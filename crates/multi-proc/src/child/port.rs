@@ -39,8 +39,8 @@ pub(crate) struct Port {
     called_at: Moment,
     /// Whether the parent puts values in the order of their time. If not, the clock is spared.
     pub(super) dates_values: bool,
-    /// Whether a task has closed the socket, so that another worker should take over.
-    pub(super) is_spent: bool,
+    /// Whether a job has needed the socket.
+    pub(super) passes_descriptors: bool,
 }
 
 /// If a task has overwritten the link, the parent can be told nothing more.
@@ -70,7 +70,7 @@ impl Port {
             sent_at: 0,
             called_at: 0,
             dates_values: true,
-            is_spent: false,
+            passes_descriptors: false,
         }
     }
 
@@ -84,8 +84,13 @@ impl Port {
         self.socket.as_ref()
     }
 
-    pub(super) fn queue(&self, snapshot: usize) -> QueueReader {
-        let queue = QueueReader::new(Arc::clone(&self.board), self.slot, snapshot);
+    /// Whether it has a socket, which no task has closed.
+    pub(super) fn has_socket(&self) -> bool {
+        self.socket.as_ref().is_some_and(|it| it.0.is_open())
+    }
+
+    pub(super) fn queue(&self) -> QueueReader {
+        let queue = QueueReader::new(Arc::clone(&self.board), self.slot);
         // Without it, only the protection against stray writes is lost.
         let _ = queue.protect();
         queue
@@ -184,9 +189,8 @@ impl Port {
 
     pub(super) fn send_descriptors(&mut self, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
         let (socket, slot) = self.socket.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-        socket
-            .send_for(*slot, job, fds)
-            .inspect_err(|_| self.is_spent = !socket.is_open())
+        self.passes_descriptors = true;
+        socket.send_for(*slot, job, fds)
     }
 
     /// Sends a frame. It rings only for a long one.

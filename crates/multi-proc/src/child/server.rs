@@ -97,7 +97,10 @@ impl Server<'_> {
     /// A worker with a `snapshot` leaves as soon as it has nothing to do.
     fn run_queue(&mut self, snapshot: Option<usize>, run: Run<'_>) {
         let (header, terms) = (self.port.header(), self.terms);
-        let mut queue = self.port.queue(snapshot.unwrap_or(usize::MAX));
+        let mut queue = self.port.queue();
+        // If a task closes the socket, a new worker takes over once descriptors are to pass.
+        let had_socket = self.port.has_socket();
+        let lacks_socket = |port: &Port| had_socket && !port.has_socket();
         queue.is_timed = terms.task_timeout.is_some();
         self.port.dates_values = terms.heeds_successes || terms.heeds_errors;
         let resident = || {
@@ -114,13 +117,18 @@ impl Server<'_> {
         // The parent is rung after the next claim, which shows how much it is needed.
         let mut untold = Some(Need::Parent);
         while left > 0 && header.orders.dismissed.load(Relaxed) == 0 {
-            let (number, head, began) = match queue.claim(header, &mut self.argument.body) {
+            let can_run = |head: &JobHead| {
+                snapshot.is_none_or(|end| head.index < end)
+                    && !(head.has_descriptors && lacks_socket(&self.port))
+            };
+            let (number, head, began) = match queue.claim(header, &mut self.argument.body, can_run)
+            {
                 Claim::Job(number, head, began) => (number, head, began),
                 Claim::Empty if snapshot.is_none() || queue.has_backlog() => {
                     self.rest(&queue, untold.take());
                     continue;
                 }
-                Claim::Empty | Claim::BeyondSnapshot => break,
+                Claim::Empty | Claim::Unfit => break,
             };
             untold.inspect(|&need| self.port.ring(need));
             self.port.bell = head.bell.into();
@@ -131,7 +139,8 @@ impl Server<'_> {
             if header.finish() || heeded {
                 self.port.wait_until_acknowledged(number);
             }
-            let is_spent = self.port.is_spent || resident() > most.or(Some(u64::MAX));
+            let is_spent = (self.port.passes_descriptors && lacks_socket(&self.port))
+                || resident() > most.or(Some(u64::MAX));
             (left, untold) = (if is_spent { 0 } else { left - 1 }, Some(Need::Nothing));
         }
         self.port.send(Tag::Leaving, 0, 0, &[]);

@@ -85,8 +85,7 @@ impl Message {
             missing,
         } = self.take_extras();
         if missing > 0 {
-            let message =
-                "its descriptors did not arrive; raise the limit on open files, or close some";
+            let message = "its descriptors did not arrive; raise the limit on open files (`ulimit -n`), or close some";
             return Err(Failure::text(ErrorKind::Codec, message));
         }
         let bulk = Some(bulk).filter(|bulk| !bulk.is_empty());

@@ -15,9 +15,11 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Wake, Waker};
+use std::time::Duration;
 
 /// Quick items are shown to the workers this many at a time, at most.
 const CHUNK: usize = 64;
+const HAND_OVER: Duration = Duration::from_micros(25);
 
 pub(super) struct Items<'a> {
     judge: Judge,
@@ -29,6 +31,8 @@ pub(super) struct Items<'a> {
     deadline: Moment,
     /// Whether the caller waits for input, with no job open. It is set under the set's lock.
     is_dozing: AtomicBool,
+    /// Whether an item or a value has had descriptors.
+    has_descriptors: AtomicBool,
 }
 
 impl<'a> Items<'a> {
@@ -54,6 +58,14 @@ impl<'a> Items<'a> {
             function,
             deadline: Client::deadline(context),
             is_dozing: AtomicBool::new(false),
+            has_descriptors: AtomicBool::new(false),
+        }
+    }
+
+    #[inline]
+    fn note(&self, message: &Message) {
+        if !message.extras().attachments.is_empty() {
+            self.has_descriptors.store(true, Relaxed);
         }
     }
 
@@ -126,6 +138,7 @@ struct Sender<'a>(&'a Items<'a>, usize);
 impl<A: Serialize> Dispatch<A> for Sender<'_> {
     #[inline]
     fn send(&mut self, index: usize, item: A, batch: usize) {
+        let items = self.0;
         let Self(
             Items {
                 client,
@@ -150,7 +163,9 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
             bell: client.job_bell(),
             ..JobHead::default()
         };
-        let argument = argument.map_err(|failure| Reply::failed(Tag::Failure, &failure));
+        let argument = argument
+            .inspect(|it| items.note(it))
+            .map_err(|failure| Reply::failed(Tag::Failure, &failure));
         client.set.with(|state| {
             let was_idle = state.open() == 0;
             match argument {
@@ -185,6 +200,7 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
     }
 
     fn drain(&mut self, mut each: impl FnMut(usize, Result<T, TaskError>)) {
+        let items = self.0;
         let Self(
             Items {
                 client,
@@ -200,6 +216,7 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
         }
         heed(judge, client.mailbox.take(replies));
         for reply in replies.drain(..) {
+            items.note(&reply.message);
             let label = Label::unnamed(reply.index);
             let value = Message::value(
                 reply.judge(judge, &label, &options.carriers),
@@ -211,6 +228,14 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
                 label.index,
                 value.map_err(|setback| judge.explain(&label, setback)),
             );
+        }
+    }
+
+    /// Descriptors are scarce, so a window of them never grows, however quick they are.
+    fn cost(&self) -> Duration {
+        match self.0.has_descriptors.load(Relaxed) {
+            true => Duration::ZERO,
+            false => HAND_OVER,
         }
     }
 

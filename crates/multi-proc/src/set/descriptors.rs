@@ -11,23 +11,23 @@ use std::sync::Arc;
 pub(crate) struct Descriptors {
     /// The parent's end and the workers'.
     pub socket: Option<(Socket, Arc<Socket>)>,
-    /// For each slot, the job whose descriptors have come ahead of its frame.
-    early: BTreeMap<usize, (u64, Vec<OwnedFd>)>,
+    /// Those that have come ahead of their frames, by slot and job.
+    early: BTreeMap<(usize, u64), Vec<OwnedFd>>,
 }
 
 impl Descriptors {
     pub fn drain(&mut self) {
         if let Some((socket, _)) = &self.socket {
-            socket.drain(|slot, job, fds| drop(self.early.insert(slot, (job, fds))));
+            socket.drain(|slot, job, fds| drop(self.early.insert((slot, job), fds)));
         }
     }
 
-    /// What the worker in `slot` has sent for `job`. Anything else that it has sent is closed.
+    /// What the worker in `slot` has sent for `job`. Those of its earlier jobs are closed.
     pub fn take(&mut self, slot: usize, job: u64) -> Vec<OwnedFd> {
-        if self.early.get(&slot).is_none_or(|early| early.0 != job) {
+        if !self.early.contains_key(&(slot, job)) {
             self.drain();
         }
-        let early = self.early.remove(&slot).filter(|early| early.0 == job);
-        early.map(|(_, fds)| fds).unwrap_or_default()
+        self.early.retain(|key, _| key.0 != slot || key.1 >= job);
+        self.early.remove(&(slot, job)).unwrap_or_default()
     }
 }

@@ -214,16 +214,14 @@ pub(crate) enum Claim {
     /// It has the job with this number, since that moment. That is zero if it has no deadline.
     Job(u64, JobHead, Moment),
     Empty,
-    /// The oldest job is an item that was read after the worker was forked.
-    BeyondSnapshot,
+    /// The oldest job is one that this worker cannot run.
+    Unfit,
 }
 
 /// A worker's end.
 pub(crate) struct QueueReader {
     board: Arc<Board>,
     slot: usize,
-    /// It may only run items before this index.
-    snapshot: usize,
     next: u64,
     /// At most the parent's.
     back: u64,
@@ -232,11 +230,10 @@ pub(crate) struct QueueReader {
 }
 
 impl QueueReader {
-    pub fn new(board: Arc<Board>, slot: usize, snapshot: usize) -> Self {
+    pub fn new(board: Arc<Board>, slot: usize) -> Self {
         Self {
             board,
             slot,
-            snapshot,
             next: FIRST_JOB,
             is_timed: true,
             back: FIRST_JOB,
@@ -259,7 +256,12 @@ impl QueueReader {
 
     /// Claims the oldest job, tells `header` of it, and puts its argument in `body`.
     #[inline]
-    pub fn claim(&mut self, header: &Header, body: &mut Vec<u8>) -> Claim {
+    pub fn claim(
+        &mut self,
+        header: &Header,
+        body: &mut Vec<u8>,
+        can_run: impl Fn(&JobHead) -> bool,
+    ) -> Claim {
         let jobs = self.board.jobs();
         loop {
             if self.next >= self.back {
@@ -275,8 +277,13 @@ impl QueueReader {
                 let start = jobs.starts[job as usize % JOBS].load(Relaxed) as usize;
                 let word = |at: usize| jobs.words[start.wrapping_add(at) % WORDS].load(Relaxed);
                 let (head, len) = JobHead::from_words(std::array::from_fn(word));
-                if head.index >= self.snapshot {
-                    return Claim::BeyondSnapshot;
+                if !can_run(&head) {
+                    // The copy may be torn, unless the job is still there.
+                    fence(Acquire);
+                    match holder(&self.board, job) {
+                        Holder::Nobody => return Claim::Unfit,
+                        _ => continue,
+                    }
                 }
                 body.clear();
                 body.reserve(len.next_multiple_of(8));

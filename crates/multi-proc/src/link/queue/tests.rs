@@ -31,10 +31,10 @@ fn each_job_goes_whole_to_the_one_holder_that_its_word_names() {
     const COUNT: usize = 20_000;
     let (board, over) = (board(), AtomicBool::new(false));
     let work = |slot| {
-        let mut reader = QueueReader::new(Arc::clone(&board), slot, usize::MAX);
+        let mut reader = QueueReader::new(Arc::clone(&board), slot);
         let (link, mut body, mut got) = (link(), Vec::new(), Vec::new());
         while !over.load(Relaxed) {
-            match reader.claim(link.header(), &mut body) {
+            match reader.claim(link.header(), &mut body, |_| true) {
                 Claim::Job(_, head, _) => {
                     got.push((head.index, (head, body.clone()) == job(head.index)))
                 }
@@ -80,10 +80,10 @@ fn a_worker_leaves_what_was_read_after_its_fork() {
     let mut writer = QueueWriter::new(Arc::clone(&board));
     (0..2).for_each(|index| assert!(writer.push(job(index).0, &[])));
     writer.publish(false);
-    let mut reader = QueueReader::new(board, 0, 1);
-    let mut claim = || reader.claim(link.header(), &mut Vec::new());
+    let mut reader = QueueReader::new(board, 0);
+    let mut claim = || reader.claim(link.header(), &mut Vec::new(), |head| head.index < 1);
     assert!(matches!(claim(), Claim::Job(FIRST_JOB, ..)));
-    assert_eq!(claim(), Claim::BeyondSnapshot);
+    assert_eq!(claim(), Claim::Unfit);
     assert_eq!(writer.holder(FIRST_JOB + 1), Holder::Nobody);
 }
 
