@@ -63,6 +63,11 @@ pub fn status_bytes(key: &str) -> io::Result<u64> {
         .ok_or_else(|| io::Error::other(format!("the process's status lacks {key}")))
 }
 
+/// How many threads this process has. Linux only.
+pub fn threads() -> io::Result<usize> {
+    Ok(fs::read_dir("/proc/self/task")?.count())
+}
+
 fn max_rss(who: libc::c_int) -> io::Result<u64> {
     // SAFETY: `rusage` holds only integers, for which zero is valid.
     let mut usage: libc::rusage = unsafe { mem::zeroed() };

@@ -65,6 +65,8 @@ pub enum Goal {
     PeakUnder(f64),
     /// Its times are CPU time in one second, and under this percentage of it.
     CoreUnder(f64),
+    /// Each item more than the other has adds under this many bytes to the peak.
+    BytesEachUnder(f64),
 }
 
 impl Row {

@@ -153,6 +153,8 @@ fn a_row_of_each_suite_runs_and_passes_its_checks() {
         ("spawn", "pthreads"),
         ("map", "processes"),
         ("pool", "100,000"),
+        ("pool", "700"),
+        ("pool", "waiting"),
         ("chan", "trip"),
         ("chan", "senders"),
         ("data", "rows"),

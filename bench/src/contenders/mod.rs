@@ -22,6 +22,7 @@ pub mod procspawn;
 pub mod rayon;
 #[cfg(target_os = "linux")]
 pub mod refusal;
+pub mod service;
 pub mod std_scope;
 pub mod stress;
 #[cfg(feature = "peers")]

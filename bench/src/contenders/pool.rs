@@ -7,7 +7,7 @@ use anyhow::Result;
 use multi_core::Context;
 use multi_proc::Pool;
 
-fn run(_: &Context, (job, index): (Job, usize)) -> Result<u64> {
+pub fn run(_: &Context, (job, index): (Job, usize)) -> Result<u64> {
     Ok(job.run(index))
 }
 

@@ -16,3 +16,20 @@ pub fn scope(stage: &Stage, work: Tasks) -> Result<()> {
         Ok(())
     })
 }
+
+/// Two threads, each with half of the tasks.
+pub fn halves(stage: &Stage, work: Tasks) -> Result<()> {
+    let run = |first: usize, slots: &mut [u64]| {
+        for (index, slot) in (first..).zip(slots) {
+            *slot = work.job.run(index);
+        }
+    };
+    work.serve_slots(stage, |slots| {
+        let (front, back) = slots.split_at_mut(work.count / 2);
+        thread::scope(|s| {
+            s.spawn(|| run(0, front));
+            s.spawn(|| run(work.count / 2, back));
+        });
+        Ok(())
+    })
+}

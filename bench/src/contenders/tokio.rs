@@ -1,5 +1,6 @@
-//! tokio's threads for blocking work.
+//! tokio: its threads for blocking work, and its executor.
 
+use super::service;
 use crate::runner::Stage;
 use crate::work::Tasks;
 use anyhow::Result;
@@ -17,6 +18,20 @@ pub fn spawn_blocking(stage: &Stage, work: Tasks) -> Result<()> {
             let mut values = Vec::with_capacity(work.count);
             for handle in handles {
                 values.push(handle.await?);
+            }
+            Ok(values)
+        })
+    })
+}
+
+/// The same with a pool's calls.
+pub fn submit(stage: &Stage, work: Tasks) -> Result<()> {
+    let (pool, runtime) = (service::pool_for(work)?, Runtime::new()?);
+    work.serve(stage, || {
+        runtime.block_on(async {
+            let mut values = Vec::with_capacity(work.count);
+            for call in service::submit_all(&pool, work) {
+                values.push(call.await?);
             }
             Ok(values)
         })

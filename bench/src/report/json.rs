@@ -58,6 +58,7 @@ fn comparison(verdict: Verdict<'_>) -> Value {
         Goal::PeakAtMost(most) => ("peak_ratio", Some(most)),
         Goal::PeakUnder(bound) => ("peak_mb", Some(bound)),
         Goal::CoreUnder(bound) => ("percent_of_core", Some(bound)),
+        Goal::BytesEachUnder(bound) => ("bytes_each", Some(bound)),
     };
     json!({
         "ours": verdict.ours,

@@ -25,6 +25,10 @@ impl<'a> Verdict<'a> {
             Goal::CoreUnder(_) => {
                 Estimate::of(&a.nanos.iter().map(|nanos| nanos / 1e7).collect::<Vec<_>>())
             }
+            Goal::BytesEachUnder(_) => {
+                let items = ours.items as f64 - other.items as f64;
+                Estimate::of(&[(a.peak_bytes as f64 - b.peak_bytes as f64) / items])
+            }
             Goal::ReportPerGib => {
                 let gib = ours.heap_gib as f64 - other.heap_gib as f64;
                 let pairs = a.nanos.iter().zip(&b.nanos);
@@ -45,7 +49,9 @@ impl<'a> Verdict<'a> {
         match self.goal {
             Goal::Report | Goal::ReportPerGib => None,
             Goal::AtMost(most) | Goal::PeakAtMost(most) => Some(value <= most),
-            Goal::PeakUnder(bound) | Goal::CoreUnder(bound) => Some(value < bound),
+            Goal::PeakUnder(bound) | Goal::CoreUnder(bound) | Goal::BytesEachUnder(bound) => {
+                Some(value < bound)
+            }
             Goal::Faster(least) => Some(value >= least),
         }
     }
@@ -105,6 +111,10 @@ impl fmt::Display for Verdict<'_> {
                 let share = value.median;
                 write!(f, "{ours}: {share:.3}% of a core; target under {bound}%")
             }
+            Goal::BytesEachUnder(bound) => {
+                let bytes = figure(value.median);
+                write!(f, "{ours}: {bytes} bytes each; target under {bound}")
+            }
         }?;
         match self.met() {
             Some(true) => f.write_str(": met"),
@@ -121,10 +131,12 @@ mod tests {
     use crate::report::Samples;
     use crate::work::Count;
 
-    /// Ours takes a quarter of the other's time and three times its memory, with 2 GiB less heap.
+    /// Ours takes a quarter of the other's time and three times its memory, with 2 GiB less heap
+    /// and two more items.
     fn judge(goal: Goal) -> String {
         let idle = |name| Contender::ours(name, |_, _| Ok(()), Count(1));
-        let row = Row::new("row", Per::Sample, idle("a")).beside(idle("b").with_heap(2), goal);
+        let row =
+            Row::new("row", Per::Sample, idle("a").resized(3)).beside(idle("b").with_heap(2), goal);
         let samples = |nanos: [f64; 3], peak_bytes| Samples {
             nanos: nanos.into(),
             peak_bytes,
@@ -148,6 +160,7 @@ mod tests {
             (Goal::PeakAtMost(3.0), Goal::PeakAtMost(2.9)),
             (Goal::PeakUnder(61.0), Goal::PeakUnder(60.0)),
             (Goal::CoreUnder(1.1e-6), Goal::CoreUnder(0.9e-6)),
+            (Goal::BytesEachUnder(2.1e7), Goal::BytesEachUnder(2e7)),
         ] {
             assert!(judge(met).ends_with(": met"), "{}", judge(met));
             assert!(judge(missed).ends_with(": MISSED"), "{}", judge(missed));

@@ -20,6 +20,7 @@ mod data;
 mod map;
 mod pool;
 mod scale;
+mod service;
 mod spawn;
 
 use crate::cli::{Options, Suite};
@@ -32,6 +33,7 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Spawn, spawn::rows()),
         (Suite::Map, map::rows()),
         (Suite::Pool, pool::rows()),
+        (Suite::Pool, service::rows()),
         (Suite::Chan, chan::rows()),
         (Suite::Data, data::rows()),
         (Suite::Scale, scale::rows()),

@@ -40,7 +40,7 @@ impl Options {
                 ", having used up its `cpu_limit`"
             }
             Exit::Signal(libc::SIGABRT | libc::SIGSEGV) if self.memory_limit.is_some() => {
-                ", perhaps for reaching its `memory_limit`"
+                ", perhaps for reaching its `memory_limit`; if tasks leak, a pool's `recycle_above` prevents that"
             }
             _ => "",
         }

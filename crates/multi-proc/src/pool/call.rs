@@ -4,7 +4,7 @@ use super::task::Names;
 use crate::clock::NEVER;
 use crate::link::{JobHead, Listening, Message, Tag};
 use crate::options::Options;
-use crate::set::{Client, Job, Reply, State, Wake, WorkerSet};
+use crate::set::{Client, Job, Reply, State, WorkerSet};
 use multi_core::backend::{Config, Failure, Judge, Label, Setback, cause_from_text, task_error};
 use multi_core::{Context, TaskError};
 use serde::Serialize;
@@ -160,13 +160,13 @@ impl<T> Future for Call<T> {
     type Output = Result<T, TaskError>;
 
     fn poll(mut self: Pin<&mut Self>, context: &mut task::Context<'_>) -> Poll<Self::Output> {
-        if let Some(client) = self.client().filter(|client| !client.mailbox.has_mail()) {
-            client.mailbox.set_wake(Wake::Task(context.waker().clone()));
-            if !client.mailbox.has_mail() {
-                return Poll::Pending;
-            }
+        match self
+            .client()
+            .is_none_or(|client| client.mailbox.poll(context.waker()))
+        {
+            true => Poll::Ready(self.finish()),
+            false => Poll::Pending,
         }
-        Poll::Ready(self.finish())
     }
 }
 

@@ -75,6 +75,7 @@ impl WorkerSet {
         let mut state = self.own().state.lock();
         let result = change(&mut state);
         state.post();
+        let log = std::mem::take(&mut state.log);
         if state.supervisor_due > 0
             && (state.due < state.supervisor_due
                 || !state.wakers.is_empty()
@@ -89,7 +90,10 @@ impl WorkerSet {
             state.supervisor_due = 0;
             drop(state);
             socket.wake();
+        } else {
+            drop(state);
         }
+        log.emit();
         result
     }
 

@@ -2,9 +2,9 @@
 
 use super::Reply;
 use multi_runtime::Lock;
+use multi_runtime::atomic::AtomicBool;
+use multi_runtime::atomic::Ordering::Relaxed;
 use std::mem;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
 /// Whom to tell of a delivery.
@@ -69,6 +69,14 @@ impl Mailbox {
         mem::swap(&mut inner.replies, replies);
         self.has_mail.store(false, Relaxed);
         inner.stopped
+    }
+
+    /// Whether it has mail. If not, `waker` is woken when it has.
+    pub fn poll(&self, waker: &Waker) -> bool {
+        self.has_mail() || {
+            self.set_wake(Wake::Task(waker.clone()));
+            self.has_mail()
+        }
     }
 
     /// Has `wake` told of the next delivery. Look for mail afterwards, so that none is missed.

@@ -11,7 +11,10 @@ mod client;
 mod descriptors;
 mod jobs;
 mod life;
+mod log;
 mod mailbox;
+#[cfg(all(test, loom))]
+mod models;
 mod reply;
 mod rules;
 mod staffing;
@@ -21,7 +24,6 @@ mod worker;
 pub(crate) use client::{Client, WorkerSet, drop_last};
 pub(crate) use jobs::Job;
 pub(crate) use life::Timing;
-pub(crate) use mailbox::Wake;
 pub(crate) use reply::Reply;
 pub(crate) use rules::Rules;
 pub(crate) use state::{State, TICK};

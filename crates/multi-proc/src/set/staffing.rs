@@ -179,6 +179,7 @@ impl State {
             .next()
             .map_or(self.due, |(at, _)| self.due.min(at));
         self.staffing.size += 1;
+        self.log.started(worker.process.pid());
         if self.workers.len() <= slot {
             self.workers.resize_with(slot + 1, || None);
         }

@@ -3,6 +3,7 @@
 use super::descriptors::Descriptors;
 use super::jobs::{CauseText, Job, Jobs, Kind, Ticket};
 use super::life::{Life, Order};
+use super::log::Log;
 use super::mailbox::Wake;
 use super::reply::Reply;
 use super::rules::Rules;
@@ -43,6 +44,7 @@ pub(crate) struct State {
     pub closed: bool,
     /// Whether a worker has come or gone.
     pub(super) changed: bool,
+    pub(super) log: Log,
     news: u32,
     tick: Tick,
     /// Room for a list of the free workers.
@@ -75,6 +77,7 @@ impl State {
             wakers: Vec::new(),
             closed: false,
             changed: false,
+            log: Log::default(),
             news: 0,
             tick: Tick::default(),
             free: Vec::new(),
@@ -192,6 +195,7 @@ impl State {
                 },
             );
         }
+        self.log.ended(&worker, exit);
         self.lost(&worker, exit, now);
     }
 

@@ -1,14 +1,36 @@
 //! A pool as a service uses it.
 
+mod calls;
+mod executors;
+mod fork_each_call;
+mod gate;
+mod options;
+mod queue;
+mod shutdown;
 #[cfg(target_os = "linux")]
 mod sizing;
+mod state;
+#[allow(dead_code, reason = "the other suite uses the rest")]
+#[path = "../workers/support.rs"]
+mod support;
+mod wakers;
 
 use multi_testkit::Suite;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    options::before_init();
     multi_proc::init();
-    let suite = Suite::new();
+    support::leave_no_core_dumps();
+    let suite = Suite::new()
+        .module("calls", calls::cases())
+        .module("executors", executors::cases())
+        .module("fork_each_call", fork_each_call::cases())
+        .module("options", options::cases())
+        .module("queue", queue::cases())
+        .module("shutdown", shutdown::cases())
+        .module("state", state::cases())
+        .module("wakers", wakers::cases());
     #[cfg(target_os = "linux")]
     let suite = suite.module("sizing", sizing::cases());
     suite.run()

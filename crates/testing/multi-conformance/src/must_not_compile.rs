@@ -47,6 +47,23 @@ struct OwnedGroupBorrowsALocal;
 /// ```
 struct ScopeTaskBorrowsFromTheBody;
 
+/// A task could leave a borrow of its own frame in the state, for the next task to read.
+///
+/// ```compile_fail
+/// use multi_proc::StatefulPool;
+/// fn shorten<'a>(pool: StatefulPool<&'static str>) -> StatefulPool<&'a str> {
+///     pool
+/// }
+/// ```
+///
+/// ```no_run
+/// use multi_proc::StatefulPool;
+/// fn shorten<'a>(pool: StatefulPool<&'static str>) -> StatefulPool<&'static str> {
+///     pool
+/// }
+/// ```
+struct StateIsCovariant;
+
 /// Nobody would wait for what is spawned after the scope has ended.
 ///
 /// ```compile_fail,E0521

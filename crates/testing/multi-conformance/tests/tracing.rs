@@ -124,6 +124,62 @@ fn an_actor_runs_in_the_span_of_run() {
     assert_eq!(log.take(), ["daemon: work", "daemon: close"]);
 }
 
+/// A log of the workers' events, with each pid replaced by the order in which it was first seen.
+fn worker_events(work: impl FnOnce()) -> Vec<String> {
+    let (log, mut pids) = (Log::default(), Vec::new());
+    let writer = log.clone();
+    let format = tracing_subscriber::fmt().without_time().with_target(false);
+    let format = format.with_max_level(tracing::Level::DEBUG);
+    tracing::subscriber::set_global_default(format.with_writer(move || writer.clone()).finish())
+        .unwrap();
+    work();
+    let lines = log.take();
+    let mut events = Vec::from_iter(lines.iter().map(|line| {
+        let (event, pid) = line.split_once(" pid=").unwrap();
+        if !pids.contains(&pid) {
+            pids.push(pid);
+        }
+        format!("{} {event}", pids.iter().position(|&it| it == pid).unwrap())
+    }));
+    events.sort();
+    events
+}
+
+const A_DEATH_AND_A_GOOD_END: [&str; 4] = [
+    "0 DEBUG worker started",
+    "0 WARN worker died: killed by SIGABRT",
+    "1 DEBUG worker left",
+    "1 DEBUG worker started",
+];
+
+fn abort_if(_: &Context, aborts: bool) -> anyhow::Result<()> {
+    if aborts {
+        std::process::abort()
+    } else {
+        Ok(())
+    }
+}
+
+fn a_pool_reports_starts_and_deaths() {
+    let events = worker_events(|| {
+        let pool = multi_proc::Pool::new(1).unwrap();
+        pool.call(&Context::new(), true, abort_if).unwrap_err();
+        pool.call(&Context::new(), false, abort_if).unwrap();
+    });
+    assert_eq!(events, A_DEATH_AND_A_GOOD_END);
+}
+
+fn forks_report_starts_and_deaths() {
+    let events = worker_events(|| {
+        drop(
+            multi_proc::Processes::new()
+                .limit(1)
+                .map([true, false], abort_if),
+        )
+    });
+    assert_eq!(events, A_DEATH_AND_A_GOOD_END);
+}
+
 fn on_threads<B: Backend<()> + Default + 'static>() -> Vec<Case> {
     cases![
         each_task_has_the_span_of_its_own_spawn::<B>,
@@ -135,9 +191,14 @@ fn on_threads<B: Backend<()> + Default + 'static>() -> Vec<Case> {
 }
 
 fn main() -> ExitCode {
+    multi_proc::init();
     Suite::new()
         .module("threads", on_threads::<Threads>())
         .module("pthreads", on_threads::<Pthreads>())
-        .cases(cases![an_actor_runs_in_the_span_of_run])
+        .cases(cases![
+            an_actor_runs_in_the_span_of_run,
+            a_pool_reports_starts_and_deaths,
+            forks_report_starts_and_deaths
+        ])
         .run()
 }

@@ -1,0 +1,67 @@
+//! An HTTP service that runs posted SQL on SQLite, with one connection in each worker process.
+//!
+//! ```sh
+//! cargo run -p sql-service
+//! curl 127.0.0.1:3000/sql -d 'select 6 * 7'
+//! curl 127.0.0.1:3000/stats
+//! ```
+
+mod database;
+mod http;
+mod options;
+
+use anyhow::Context as _;
+use multi_proc::Pool;
+use options::Options;
+use std::net::Ipv4Addr;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+use tokio::sync::oneshot;
+
+const MIB: usize = 1 << 20;
+/// How long accepted queries may take after a signal.
+const DRAIN: Duration = Duration::from_secs(10);
+/// How long clients then have to take their answers.
+const LINGER: Duration = Duration::from_secs(2);
+
+// Not `#[tokio::main]`, which would start a runtime in every worker before `init` is reached.
+fn main() -> anyhow::Result<()> {
+    multi_proc::init();
+    let options = Options::parse()?;
+    let signal = multi_run::shutdown_signal()?;
+
+    let path = options.database;
+    database::create(&path).with_context(|| format!("cannot open {}", path.display()))?;
+    let mut builder = Pool::builder()
+        .queue(options.queue)
+        .task_timeout(options.timeout)
+        .max_result_size(16 * MIB)
+        .memory_limit(256 * MIB)
+        // A worker that a query has left large would fail the next one.
+        .recycle_above(64 * MIB);
+    if let Some(workers) = options.workers {
+        builder = builder.workers(workers);
+    }
+    let pool = Arc::new(builder.build_with(path, database::connect)?);
+
+    let (runtime, port) = (Runtime::new()?, options.port);
+    let listener = runtime.block_on(TcpListener::bind((Ipv4Addr::LOCALHOST, port)));
+    let listener = listener.with_context(|| format!("cannot listen on --port {port}"))?;
+    println!("listening on {}", listener.local_addr()?);
+    let (stop, stopped) = oneshot::channel::<()>();
+    let server = axum::serve(listener, http::routes(Arc::clone(&pool)))
+        .with_graceful_shutdown(async { _ = stopped.await });
+    let server = runtime.spawn(server.into_future());
+
+    signal.wait();
+    drop(stop);
+    println!("draining");
+    let drained = pool.shutdown(DRAIN);
+    match runtime.block_on(async { tokio::time::timeout(LINGER, server).await }) {
+        Ok(served) => served??,
+        Err(_) => eprintln!("closing the connections of slow clients"),
+    }
+    drained.context("some queries were cancelled")
+}
