@@ -10,10 +10,18 @@ use std::os::unix::process::parent_id;
 
 /// One fault can break a rule for every item of a round.
 const MOST_LINES: usize = 10;
+/// Few, so that a leak in a worker shows too.
+const DESCRIPTORS: u64 = 256;
 
 pub fn run() -> anyhow::Result<()> {
     let (board, director) = (Shared::inherited()?.board, parent_id());
     refusal::drop_root();
+    let limit = libc::rlimit {
+        rlim_cur: DESCRIPTORS,
+        rlim_max: DESCRIPTORS,
+    };
+    // SAFETY: the call reads one `rlimit`.
+    crate::os(unsafe { libc::setrlimit(libc::RLIMIT_NOFILE, &limit) })?;
     let scenario = Scenario::ALL[board.scenario.get() as usize];
     let mut seeds = Rng::with_seed(board.seed.get() ^ (scenario as u64) << 60);
     // The descriptor that a process's channels share may stay open.

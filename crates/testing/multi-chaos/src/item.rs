@@ -1,6 +1,7 @@
 //! A task's script, and the bytes that can be checked without a copy.
 
 use crate::board::Shared;
+use crate::parcel::Parcel;
 use crate::seats;
 use anyhow::bail;
 use fastrand::Rng;
@@ -11,23 +12,31 @@ use std::time::{Duration, Instant};
 use std::{hint, panic, thread};
 
 /// Bytes that follow from a key, so that a torn or misplaced value shows.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Payload {
     pub key: u64,
     pub bytes: ByteBuf,
     /// The length again. It follows the bytes, so that a sender still has work to do after them.
     len: usize,
+    pub parcel: Option<Box<Parcel>>,
 }
 
 impl Payload {
     pub fn new(key: u64, len: usize) -> Self {
         let mut bytes = ByteBuf::from(vec![0; len]);
         Rng::with_seed(key).fill(&mut bytes);
-        Self { key, bytes, len }
+        Self {
+            key,
+            bytes,
+            len,
+            parcel: None,
+        }
     }
 
     pub fn is_whole(&self) -> bool {
-        *self == Self::new(self.key, self.bytes.len())
+        self.len == self.bytes.len()
+            && self.bytes == Self::new(self.key, self.len).bytes
+            && self.parcel.as_ref().is_none_or(|it| it.is_whole(self.key))
     }
 }
 

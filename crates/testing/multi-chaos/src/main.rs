@@ -10,6 +10,7 @@ mod director;
 mod flags;
 mod host;
 mod item;
+mod parcel;
 mod refusal;
 mod report;
 mod scenario;

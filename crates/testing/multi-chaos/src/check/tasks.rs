@@ -3,6 +3,7 @@
 use super::{Delivery, KILLED, Verdict};
 use crate::board::Marks;
 use crate::item::{End, Item, Payload};
+use crate::parcel;
 use multi_proc::{ErrorKind, TaskError};
 use std::collections::HashMap;
 
@@ -73,6 +74,10 @@ impl Account {
                 ErrorKind::TimedOut => return self.may_time_out,
                 ErrorKind::NotStarted => return !started && self.may_be_refused,
                 ErrorKind::Overloaded => return !started && self.may_overload,
+                ErrorKind::Codec if text.contains(parcel::SPOILT) => {
+                    return started && parcel::is_spoilt(item.key);
+                }
+                ErrorKind::Codec => return parcel::is_sent(item.key) && self.may_be_refused,
                 ErrorKind::Failed => (End::Error, Some(text)),
                 ErrorKind::Panicked => (End::Panic, Some(text)),
                 ErrorKind::Crashed { signal } => (End::Signal(signal), None),

@@ -1,6 +1,7 @@
 //! The two kinds of task on a pool, and the state that one of them checks.
 
 use crate::item::{Item, Payload};
+use crate::parcel::{self, Parcel};
 use crate::seats;
 use anyhow::{Context as _, ensure};
 use multi_proc::{Context, worker_index};
@@ -13,13 +14,21 @@ use std::sync::atomic::Ordering::Relaxed;
 pub type Argument = (Item, Payload);
 
 pub fn argument(item: Item) -> Argument {
-    (item, Payload::new(!item.key, item.len))
+    let mut payload = Payload::new(!item.key, item.len);
+    if parcel::is_sent(item.key) {
+        payload.parcel = Parcel::new(payload.key, false).ok();
+    }
+    (item, payload)
 }
 
 pub fn plain_task(ctx: &Context, (item, argument): Argument) -> anyhow::Result<Payload> {
     let is_right = argument.key == !item.key && argument.is_whole();
     ensure!(is_right, "its argument arrived torn");
-    item.run(ctx)
+    let mut value = item.run(ctx)?;
+    if parcel::is_sent(item.key) {
+        value.parcel = Parcel::new(item.key, parcel::is_spoilt(item.key)).ok();
+    }
+    Ok(value)
 }
 
 #[derive(Serialize, Deserialize)]
