@@ -19,6 +19,8 @@ pub enum Suite {
     Spawn,
     /// Many items on a few workers
     Map,
+    /// Work in order on input that is read as it goes
+    Stream,
     /// Calls into worker processes
     Pool,
     /// Messages between processes

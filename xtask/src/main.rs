@@ -54,7 +54,7 @@ fn needs_peers(args: &[OsString]) -> bool {
     }
     matches!(
         suite,
-        Some("spawn" | "map" | "pool" | "chan" | "data" | "all")
+        Some("spawn" | "map" | "stream" | "pool" | "chan" | "data" | "all")
     )
 }
 

@@ -46,3 +46,12 @@ pub fn map<B: Backend<u64> + Default>(stage: &Stage, work: Tasks) -> Result<()> 
         Ok(configured::<B>(work).map(0..work.count, move |_, index| Ok(job.run(index))))
     })
 }
+
+pub fn stream<B: Backend<u64> + Default>(stage: &Stage, work: Tasks) -> Result<()> {
+    let run = move |_: &_, index| Ok(work.job.run(index));
+    work.serve(stage, || {
+        Ok(configured::<B>(work).stream(0..work.count, run, |done| {
+            done.map(|it| it.result).collect()
+        }))
+    })
+}

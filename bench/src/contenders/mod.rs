@@ -13,6 +13,8 @@ pub mod data;
 #[cfg(feature = "peers")]
 pub mod foreign;
 #[cfg(feature = "peers")]
+pub mod gzip;
+#[cfg(feature = "peers")]
 pub mod ipc_channel;
 pub mod pipe;
 pub mod pool;

@@ -34,3 +34,13 @@ pub fn start_and_map(stage: &Stage, work: Tasks) -> Result<()> {
         Ok(Pool::new(workers)?.map(&context, items, run))
     })
 }
+
+pub fn stream(stage: &Stage, work: Tasks) -> Result<()> {
+    let (pool, context) = (Pool::new(parallelism())?, Context::new());
+    work.serve(stage, || {
+        let items = (0..work.count).map(|index| (work.job, index));
+        Ok(pool.stream(&context, items, run, |done| {
+            done.map(|it| it.result).collect()
+        }))
+    })
+}

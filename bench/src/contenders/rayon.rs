@@ -36,3 +36,13 @@ pub fn par_iter(stage: &Stage, work: Tasks) -> Result<()> {
         Ok(results.collect())
     })
 }
+
+/// It keeps no order, so each value goes into its own slot.
+pub fn par_bridge(stage: &Stage, work: Tasks) -> Result<()> {
+    start_pool(work)?;
+    work.serve_slots(stage, |slots| {
+        let items = slots.iter_mut().enumerate().par_bridge();
+        items.for_each(|(index, slot)| *slot = work.job.run(index));
+        Ok(())
+    })
+}

@@ -96,3 +96,15 @@ pub fn failures<B: Backend<()> + Default>(stage: &Stage, Count(count): Count) ->
         Ok(time)
     })
 }
+
+pub fn stream<B: Backend<u64> + Default>(stage: &Stage, Count(count): Count) -> Result<()> {
+    let run = |_: &_, index| Ok(Job::Tiny.run(index));
+    stage.serve(|| {
+        let mut tally = Tally::default();
+        let (time, ()) = timed(|| {
+            B::default().stream(0..count, run, |done| done.for_each(|it| tally.add(it)));
+            Ok(())
+        })?;
+        tally.check(count).map(|()| time)
+    })
+}

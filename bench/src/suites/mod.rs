@@ -22,6 +22,7 @@ mod pool;
 mod scale;
 mod service;
 mod spawn;
+mod stream;
 
 use crate::cli::{Options, Suite};
 use crate::plan::Row;
@@ -32,6 +33,7 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Cpu, cpu::rows(options)),
         (Suite::Spawn, spawn::rows()),
         (Suite::Map, map::rows()),
+        (Suite::Stream, stream::rows()),
         (Suite::Pool, pool::rows()),
         (Suite::Pool, service::rows()),
         (Suite::Chan, chan::rows()),

@@ -49,7 +49,7 @@ fn tenfold(name: &str, small: &Contender, memory: Goal) -> Row {
 }
 
 fn stresses() -> Vec<Row> {
-    use stress::{completed, failures, map_each, units};
+    use stress::{completed, failures, map_each, stream, units};
     const MILLION: usize = 1_000_000;
     let row = |name, body: fn(&Stage, Count) -> anyhow::Result<()>, count, memory| {
         tenfold(name, &Contender::ours(name, body, Count(count)), memory)
@@ -95,6 +95,12 @@ fn stresses() -> Vec<Row> {
         row(
             "Processes: values through map_each",
             map_each::<Processes>,
+            MILLION,
+            FLAT,
+        ),
+        row(
+            "Threads: values through stream",
+            stream::<Threads>,
             MILLION,
             FLAT,
         ),
