@@ -223,19 +223,18 @@ impl<I, R> Reader<I, R> {
     #[inline]
     pub fn take(&mut self, mut each: impl FnMut(usize, R)) -> usize {
         let (results, first) = (self.batch.results.view(), self.batch.first);
-        let (claimed, mut count) = (self.batch.claimed(), 0);
+        let (claimed, before) = (self.batch.claimed(), self.taken);
         for at in self.front..claimed {
             // SAFETY: the slots have one reader, which is borrowed mutably.
             if let Some(result) = unsafe { results.take(at) } {
-                count += 1;
+                self.taken += 1;
                 each(first + at, result);
             }
         }
-        self.taken += count;
         if self.taken == claimed {
             self.front = claimed;
         }
-        count
+        self.taken - before
     }
 
     /// Leaves the results where they are, and says how many are new.
@@ -248,6 +247,11 @@ impl<I, R> Reader<I, R> {
         let new = all.saturating_sub(self.counted);
         self.counted += new;
         new
+    }
+
+    /// Whether the result of every item so far has been taken.
+    pub fn is_drained(&self) -> bool {
+        self.taken == self.batch.filled.0.load(Relaxed)
     }
 
     /// Whether every slot has had its result.

@@ -134,7 +134,7 @@ impl<I, T, S, N> Drop for Sender<'_, I, T, S, N> {
     }
 }
 
-pub(super) struct Receiver<'a, I, T, S, O> {
+pub(super) struct Receiver<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> {
     queue: &'a Queue<I, T>,
     counts: &'a Counts,
     spawn: S,
@@ -149,6 +149,8 @@ pub(super) struct Receiver<'a, I, T, S, O> {
     refusals: usize,
     missing: usize,
     retry_at: Option<Instant>,
+    /// Whether results are taken out, and not left in a map's output.
+    takes: bool,
 }
 
 impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O> {
@@ -164,6 +166,7 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
             refusals: 0,
             missing: 0,
             retry_at: None,
+            takes: false,
         }
     }
 
@@ -218,7 +221,11 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
         mut drain: impl FnMut(&mut Reader<I, ItemResult<T>>) -> usize,
     ) -> usize {
         self.raised.swap(false, Acquire);
-        if self.missing > 0 || self.refusals < self.counts.refused.load(Relaxed) {
+        if self.missing > 0 {
+            self.replace_workers();
+        }
+        // A second try may be refused too, and the next read may wait for that item.
+        while self.refusals < self.counts.refused.load(Relaxed) {
             self.replace_workers();
         }
         self.take_new_batches();
@@ -252,6 +259,20 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
     }
 }
 
+/// After a panic it drops what is left as that comes: a task may be waiting for something that a
+/// value holds, such as a buffer.
+impl<I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Drop for Receiver<'_, I, T, S, O> {
+    fn drop(&mut self) {
+        while self.takes && std::thread::panicking() {
+            self.drain(|_, result| contain(|| drop(result)));
+            if self.readers.iter().all(Reader::is_drained) {
+                return;
+            }
+            self.wait(false);
+        }
+    }
+}
+
 fn is_shortage(refusal: &TaskError) -> bool {
     let kind = refusal.downcast_ref().map(io::Error::kind);
     matches!(
@@ -267,6 +288,7 @@ impl<I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Collect<T> for Receiver<'_, 
     }
 
     fn drain(&mut self, mut each: impl FnMut(usize, ItemResult<T>)) {
+        self.takes = true;
         self.visit(|batch| batch.take(&mut each));
     }
 

@@ -29,7 +29,8 @@ pub(super) struct Signal {
 
 impl Signal {
     pub fn raise(&self) {
-        self.raised.store(true, Release);
+        // Unlike a store, this keeps what an earlier raiser has released.
+        self.raised.swap(true, Release);
         self.event.notify();
     }
 }

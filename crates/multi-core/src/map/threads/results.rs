@@ -110,12 +110,12 @@ pub(super) struct Output<R> {
 }
 
 impl<R> Output<R> {
-    /// The guess may be wild.
+    /// The guess may be wild, and a flag is zeroed for each slot, so it is believed only so far.
     pub fn new(guess: usize) -> Self {
         Self {
             blocks: Vec::new(),
             free: 0..0,
-            guess,
+            guess: guess.min(1 << 24),
         }
     }
 
@@ -145,6 +145,7 @@ impl<R> Output<R> {
         });
         let mut all = parts.next().unwrap_or_default();
         parts.for_each(|mut part| all.append(&mut part));
+        all.shrink_to(2 * all.len());
         all
     }
 }

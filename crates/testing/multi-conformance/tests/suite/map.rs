@@ -124,7 +124,7 @@ fn a_wrong_size_hint_does_no_harm(backend: impl Subject) {
             (self.1, Some(self.1))
         }
     }
-    for claim in [0, 1, 1000, usize::MAX] {
+    for claim in [0, 1, 1000, 1 << 29, usize::MAX] {
         let results = backend.map(Liar(0..3, claim), |_, item| Ok(item));
         assert_eq!(briefs(results), [Ok(0), Ok(1), Ok(2)], "claim {claim}");
     }

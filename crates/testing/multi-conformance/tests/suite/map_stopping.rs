@@ -182,8 +182,36 @@ fn a_panic_in_each_ends_the_workers_and_drops_every_item(backend: impl Subject) 
     check.err(&result, "in each");
 }
 
+fn after_a_panic_values_are_dropped_for_the_tasks_that_wait_for_them() {
+    const LAST: usize = 5000;
+    let (permit, started) = (std::sync::Arc::new(()), Counter::new());
+    let items = (0..).inspect(|&item| {
+        if item > LAST {
+            started.wait_for(1);
+            panic!("in the input");
+        }
+    });
+    let work = |_: &Context, item| {
+        if item == LAST {
+            started.increment();
+            // Unlike `eventually`, this cannot end in a panic that the map would swallow.
+            while std::sync::Arc::strong_count(&permit) > 1 {
+                std::thread::yield_now();
+            }
+        }
+        Ok(permit.clone())
+    };
+    let result = catch(|| {
+        Threads::new()
+            .limit(1)
+            .read_ahead(2 * LAST)
+            .map_each(items, work, drop)
+    });
+    Check::new().err(&result, "in the input");
+}
+
 pub fn cases() -> Vec<Case> {
-    on_every_backend![
+    let mut cases = on_every_backend![
         first_error_skips_the_remaining_items,
         a_quorum_counts_items,
         first_success_cancels_the_items_that_run,
@@ -195,5 +223,9 @@ pub fn cases() -> Vec<Case> {
         an_endless_search_ends_at_its_first_success,
         a_panic_in_the_iterator_ends_the_workers_and_goes_on,
         a_panic_in_each_ends_the_workers_and_drops_every_item,
-    ]
+    ];
+    cases.extend(multi_testkit::cases![
+        after_a_panic_values_are_dropped_for_the_tasks_that_wait_for_them
+    ]);
+    cases
 }

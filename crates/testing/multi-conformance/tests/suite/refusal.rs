@@ -150,6 +150,18 @@ fn a_stream_that_gets_no_thread_or_process_says_so(backend: impl Subject) {
     );
 }
 
+fn an_input_may_wait_for_a_refused_item_to_be_dropped(backend: impl Subject) {
+    let (_refusing, permit) = (NoNewThreads::begin(), std::sync::Arc::new(()));
+    let items = (0..5).map(|_| {
+        eventually("the last item is dropped", || {
+            std::sync::Arc::strong_count(&permit) == 1
+        });
+        permit.clone()
+    });
+    let results = backend.limit(1).map(items, |_, _| Ok(0));
+    assert_eq!(briefs(results), [Err(ErrorKind::NotStarted); 5]);
+}
+
 pub fn cases() -> Vec<Case> {
     let mut cases = on_every_backend![
         a_stream_that_gets_no_thread_or_process_says_so,
@@ -163,6 +175,7 @@ pub fn cases() -> Vec<Case> {
     ];
     cases.extend(on_thread_backends![
         a_map_goes_on_with_the_worker_that_it_has,
+        an_input_may_wait_for_a_refused_item_to_be_dropped,
         a_map_gets_its_workers_once_the_refusals_end,
     ]);
     cases
