@@ -77,5 +77,5 @@ fn crash<const MIB: usize>() -> Row {
     let bare = Contender::other("one bare fork", service::bare_fork::<MIB>, work);
     let name =
         format!("fork_each_call: a crash and the next call, with a state of 1 s and {MIB} MiB");
-    Row::new(name, Per::Repeat("crash"), ours).beside(bare, AtMost(3.0))
+    Row::new(name, Per::Repeat("pair"), ours).beside(bare, AtMost(3.0))
 }

@@ -90,10 +90,7 @@ impl Port {
     }
 
     pub(super) fn queue(&self) -> QueueReader {
-        let queue = QueueReader::new(Arc::clone(&self.board), self.slot);
-        // Without it, only the protection against stray writes is lost.
-        let _ = queue.protect();
-        queue
+        QueueReader::new(Arc::clone(&self.board), self.slot)
     }
 
     /// Wakes the thread that waits for the last job, if it wants to be, or else the supervisor.

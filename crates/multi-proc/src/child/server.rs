@@ -43,6 +43,13 @@ pub(crate) fn serve<S>(
             out: Vec::new(),
             generation: generation(),
         };
+        // Before any code of the user's runs.
+        if !matches!(jobs, Jobs::One(..))
+            && let Err(error) = server.port.queue().protect()
+        {
+            let advice = "cannot make the queue read-only; raise the limit on mappings";
+            server.refuse(&Failure::refused(advice, &error));
+        }
         let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
         let mut run = |call: Call<'_>| run(&mut state, call);

@@ -95,7 +95,7 @@ impl Header {
     /// Whether the worker is between jobs.
     #[inline]
     pub fn is_free(&self) -> bool {
-        self.current.cancel.load(Relaxed) == NO_JOB
+        self.current.cancel.load(Acquire) == NO_JOB
     }
 
     pub fn job(&self) -> u64 {

@@ -6,8 +6,8 @@ use crossbeam_utils::CachePadded;
 use multi_wire::Mapping;
 use std::ptr;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::{AtomicU64, compiler_fence};
 
 /// Why a link is of no more use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -174,6 +174,8 @@ impl Reader {
         let mut bytes = [0; N];
         // SAFETY: the array has `N` bytes.
         unsafe { self.copy(bytes.as_mut_ptr(), N) };
+        // So that the caller checks and uses this copy, and the compiler never reads the ring again.
+        compiler_fence(SeqCst);
         bytes
     }
 

@@ -50,7 +50,8 @@ fn take() -> Option<io::Result<Socket>> {
         // Whoever started it must not get to choose what it runs.
         return Some(Err(io::Error::other("it has more rights than its parent")));
     }
-    // SAFETY: this runs in a constructor of the executable, before `main` can start a thread.
+    // SAFETY: this runs in a constructor of the executable, before `main` can start a thread. Only
+    // a thread from a shared library's constructor could be reading the environment, as at any `setenv`.
     unsafe { std::env::remove_var(VARIABLE) };
     let blocked = Signal::iterator().filter(|&signal| bits >> signal as i32 & 1 == 1);
     let _ = SigSet::from_iter(blocked).thread_set_mask();

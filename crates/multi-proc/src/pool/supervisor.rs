@@ -91,15 +91,17 @@ fn run(set: WorkerSet, mut launcher: Launcher) {
                 mem::take(&mut state.wakers),
             )
         });
+        // Before any waker runs, since one may drop the pool, which waits for the slot to be filled.
+        if let Next::Launch(slot) = next {
+            let born = launcher
+                .launch(slot)
+                .map_err(|failure| Reply::failed(Tag::Refused, &failure));
+            set.with(|state| state.fill(born));
+        }
         wake_all(wakers);
         ready.clear();
         match next {
-            Next::Launch(slot) => {
-                let born = launcher
-                    .launch(slot)
-                    .map_err(|failure| Reply::failed(Tag::Refused, &failure));
-                set.with(|state| state.fill(born));
-            }
+            Next::Launch(_) => {}
             Next::Sleep(watched, fds, due) => {
                 let timeout =
                     (due != NEVER).then(|| Duration::from_nanos(due.saturating_sub(clock::now())));

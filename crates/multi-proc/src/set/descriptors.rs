@@ -16,16 +16,19 @@ pub(crate) struct Descriptors {
 }
 
 impl Descriptors {
-    pub fn drain(&mut self) {
-        if let Some((socket, _)) = &self.socket {
-            socket.drain(|slot, job, fds| drop(self.early.insert((slot, job), fds)));
-        }
+    /// Says whether there was anything.
+    pub fn drain(&mut self) -> bool {
+        let keep = |slot, job, fds| drop(self.early.insert((slot, job), fds));
+        self.socket
+            .as_ref()
+            .is_some_and(|(ours, _)| ours.drain(keep))
     }
 
     /// What the worker in `slot` has sent for `job`. Those of its earlier jobs are closed.
     pub fn take(&mut self, slot: usize, job: u64) -> Vec<OwnedFd> {
-        if !self.early.contains_key(&(slot, job)) {
-            self.drain();
+        if !self.early.contains_key(&(slot, job)) && self.drain() {
+            // That may have taken a wake-up which the supervisor has not seen.
+            self.socket.iter().for_each(|(_, theirs)| theirs.wake());
         }
         self.early.retain(|key, _| key.0 != slot || key.1 >= job);
         self.early.remove(&(slot, job)).unwrap_or_default()

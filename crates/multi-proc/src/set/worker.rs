@@ -236,6 +236,14 @@ impl Worker {
             Ok(true) => self.header().orders.changed.notify(),
             Err(broken) => self.obey(Order::Kill(Why::Link(broken)), None, now, rules),
         }
+        // A worker sends its reply before it becomes free. So this one's frames have been changed.
+        if !self.held.is_empty()
+            && self.header().is_free()
+            && !self.look(now, rules)
+            && !matches!(self.life, Life::Killed(_))
+        {
+            self.obey(Order::Kill(Why::Link(Broken::Scribbled)), None, now, rules);
+        }
         let mut cancelled = None;
         if let Some(ticket) = self.held.front() {
             let (began, deadline) = (self.header().began(), ticket.job.head.deadline);

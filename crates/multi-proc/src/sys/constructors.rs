@@ -1,6 +1,7 @@
 //! The functions that the loader calls before `main`.
 
-use std::ffi::c_char;
+use std::ffi::{CString, OsString, c_char};
+use std::os::unix::ffi::OsStringExt;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,16 +13,22 @@ type Constructor = unsafe extern "C" fn(i32, Strings, Strings, Strings);
 /// Only the first call does anything, and returns true.
 pub(crate) fn run_constructors_after(entry: extern "C" fn()) -> bool {
     static CALLED: AtomicBool = AtomicBool::new(false);
-    // std gets the real arguments by other means.
     static NO_STRINGS: [usize; 1] = [0];
     if CALLED.swap(true, Relaxed) {
         return false;
     }
     let none = NO_STRINGS.as_ptr().cast();
+    // A constructor may keep them.
+    let leak = |it: OsString| Some(CString::new(it.into_vec()).ok()?.into_raw().cast_const());
+    let mut arguments = Vec::from_iter(super::arguments().into_iter().filter_map(leak));
+    let count = arguments.len() as i32;
+    // Whoever walks past their end finds an empty environment, and an empty auxiliary vector.
+    arguments.extend([std::ptr::null(); 4]);
+    let arguments = arguments.leak().as_ptr();
     let from_entry = os::constructors().skip_while(|&it| it as usize != entry as usize);
     for constructor in from_entry.skip(1) {
         // SAFETY: the loader would call it next, with arguments of these types.
-        unsafe { constructor(0, none, os::environment(), none) };
+        unsafe { constructor(count, arguments, os::environment(), none) };
     }
     true
 }

@@ -126,12 +126,13 @@ impl Socket {
     }
 
     /// Takes everything that is there, and gives `each` what came from [`send_for`](Self::send_for).
-    pub fn drain(&self, mut each: impl FnMut(usize, u64, Vec<OwnedFd>)) {
+    /// It says whether there was anything.
+    pub fn drain(&self, mut each: impl FnMut(usize, u64, Vec<OwnedFd>)) -> bool {
         let mut buffer = [0; 1024];
         // A worker may write without end, and the next step goes on with it.
-        for _ in 0..1024 {
+        for round in 0..1024 {
             let Ok((bytes @ [_, ..], fds)) = self.receive(&mut buffer) else {
-                return;
+                return round > 0;
             };
             // Wake-ups, or a task's stray writes, may have been read together with the label.
             let words =
@@ -141,6 +142,7 @@ impl Socket {
                 each(slot as usize, job, fds);
             }
         }
+        true
     }
 }
 

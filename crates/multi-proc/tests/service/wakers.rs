@@ -132,6 +132,22 @@ fn a_waker_may_drop_the_pool() {
     });
 }
 
+fn a_waker_may_drop_the_pool_as_a_worker_is_replaced() {
+    let pool = Pool::new(1).unwrap();
+    let (gate, mut call) = Gate::occupy(&pool);
+    let dropped = Flag::new();
+    watch(&mut call, move || drop(pool), setter(&dropped));
+    let worker = nix::unistd::Pid::from_raw(gate.reached() as i32);
+    nix::sys::signal::kill(worker, nix::sys::signal::SIGKILL).unwrap();
+    dropped.wait();
+    assert_eq!(
+        kind(call.wait()),
+        ErrorKind::Crashed {
+            signal: libc::SIGKILL
+        }
+    );
+}
+
 fn a_waker_may_shut_the_pool_down() {
     let pool = Arc::new(Pool::new(1).unwrap());
     let (gate, mut call) = Gate::occupy(&pool);
@@ -164,6 +180,7 @@ pub fn cases() -> Vec<Case> {
         a_waker_may_panic_when_woken_or_dropped,
         a_waker_may_call_the_pool_when_woken_or_dropped,
         a_waker_may_drop_the_pool,
+        a_waker_may_drop_the_pool_as_a_worker_is_replaced,
         a_waker_may_shut_the_pool_down,
         dropping_a_call_drops_a_waker_that_owns_the_pool,
     ]
