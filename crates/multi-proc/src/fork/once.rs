@@ -3,7 +3,7 @@
 use super::forker::{self, Forker};
 use crate::child::{Answer, Call, Jobs, Terms};
 use crate::clock;
-use crate::link::{Listening, Tag};
+use crate::link::{JobHead, Listening, Tag};
 use crate::set::{Job, TICK};
 use multi_core::backend::Failure;
 use std::time::Duration;
@@ -33,12 +33,17 @@ pub(crate) fn answer_in_fork(
     });
     forker.socket = call.port.socket().cloned();
     let client = forker.open(None)?;
-    let newborn = forker.fork(&client, (0, Jobs::One(call.number, call.head)), |inner| {
+    // The argument is in the snapshot.
+    let head = JobHead {
+        fetch: false,
+        ..call.head
+    };
+    let newborn = forker.fork(&client, (0, Jobs::One(call.number, head)), |inner| {
         std::mem::swap(inner.argument, call.argument);
         run(inner)
     })?;
     let job = Job {
-        head: call.head,
+        head,
         ..Job::default()
     };
     client

@@ -251,9 +251,16 @@ impl PoolBuilder {
                 .map(|(names, argument)| (*names, !argument.extras().attachments.is_empty())),
             ..Briefing::default()
         };
-        let refused = "the OS refused shared memory or a socket for the pool; raise the limit on descriptors, file size or memory";
-        let (launcher, board, socket) = Launcher::new(executable, briefing, self.variables)
-            .map_err(|error| Failure::refused(refused, &error))?;
+        let refused = |error: std::io::Error| {
+            let advice = match error.kind() {
+                std::io::ErrorKind::NotFound => "after a chroot, mount /dev/shm in it",
+                _ => "raise the limit on descriptors, file size or memory",
+            };
+            let what = "the OS refused shared memory or a socket for the pool";
+            Failure::refused(format!("{what}; {advice}"), &error)
+        };
+        let (launcher, board, socket) =
+            Launcher::new(executable, briefing, self.variables).map_err(refused)?;
         let options = Arc::new(self.options);
         let grace = options.grace.saturating_add(if self.fork_each_call {
             BACKSTOP
