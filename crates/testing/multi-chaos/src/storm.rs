@@ -6,6 +6,10 @@ use fastrand::Rng;
 use std::thread;
 use std::time::{Duration, Instant};
 
+/// The other signals are stops, also in a round without kills. With more, a lone worker would be
+/// stopped again before it had run.
+const KILL_PERCENT: u64 = 85;
+
 pub struct Storm<'a> {
     board: &'a Board,
     seats: &'a Seats,
@@ -21,7 +25,7 @@ pub fn forecast(board: &Board, rng: &mut Rng) {
     board.gap_micros.set(100 << rng.u32(..4));
     board
         .kill_percent
-        .set(if rng.u8(..8) == 0 { 0 } else { 85 });
+        .set(if rng.u8(..8) == 0 { 0 } else { KILL_PERCENT });
 }
 
 impl<'a> Storm<'a> {
@@ -53,12 +57,13 @@ impl<'a> Storm<'a> {
         let Some((seat, pid)) = living.find(|&(seat, pid)| pid != self.doomed[seat]) else {
             return;
         };
-        if self.rng.u64(..100) < self.board.kill_percent.get() {
+        let dice = self.rng.u64(..100);
+        if dice < self.board.kill_percent.get() {
             self.board.kills_begun.add(1);
             self.seats.signal(seat, libc::SIGKILL);
             self.board.kills_sent.add(1);
             self.doomed[seat] = pid;
-        } else if self.stopped[seat].is_none() {
+        } else if dice >= KILL_PERCENT && self.stopped[seat].is_none() {
             self.seats.signal(seat, libc::SIGSTOP);
             self.board.totals.stops.add(1);
             // A few stops outlast a time-out and its grace.

@@ -14,10 +14,14 @@ use std::{panic, thread};
 pub fn play(round: &mut Round, scenario: Scenario) -> anyhow::Result<Verdict> {
     let recycle_after = round.one_in(4).then(|| round.rng.usize(1..50));
     let queue = round.one_in(6).then(|| round.rng.usize(..8));
-    let is_quick = recycle_after.is_none() && scenario != Scenario::Fork;
+    let idle_timeout = round
+        .one_in(6)
+        .then(|| Duration::from_micros(round.rng.u64(..3000)));
+    // Thousands of items would take minutes if every few of them needed a new process.
+    let is_quick = recycle_after.is_none() && idle_timeout.is_none() && scenario != Scenario::Fork;
     let callers = [(); 4].map(|()| caller(round, is_quick, queue.is_some()));
     let shuts_down = round.one_in(2);
-    let pool = match build(round, scenario, recycle_after, queue) {
+    let pool = match build(round, scenario, recycle_after, idle_timeout, queue) {
         Ok(pool) => pool,
         Err(error) => {
             let was_killed = round.sigkills() > 0 && Fate::is_killed_at_start(&error);
@@ -72,6 +76,7 @@ fn build(
     round: &mut Round,
     scenario: Scenario,
     recycle_after: Option<usize>,
+    idle_timeout: Option<Duration>,
     queue: Option<usize>,
 ) -> Result<AnyPool, TaskError> {
     let forks = scenario == Scenario::Fork;
@@ -90,8 +95,8 @@ fn build(
     if let Some(calls) = queue {
         builder = builder.queue(calls);
     }
-    if round.one_in(6) {
-        builder = builder.idle_timeout(Duration::from_micros(round.rng.u64(..3000)));
+    if let Some(time) = idle_timeout {
+        builder = builder.idle_timeout(time);
     }
     if round.one_in(4) {
         builder = builder.read_ahead(round.rng.usize(1..50));
