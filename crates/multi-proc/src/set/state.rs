@@ -379,6 +379,8 @@ impl State {
 
     /// Whether the queue of calls is full.
     pub(super) fn is_overloaded(&mut self) -> bool {
+        // Or a worker that has claimed a map's item would count as free.
+        self.assign_claims();
         let is_full = |state: &Self| {
             let free = state.rules.workers.saturating_sub(state.busy());
             state.jobs.unclaimed.of(Kind::Call) >= state.rules.queue.saturating_add(free)

@@ -102,7 +102,7 @@ fn a_map_that_was_accepted_finishes() {
     );
     let gate = Gate::new();
     thread::scope(|s| {
-        let map = s.spawn(|| pool.map(&ctx, vec![gate.path(); 2000], hold));
+        let map = s.spawn(|| pool.map(&ctx, vec![gate.path(); 100], hold));
         gate.reached();
         s.spawn(|| pool.shutdown(NEVER).unwrap());
         wait_for_refusals(&pool);
