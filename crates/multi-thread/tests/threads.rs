@@ -187,7 +187,12 @@ fn a_refused_closure_and_the_group_that_it_owns_are_gone_when_its_scope_ends() {
         let _refusing = multi_testkit::NoNewThreads::begin();
         steps.increment();
         steps.wait_for(3);
-        let result = Threads::new().scope(|g| g.spawn(move |_| Ok(inner.wait().is_ok())));
+        // A thread of the last round may only now fall idle, and run this after all.
+        let owner = move |_: &Context| {
+            inner.context().cancel();
+            Ok(inner.wait().is_ok())
+        };
+        let result = Threads::new().scope(|g| g.spawn(owner));
         assert_eq!((drops.get(), steps.get()), (1, 4), "{result:?}");
     }
 }
