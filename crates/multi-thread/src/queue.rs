@@ -146,29 +146,24 @@ impl<T: Send> Queue<T> {
         Ok(())
     }
 
-    /// Gets a worker for the waiting tasks, or fails them one by one while the OS refuses it.
+    /// Gets a worker for the waiting tasks, or fails them if the OS refuses it.
     fn request_worker(self: &Arc<Self>) {
-        let mut refused = Vec::new();
-        loop {
-            let job: Arc<dyn Job + '_> = self.clone();
-            // SAFETY: only the lifetime changes. A worker may hold the queue after `T`'s borrows
-            // have ended, but by then the owner has taken out every `T` that can hold one, or has
-            // leaked its handle, so that none is ever dropped.
-            let job: Arc<dyn Job + 'static> = unsafe { mem::transmute(job) };
-            let Err(error) = pool().submit(job) else {
-                break;
-            };
-            // The longest-waiting task pays: left in the queue, it could be waited for by those
-            // that run.
-            let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
-            refused.extend(head.next(&mut tail).map(|waiting| (waiting, error)));
-            tail.requested = !head.tasks.is_empty() || !tail.tasks.is_empty();
-            if !tail.requested {
-                break;
-            }
-        }
+        let job: Arc<dyn Job + '_> = self.clone();
+        // SAFETY: only the lifetime changes. A worker may hold the queue after `T`'s borrows have
+        // ended, but by then the owner has taken out every `T` that can hold one, or has leaked
+        // its handle, so that none is ever dropped.
+        let job: Arc<dyn Job + 'static> = unsafe { mem::transmute(job) };
+        let Err(error) = pool().submit(job) else {
+            return;
+        };
+        // Left in the queue, they could be waited for by those that run. They go all at once: a
+        // spawn is quicker than a refusal, so a try for each would never catch up with a spawner.
+        let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
+        let refused = [mem::take(&mut head.tasks), mem::take(&mut tail.tasks)];
+        tail.requested = false;
+        drop((tail, head));
         // Only now, with no task depending on this thread, since a destructor may wait for any.
-        for ((label, task), error) in refused {
+        for (label, task) in refused.into_iter().flatten() {
             self.refuse(&label, task, &error);
         }
     }
