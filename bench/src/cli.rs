@@ -27,6 +27,8 @@ pub enum Suite {
     Chan,
     /// Large arguments and values, with the peak memory of the worker
     Data,
+    /// What crash reports and `memory_limit` cost
+    Reports,
     /// Time and peak memory at ten times the size
     Scale,
     /// Every one of them

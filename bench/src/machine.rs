@@ -79,6 +79,15 @@ fn max_rss(who: libc::c_int) -> io::Result<u64> {
     Ok(usage.ru_maxrss as u64 * unit)
 }
 
+pub fn leave_no_core_dumps() {
+    let none = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
+    // SAFETY: the call reads one `rlimit`.
+    unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) };
+}
+
 /// Whether `program` is on the `PATH`.
 pub fn is_installed(program: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();

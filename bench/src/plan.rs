@@ -6,6 +6,7 @@ use crate::work::Work;
 use anyhow::Result;
 use std::hint::black_box;
 use std::mem;
+use std::path::PathBuf;
 use std::rc::Rc;
 
 /// One piece of work, given to several contenders.
@@ -163,6 +164,8 @@ pub struct Contender {
     /// Tasks, items or messages in each repeat.
     pub items: usize,
     pub heap_gib: usize,
+    /// Another build of the benchmark, which is to run it.
+    pub program: Option<PathBuf>,
     repeats: usize,
     /// Takes the number of items.
     body: Rc<Body>,
@@ -175,6 +178,7 @@ impl Contender {
             ours: true,
             items: work.items(),
             heap_gib: 0,
+            program: None,
             repeats: work.repeats(),
             body: Rc::new(move |stage, items| body(stage, work.resized(items))),
         }
@@ -190,6 +194,11 @@ impl Contender {
     /// The same, in a process that has first written to this much memory.
     pub fn with_heap(self, heap_gib: usize) -> Self {
         Self { heap_gib, ..self }
+    }
+
+    pub fn in_program(self, program: PathBuf) -> Self {
+        let program = Some(program);
+        Self { program, ..self }
     }
 
     pub fn is_called(&self, name: &str) -> bool {

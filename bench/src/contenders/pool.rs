@@ -1,10 +1,10 @@
 //! `Pool`, with a worker for each core.
 
-use crate::machine::parallelism;
+use crate::machine::{leave_no_core_dumps, parallelism};
 use crate::runner::Stage;
 use crate::work::{Job, Tasks};
-use anyhow::Result;
-use multi_core::Context;
+use anyhow::{Result, ensure};
+use multi_core::{Context, ErrorKind, TaskError};
 use multi_proc::Pool;
 
 pub fn run(_: &Context, (job, index): (Job, usize)) -> Result<u64> {
@@ -16,6 +16,23 @@ pub fn call(stage: &Stage, work: Tasks) -> Result<()> {
     let (pool, context) = (Pool::new(parallelism())?, Context::new());
     let call = |index| pool.call(&context, (work.job, index), run);
     work.serve(stage, || Ok((0..work.count).map(call).collect()))
+}
+
+pub fn expect_crash(result: Result<(), TaskError>) -> Result<()> {
+    let crashed = result.is_err_and(|error| matches!(error.kind(), ErrorKind::Crashed { .. }));
+    ensure!(crashed, "the crash was not reported");
+    Ok(())
+}
+
+/// With one worker, so the call waits for the new one.
+pub fn crash_and_call(stage: &Stage, work: Tasks) -> Result<()> {
+    leave_no_core_dumps();
+    let (pool, context) = (Pool::new(1)?, Context::new());
+    let call = |index| {
+        expect_crash(pool.call(&context, (), |_, ()| std::process::abort()))?;
+        Ok(pool.call(&context, (work.job, index), run)?)
+    };
+    work.serve(stage, || (0..work.count).map(call).collect())
 }
 
 pub fn map(stage: &Stage, work: Tasks) -> Result<()> {

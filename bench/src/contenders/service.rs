@@ -1,11 +1,11 @@
 //! `Pool` with submitted calls, and with state.
 
-use super::pool::run;
-use crate::machine::{parallelism, threads};
+use super::pool::{expect_crash, run};
+use crate::machine::{leave_no_core_dumps, parallelism, threads};
 use crate::runner::{Stage, timed};
 use crate::work::{Count, Job, Tasks};
 use anyhow::{Result, ensure};
-use multi_core::{Context, ErrorKind};
+use multi_core::Context;
 use multi_proc::{Call, Pool};
 use std::hint::black_box;
 use std::time::Duration;
@@ -60,12 +60,7 @@ fn state(mib: usize) -> Vec<u8> {
 }
 
 pub fn crash_and_call<const MIB: usize>(stage: &Stage, work: Tasks) -> Result<()> {
-    let none = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: the call reads one `rlimit`.
-    unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) };
+    leave_no_core_dumps();
     let pool = Pool::builder()
         .workers(1)
         .fork_each_call()
@@ -75,9 +70,7 @@ pub fn crash_and_call<const MIB: usize>(stage: &Stage, work: Tasks) -> Result<()
         })?;
     let context = Context::new();
     let call = |index| {
-        let crash = pool.call(&context, (), |_, _, ()| -> Result<()> { process::abort() });
-        let crashed = crash.is_err_and(|error| matches!(error.kind(), ErrorKind::Crashed { .. }));
-        ensure!(crashed, "the crash was not reported");
+        expect_crash(pool.call(&context, (), |_, _, ()| process::abort()))?;
         Ok(pool.call(&context, (work.job, index), |context, _, job| {
             run(context, job)
         })?)

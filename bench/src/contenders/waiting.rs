@@ -57,7 +57,16 @@ pub fn children(stage: &Stage, Count(count): Count) -> Result<()> {
 }
 
 pub fn busy_pool(stage: &Stage, Count(count): Count) -> Result<()> {
-    let (pool, context) = (Pool::new(count)?, Context::new());
+    keep_busy(stage, &Pool::new(count)?, count)
+}
+
+pub fn limited_pool(stage: &Stage, Count(count): Count) -> Result<()> {
+    let builder = Pool::builder().workers(count).memory_limit(64 << 20);
+    keep_busy(stage, &builder.build()?, count)
+}
+
+fn keep_busy(stage: &Stage, pool: &Pool, count: usize) -> Result<()> {
+    let context = Context::new();
     let submit = |_| pool.submit(&context, (), sleep);
     let _calls: Vec<_> = (0..count).map(submit).collect();
     stage.serve(sample)?;

@@ -19,6 +19,7 @@ mod cpu;
 mod data;
 mod map;
 mod pool;
+mod reports;
 mod scale;
 mod service;
 mod spawn;
@@ -38,6 +39,7 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Pool, service::rows()),
         (Suite::Chan, chan::rows()),
         (Suite::Data, data::rows()),
+        (Suite::Reports, reports::rows()),
         (Suite::Scale, scale::rows()),
     ];
     let only = options.only.as_deref().unwrap_or("").to_lowercase();

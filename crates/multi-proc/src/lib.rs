@@ -32,9 +32,11 @@
 
 mod child;
 mod clock;
+mod crash;
 mod fork;
 mod link;
 mod options;
+mod output;
 mod pool;
 mod set;
 mod sys;

@@ -1,6 +1,5 @@
 //! The options that `Processes` and `Pool` share.
 
-use crate::sys::Exit;
 use multi_wire::relay::{Carrier, Pack};
 use std::time::Duration;
 
@@ -11,6 +10,7 @@ pub(crate) struct Options {
     pub memory_limit: Option<usize>,
     pub cpu_limit: Option<Duration>,
     pub kill_descendants: bool,
+    pub capture_output: Option<usize>,
     pub carriers: Vec<Carrier>,
 }
 
@@ -22,6 +22,7 @@ impl Default for Options {
             memory_limit: None,
             cpu_limit: None,
             kill_descendants: false,
+            capture_output: None,
             carriers: Vec::new(),
         }
     }
@@ -31,18 +32,5 @@ impl Options {
     /// The halves of the carriers that a worker needs.
     pub fn packs(&self) -> Vec<Pack> {
         self.carriers.iter().map(|carrier| carrier.pack).collect()
-    }
-
-    /// Which option may be behind `exit`.
-    pub fn hint(&self, exit: Exit) -> &'static str {
-        match exit {
-            Exit::Signal(libc::SIGXCPU) if self.cpu_limit.is_some() => {
-                ", having used up its `cpu_limit`"
-            }
-            Exit::Signal(libc::SIGABRT | libc::SIGSEGV) if self.memory_limit.is_some() => {
-                ", perhaps for reaching its `memory_limit`; if tasks leak, a pool's `recycle_above` prevents that"
-            }
-            _ => "",
-        }
     }
 }

@@ -100,10 +100,13 @@ impl Judge {
 
     /// Reports a task that returned `error`. `late` says that its own deadline ended its context.
     pub fn returned(&self, label: &Label, error: anyhow::Error, late: bool) -> Setback {
+        self.returned_as(label, Failure::new(ErrorKind::Failed, error), late)
+    }
+
+    /// As [`returned`](Self::returned), for an error that is in a `failure` already, with evidence.
+    pub fn returned_as(&self, label: &Label, failure: Failure, late: bool) -> Setback {
         // Walking the chain calls the user's `source`.
-        let stopped = attempt(|| is_cancellation(&error)).unwrap_or(false);
-        let failure = Failure::new(ErrorKind::Failed, error);
-        if stopped {
+        if attempt(|| failure.as_anyhow().is_some_and(is_cancellation)).unwrap_or(false) {
             self.stopped(label, failure, late)
         } else {
             self.failed(label, failure)

@@ -108,14 +108,24 @@ impl fmt::Display for Errors {
     }
 }
 
-/// As short as the message, since `unwrap` prints it.
+/// `unwrap` prints this, so it is as short as the message, with only what the first failure's
+/// process left behind.
 impl fmt::Debug for Errors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        struct Brief<'a>(&'a TaskError);
+        impl fmt::Debug for Brief<'_> {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                self.0.fmt_briefly(f)
+            }
+        }
+        let earliest = Vec::from_iter(self.iter().take(SHOWN_LINES).map(Brief));
         f.debug_struct("Errors")
             .field("len", &self.len())
             .field("cancelled", &self.cancelled)
-            .field("earliest", &&self.failures[..self.len().min(SHOWN_LINES)])
-            .finish()
+            .field("earliest", &earliest)
+            .finish()?;
+        let evidence = self.first().failure().evidence();
+        evidence.map_or(Ok(()), |_| self.first().fmt_evidence(f))
     }
 }
 

@@ -2,8 +2,10 @@
 
 use super::cause::{Cancelled, Cause};
 use super::chain::{self, Link};
+use super::evidence::Evidence;
 use super::task_error::ErrorKind;
 use super::user_error::UserError;
+use std::backtrace::BacktraceStatus;
 use std::{fmt, io};
 
 /// A [`TaskError`](crate::TaskError) without its index and name.
@@ -11,7 +13,10 @@ use std::{fmt, io};
 pub struct Failure {
     kind: ErrorKind,
     gave_up: bool,
+    /// Whether the task made its error in this process, so that anyhow's backtrace says where.
+    is_own_error: bool,
     detail: Detail,
+    evidence: Option<Box<Evidence>>,
 }
 
 /// Making an `anyhow::Error` can capture a backtrace, which is too slow for a million skipped tasks.
@@ -26,18 +31,23 @@ impl Failure {
     /// A failure that `error` describes.
     pub fn new(kind: ErrorKind, error: anyhow::Error) -> Self {
         Self {
-            kind,
-            gave_up: false,
-            detail: Detail::Error(UserError::new(error)),
+            is_own_error: kind == ErrorKind::Failed,
+            ..Self::of(kind, Detail::Error(UserError::new(error)))
         }
     }
 
     /// A failure with a message and no cause.
     pub fn text(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self::of(kind, Detail::Text(message.into()))
+    }
+
+    fn of(kind: ErrorKind, detail: Detail) -> Self {
         Self {
             kind,
             gave_up: false,
-            detail: Detail::Text(message.into()),
+            is_own_error: false,
+            detail,
+            evidence: None,
         }
     }
 
@@ -55,12 +65,7 @@ impl Failure {
 
     /// A task that never ran because its group had been cancelled.
     pub(crate) fn skipped(cause: Cause) -> Self {
-        let detail = Detail::Cancelled(Cancelled(cause));
-        Self {
-            kind: ErrorKind::Cancelled,
-            gave_up: true,
-            detail,
-        }
+        Self::of(ErrorKind::Cancelled, Detail::Cancelled(Cancelled(cause))).given_up()
     }
 
     /// Marks this as a result of the group's cancellation, not a failure in its own right.
@@ -84,6 +89,33 @@ impl Failure {
 
     pub(crate) fn of_kind(self, kind: ErrorKind) -> Self {
         Self { kind, ..self }
+    }
+
+    /// Marks this as a failure in another process, which has left `evidence`. Its error was built
+    /// again here, so anyhow's backtrace no longer counts.
+    #[must_use]
+    pub fn with_evidence(self, evidence: Evidence) -> Self {
+        let is_any = evidence.backtrace.is_some() || evidence.output.is_some();
+        Self {
+            is_own_error: false,
+            evidence: is_any.then(|| Box::new(evidence)),
+            ..self
+        }
+    }
+
+    /// What was given to [`with_evidence`](Self::with_evidence), unless that was nothing.
+    pub fn evidence(&self) -> Option<&Evidence> {
+        self.evidence.as_deref()
+    }
+
+    pub(super) fn print_backtrace(&self) -> Option<String> {
+        if self.is_own_error {
+            let backtrace = self.as_anyhow()?.backtrace();
+            return (backtrace.status() == BacktraceStatus::Captured)
+                .then(|| backtrace.to_string());
+        }
+        let (raw, print) = self.evidence()?.backtrace.as_ref()?;
+        print(raw)
     }
 
     /// What happened.

@@ -6,6 +6,7 @@
 pub(crate) mod cause;
 pub(crate) mod chain;
 pub(crate) mod errors;
+pub(crate) mod evidence;
 pub(crate) mod failure;
 pub(crate) mod panic;
 mod recorder;

@@ -1,9 +1,10 @@
 //! The error of one task.
 
 use super::chain::{self, Link};
+use super::evidence::write_section;
 use super::failure::Failure;
 use std::error::Error;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::{fmt, io};
 
 /// What kind of end a task came to.
@@ -69,7 +70,8 @@ impl fmt::Display for Label {
 /// Why one task has no value. A clone is cheap.
 ///
 /// It prints with its whole chain of causes, as in `task 3 "resize": killed by SIGSEGV`. Inside an
-/// `anyhow::Error`, print it with `{}`: `{:#}` and `{:?}` add the causes again.
+/// `anyhow::Error`, print it with `{}`: `{:#}` and `{:?}` add the causes again. Its own
+/// `Debug` adds the [backtrace](Self::backtrace) and the [output](Self::output).
 #[derive(Clone)]
 pub struct TaskError(Arc<Inner>);
 
@@ -78,6 +80,8 @@ struct Inner {
     failure: Failure,
     /// Its place among the failures of its group.
     order: u64,
+    /// Finding names takes far longer than a task, so it waits until someone asks.
+    backtrace: OnceLock<Option<Box<str>>>,
 }
 
 /// Builds an error that no group's stopping rules see.
@@ -96,6 +100,7 @@ impl TaskError {
             label,
             failure,
             order,
+            backtrace: OnceLock::new(),
         }))
     }
 
@@ -129,6 +134,51 @@ impl TaskError {
             .as_anyhow()
             .and_then(anyhow::Error::downcast_ref);
         attached.or_else(|| chain::find(self.source()?, &|_| true))
+    }
+
+    /// Where the task's process crashed, or was stuck when it was killed for a time-out. Under
+    /// `RUST_BACKTRACE`, also where its error was made, or where it panicked in a process.
+    ///
+    /// The first call reads debug information to find the names, which can take a second. If the
+    /// task failed with another `TaskError` that has a backtrace, this is that one.
+    #[must_use]
+    pub fn backtrace(&self) -> Option<&str> {
+        let inner = self.passed_on().and_then(Self::backtrace);
+        let print = || self.0.failure.print_backtrace().map(Into::into);
+        inner.or_else(|| self.0.backtrace.get_or_init(print).as_deref())
+    }
+
+    /// The end of what the task's process printed, with `capture_output`. Invalid UTF-8 has been
+    /// replaced, but control characters are as the task wrote them.
+    ///
+    /// If the task failed with another `TaskError` that has output, this is that one's.
+    #[must_use]
+    pub fn output(&self) -> Option<&str> {
+        let inner = self.passed_on().and_then(Self::output);
+        inner.or_else(|| self.0.failure.evidence()?.output.as_deref())
+    }
+
+    fn passed_on(&self) -> Option<&Self> {
+        self.0.failure.as_anyhow()?.downcast_ref()
+    }
+
+    /// Prints it as `Debug` does, but for the backtrace and the output.
+    pub(super) fn fmt_briefly(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskError")
+            .field("kind", &self.kind())
+            .field("message", &self.to_string())
+            .finish()
+    }
+
+    /// Prints the backtrace and the output, on lines of their own.
+    pub(super) fn fmt_evidence(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let sections = [("backtrace", self.backtrace()), ("output", self.output())];
+        for (heading, text) in sections {
+            if let Some(text) = text.filter(|text| !text.is_empty()) {
+                write_section(f, heading, text)?;
+            }
+        }
+        Ok(())
     }
 
     /// Its failure as an error for another task, with the OS's error still at the end of the chain.
@@ -168,10 +218,8 @@ impl fmt::Display for TaskError {
 
 impl fmt::Debug for TaskError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TaskError")
-            .field("kind", &self.kind())
-            .field("message", &self.to_string())
-            .finish()
+        self.fmt_briefly(f)?;
+        self.fmt_evidence(f)
     }
 }
 

@@ -1,5 +1,6 @@
 //! One job, as the code that knows its types sees it.
 
+use super::memory::{self, Room};
 use super::port::Port;
 use super::stdio::exit;
 use crate::clock::Moment;
@@ -28,8 +29,17 @@ pub(crate) struct Terms {
     /// Whether such a result can stop the group, so that the next job must wait for the verdict.
     pub heeds_successes: bool,
     pub heeds_errors: bool,
+    /// Whether code of the user's runs before the first job, and may print.
+    pub has_set_up: bool,
     pub recycle_after: Option<usize>,
     pub recycle_above: Option<usize>,
+}
+
+impl Terms {
+    #[inline]
+    pub fn is_heeded(&self) -> bool {
+        self.heeds_errors || self.heeds_successes
+    }
 }
 
 pub(crate) struct Call<'a> {
@@ -38,6 +48,8 @@ pub(crate) struct Call<'a> {
     /// When its `task_timeout` ends.
     pub own_deadline: Moment,
     pub argument: &'a mut Message,
+    /// For the bytes of the argument.
+    pub(super) room: Room,
     pub context: &'a Context,
     pub port: &'a mut Port,
     pub(super) terms: &'a Terms,
@@ -66,8 +78,9 @@ impl Call<'_> {
     pub fn argument<A: Serialize + DeserializeOwned>(&mut self) -> Result<A, Failure> {
         let argument = self.argument.decode(true);
         if self.argument.body.capacity() > KEPT_BUFFER {
-            self.argument.body = Vec::new();
+            memory::release(std::mem::take(&mut self.argument.body));
         }
+        self.room = Room::default();
         argument
     }
 
@@ -83,19 +96,19 @@ impl Call<'_> {
             // The task forked, and this is its child.
             exit(0);
         }
+        let is_heeded = self.terms.is_heeded();
+        // Such a value is encoded in one piece, in a buffer that grows by doubling.
+        let most = self.terms.options.max_result_size;
+        let _room = is_heeded.then(|| Room::new(most.saturating_mul(2)));
         let descriptors = attempt(|| self.encode(&value));
         contain(|| drop(value));
         let descriptors = descriptors??;
         // Only the group's owner can decode, and it may be busy. The rules must know now.
-        if self.is_heeded() {
+        if is_heeded {
             let copy: T = codec::decode(self.out).map_err(Message::failure)?;
             contain(|| drop(copy));
         }
         Ok((Tag::Value, descriptors))
-    }
-
-    fn is_heeded(&self) -> bool {
-        self.terms.heeds_errors || self.terms.heeds_successes
     }
 
     #[inline]
@@ -104,7 +117,7 @@ impl Call<'_> {
             self.terms.options.max_result_size,
             self.port.socket().is_some(),
         );
-        if self.is_heeded() {
+        if self.terms.is_heeded() {
             return codec::encode(value, self.out, limit)
                 .map(|()| 0)
                 .map_err(Message::failure);
@@ -125,11 +138,14 @@ impl Call<'_> {
         };
         encoded.map_err(Message::failure)?;
         if !attachments.is_empty() {
-            self.port.send_descriptors(self.number, &attachments).map_err(|error| {
-                let advice = match self.port.has_socket() {
- true => "cannot pass its descriptors; raise the limit on open files (`ulimit -n`)",
- false => "cannot pass its descriptors, because a task has closed the worker's socket; close only what the task owns",
-};
+            let sent = self.port.send_descriptors(self.number, &attachments);
+            sent.map_err(|error| {
+                let advice = if self.port.has_socket() {
+                    "cannot pass its descriptors; raise the limit on open files (`ulimit -n`)"
+                } else {
+                    "cannot pass its descriptors, because a task has closed the worker's socket; \
+                    close only what the task owns"
+                };
                 Failure::new(ErrorKind::Codec, anyhow::Error::new(error).context(advice))
             })?;
         }

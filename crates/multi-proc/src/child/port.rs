@@ -1,7 +1,9 @@
 //! The worker's end of a link. Unlike the parent's, it blocks.
 
+use super::memory::Room;
 use super::stdio::exit;
 use crate::clock::{self, Moment};
+use crate::crash::Record;
 use crate::link::{
     ABANDONED, Board, Broken, Extras, Head, Header, Link, Listening, Message, PIECE, QUIET,
     QueueReader, Reader, SUPERVISOR, Tag, Writer,
@@ -26,6 +28,7 @@ pub(super) enum Need {
 
 pub(crate) struct Port {
     board: Arc<Board>,
+    link: &'static Link,
     header: &'static Header,
     writer: Writer,
     reader: Reader,
@@ -58,10 +61,11 @@ impl Port {
         socket: Option<(Arc<Socket>, usize)>,
     ) -> Self {
         let (writer, reader) = link.child_ends();
-        let header = Box::leak(Box::new(link)).header();
+        let link: &Link = Box::leak(Box::new(link));
         Self {
             board,
-            header,
+            link,
+            header: link.header(),
             writer,
             reader,
             slot,
@@ -77,6 +81,10 @@ impl Port {
     #[inline]
     pub(super) fn header(&self) -> &'static Header {
         self.header
+    }
+
+    pub(super) fn record(&self) -> &'static Record {
+        self.link.record()
     }
 
     #[inline]
@@ -145,7 +153,8 @@ impl Port {
     }
 
     /// Asks the parent for the argument of `job`, which is too large for the queue or has descriptors.
-    pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> Message {
+    /// Drop the room once it has been decoded.
+    pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> (Message, Room) {
         // All the workers share the pool's socket, so descriptors come down one of their own.
         let pair = has_descriptors.then(socket_pair).and_then(Result::ok);
         let socket = pair
@@ -158,13 +167,14 @@ impl Port {
         let fds = socket
             .and_then(|it| Some(it.receive(&mut [0]).ok()?.1))
             .unwrap_or_default();
+        let room = Room::new(body.saturating_add(bulk));
         let body = self.read(body);
         let extras = Extras {
             bulk: self.read(bulk),
             missing: count.saturating_sub(fds.len()),
             attachments: fds.into_iter().map(Attachment::from_parent).collect(),
         };
-        Message::new(body, extras)
+        (Message::new(body, extras), room)
     }
 
     fn read(&mut self, len: usize) -> Vec<u8> {

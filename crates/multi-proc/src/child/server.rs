@@ -1,13 +1,14 @@
 //! A worker's loop: start up, and then claim, run and answer jobs.
 
 use super::call::{Answer, Call, KEPT_BUFFER, Terms, Trouble};
+use super::memory::Room;
 use super::port::{Need, Port};
-use super::{limits, stdio};
+use super::{limits, memory, reports, stdio};
 use crate::clock::{self, Anchor, Moment};
-use crate::link::{Claim, JobHead, Message, QueueReader, Tag};
-use crate::sys;
-use multi_core::Cause;
+use crate::link::{Claim, JobHead, Message, QueueReader, START, Tag};
+use crate::{crash, sys};
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
+use multi_core::{Cause, ErrorKind};
 use multi_runtime::{contain, generation};
 use multi_wire::relay;
 use std::panic::RefUnwindSafe;
@@ -44,6 +45,8 @@ pub(crate) fn serve<S>(
             generation: generation(),
         };
         // Before any code of the user's runs.
+        limits::reset_signal(&terms.options);
+        reports::prepare(server.port.record(), &terms.options);
         if !matches!(jobs, Jobs::One(..))
             && let Err(error) = server.port.queue().protect()
         {
@@ -90,10 +93,20 @@ impl Server<'_> {
         stdio::exit(1)
     }
 
+    /// Says that it is ready. The parent must first drop what has been printed so far.
+    fn announce(&mut self) {
+        let waits = self.terms.has_set_up && self.terms.options.capture_output.is_some();
+        self.port
+            .send(Tag::Ready, if waits { START } else { 0 }, 0, &[]);
+        if waits {
+            self.port.wait_until_acknowledged(START);
+        }
+    }
+
     fn run_one(&mut self, number: u64, head: JobHead, run: Run<'_>) {
         let began = clock::now();
         self.port.header().begin(began);
-        self.port.send(Tag::Ready, 0, 0, &[]);
+        self.announce();
         if self.terms.task_timeout.is_some() {
             self.port.ring(Need::Parent);
         }
@@ -109,7 +122,7 @@ impl Server<'_> {
         let had_socket = self.port.has_socket();
         let lacks_socket = |port: &Port| had_socket && !port.has_socket();
         queue.is_timed = terms.task_timeout.is_some();
-        self.port.dates_values = terms.heeds_successes || terms.heeds_errors;
+        self.port.dates_values = terms.is_heeded();
         let resident = || {
             terms
                 .recycle_above
@@ -120,7 +133,7 @@ impl Server<'_> {
             .zip(terms.recycle_above)
             .map(|(now, more)| now.saturating_add(more as u64));
         let mut left = terms.recycle_after.unwrap_or(usize::MAX);
-        self.port.send(Tag::Ready, 0, 0, &[]);
+        self.announce();
         // The parent is rung after the next claim, which shows how much it is needed.
         let mut untold = Some(Need::Parent);
         while left > 0 && header.orders.dismissed.load(Relaxed) == 0 {
@@ -143,7 +156,8 @@ impl Server<'_> {
                 Tag::Value => terms.heeds_successes,
                 _ => terms.heeds_errors,
             };
-            if header.finish() || heeded {
+            // What is printed before the acknowledgement is this job's.
+            if header.finish() || heeded || terms.options.capture_output.is_some() {
                 self.port.wait_until_acknowledged(number);
             }
             let is_spent = (self.port.passes_descriptors && lacks_socket(&self.port))
@@ -204,14 +218,18 @@ impl Server<'_> {
         if own_deadline <= began {
             context.cancel_with(cause_from_text("", true));
         }
+        let mut room = Room::default();
         if head.fetch {
-            self.argument = self.port.fetch(number, head.has_descriptors);
+            (self.argument, room) = self.port.fetch(number, head.has_descriptors);
         }
+        crash::forget_survived();
+        crash::forget_panic();
         let call = Call {
             number,
             head,
             own_deadline,
             argument: &mut self.argument,
+            room,
             context: &context,
             port: &mut self.port,
             terms,
@@ -245,6 +263,7 @@ impl Server<'_> {
                 };
                 let limit = tag.limit(terms.options.max_result_size);
                 relay::write_error(&mut self.out, &error, &terms.packs, limit);
+                memory::exempt(|| crash::append_returned(&mut self.out, &error, limit));
                 contain(|| drop(error));
                 (tag, 0)
             }),
@@ -269,5 +288,8 @@ impl Server<'_> {
     fn write_failure(&mut self, failure: &Failure) {
         let limit = Tag::Failure.limit(self.terms.options.max_result_size);
         relay::write_failure(&mut self.out, failure, &self.terms.packs, limit);
+        if failure.kind() == ErrorKind::Panicked {
+            crash::append_panic(&mut self.out, limit);
+        }
     }
 }

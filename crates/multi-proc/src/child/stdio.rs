@@ -1,6 +1,8 @@
 //! Buffered output, and leaving a process without running its parent's clean-up.
 
+use nix::unistd::{dup2_stderr, dup2_stdout};
 use std::io::{self, Write};
+use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,6 +11,22 @@ pub(crate) fn flush() {
     let _ = io::stdout().flush();
     // SAFETY: null means every stream.
     unsafe { libc::fflush(std::ptr::null_mut()) };
+}
+
+/// Makes `pipe` the standard output and error.
+pub(crate) fn redirect(pipe: OwnedFd) -> io::Result<()> {
+    dup2_stdout(&pipe)?;
+    Ok(dup2_stderr(&pipe)?)
+}
+
+/// Has C write each line at once, as to a terminal, so that a crash loses none.
+pub(super) fn write_whole_lines() {
+    unsafe extern "C" {
+        #[cfg_attr(target_os = "macos", link_name = "__stdoutp")]
+        static stdout: *mut libc::FILE;
+    }
+    // SAFETY: the stream is the C library's own, and keeps its buffer.
+    unsafe { libc::setvbuf(stdout, std::ptr::null_mut(), libc::_IOLBF, 0) };
 }
 
 /// Ends the process with no destructor or exit handler run.

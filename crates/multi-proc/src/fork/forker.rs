@@ -2,7 +2,9 @@
 
 use crate::child::{self, Answer, Call, Jobs, Lifeline, Port, Terms};
 use crate::clock::{self, Anchor, MILLISECOND, Moment};
+use crate::crash;
 use crate::link::{Board, Link};
+use crate::output::Output;
 use crate::set::{Client, Newborn, Rules, Timing, WorkerSet};
 use crate::sys::{self, Process, Socket};
 use multi_core::ErrorKind;
@@ -12,6 +14,7 @@ use multi_wire::Mapping;
 use nix::unistd::{ForkResult, fork};
 use std::cell::Cell;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -73,7 +76,7 @@ impl Forker {
             },
             workers: workers.unwrap_or(0),
             one_job: workers.is_none(),
-            heeded: self.terms.heeds_errors || self.terms.heeds_successes,
+            heeded: self.terms.is_heeded(),
             ..Rules::default()
         };
         let mut client = Client::new(&WorkerSet::new(
@@ -135,6 +138,11 @@ impl Forker {
             leads: self.terms.options.kill_descendants,
         };
 
+        let capture = self.terms.options.capture_output.map(Output::new);
+        let (output, pipe) = capture.transpose()?.unzip();
+        // Here it is read once for all forks.
+        crash::traces_panics();
+
         let gate = self.close_gate()?;
         // With this held, no thread that has been vouched for can be printing. On macOS the child
         // could not release it.
@@ -158,7 +166,7 @@ impl Forker {
                 child::serve(
                     port,
                     (&self.terms, anchor, jobs),
-                    |_| self.set_up(lifeline),
+                    |port| self.set_up(lifeline, pipe, port),
                     |(), call| run(call),
                 )
             }
@@ -172,14 +180,22 @@ impl Forker {
         Ok(Newborn {
             process: Process::adopt(pid, lifeline.leads, None),
             link,
+            output,
             at,
         })
     }
 
-    fn set_up(&self, lifeline: Lifeline) -> Result<(), Failure> {
+    fn set_up(
+        &self,
+        lifeline: Lifeline,
+        pipe: Option<OwnedFd>,
+        port: &Port,
+    ) -> Result<(), Failure> {
         child::skip_exit_handlers();
+        let redirected = pipe.map_or(Ok(()), child::redirect);
+        redirected.map_err(|error| Failure::refused("cannot capture its output", &error))?;
         lifeline.hold(None)?;
-        child::apply_limits(&self.terms.options)?;
+        child::apply_limits(&self.terms.options, port)?;
         if let Some(hook) = &self.on_start {
             child::at_start("`on_start`", &**hook)?;
             lifeline.renew();

@@ -59,7 +59,7 @@ impl Processes {
         self
     }
 
-    /// Gives a cancelled or late task this long to stop by itself before it gets SIGKILL. It is
+    /// Gives a cancelled or late task this long to stop by itself before it is killed. It is
     /// one second unless set.
     #[must_use]
     pub fn grace(self, time: Duration) -> Self {
@@ -67,10 +67,11 @@ impl Processes {
     }
 
     /// Lets each process grow by `bytes` of private memory beyond its snapshot. Past that,
-    /// allocation fails, which in Rust code is a crash by SIGABRT.
+    /// allocation fails, which in Rust code is a crash by SIGABRT. Memory counts once it is
+    /// allocated, touched or not, and so do the stacks of new threads.
     ///
-    /// Memory counts once it is allocated, touched or not, and so do the stacks of new threads.
-    /// On macOS, which cannot enforce it, tasks fail with `NotStarted`.
+    /// Where the OS does not refuse it, as on macOS or with an allocator that reserves memory
+    /// ahead, the process gets SIGKILL soon after it has touched that much.
     #[must_use]
     pub fn memory_limit(self, bytes: usize) -> Self {
         self.with(|options| options.memory_limit = Some(bytes))
@@ -101,6 +102,15 @@ impl Processes {
     #[must_use]
     pub fn kill_descendants(self) -> Self {
         self.with(|options| options.kill_descendants = true)
+    }
+
+    /// Takes each task's standard output and error, merged, and keeps the last `bytes` for
+    /// [`TaskError::output`]. A success drops them.
+    ///
+    /// It costs a descriptor for each running process, and a round trip for each item of a map.
+    #[must_use]
+    pub fn capture_output(self, bytes: usize) -> Self {
+        self.with(|options| options.capture_output = Some(bytes))
     }
 
     /// Refuses a value that encodes to more than `bytes`, with a

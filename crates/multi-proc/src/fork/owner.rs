@@ -86,6 +86,7 @@ impl Owner {
             task_timeout: judge.task_timeout(),
             heeds_successes: judge.heeds_successes(),
             heeds_errors: judge.heeds_errors(),
+            has_set_up: backend.on_start.is_some(),
             ..Terms::default()
         });
         (forker.on_start, forker.assume_fork_safe) =

@@ -13,6 +13,9 @@ const CAUSE_BYTES: usize = 1000;
 /// The cancel word between jobs.
 const NO_JOB: u32 = u32::MAX;
 
+/// The job number of a `Ready` frame that waits to be acknowledged.
+pub(crate) const START: u64 = u64::MAX;
+
 /// The worker is to exit between jobs.
 pub(crate) const DISMISSED: u32 = 1;
 /// The parent has tried to kill the worker, and reads no more from it.
@@ -24,6 +27,8 @@ pub(crate) struct Header {
     pub(super) cursors: [Cursors; 2],
     current: CachePadded<Current>,
     pub orders: CachePadded<Orders>,
+    /// The resident memory above which the worker is to be killed, or zero. It sets this itself.
+    pub ceiling: AtomicU64,
     cause: CauseText,
 }
 

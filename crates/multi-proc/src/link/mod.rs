@@ -19,12 +19,13 @@ mod ring;
 pub(crate) use bell::{Bell, Listening, QUIET, SUPERVISOR};
 pub(crate) use board::{BELLS, Board, SHARED_BELL};
 pub(crate) use frame::{Frame, Head, Inbox, PIECE, Tag};
-pub(crate) use header::{ABANDONED, DISMISSED, Header};
+pub(crate) use header::{ABANDONED, DISMISSED, Header, START};
 pub(crate) use message::{Extras, Message};
 pub(crate) use outbox::Outbox;
 pub(crate) use queue::{Claim, FIRST_JOB, Holder, JobHead, QueueReader, QueueWriter};
 pub(crate) use ring::{Broken, Reader, Writer};
 
+use crate::crash::Record;
 use multi_wire::Mapping;
 use ring::Ring;
 use std::sync::Arc;
@@ -32,14 +33,15 @@ use std::sync::Arc;
 /// A multiple of every system's page size.
 const ALIGNMENT: usize = 64 << 10;
 const RING: usize = 256 << 10;
+const RECORD_AT: usize = size_of::<Header>() + 2 * RING;
 
-/// The header, the ring up to the parent, and the ring down from it. A small reply touches only
-/// the first page.
+/// The header, the ring up to the parent, the ring down from it, and the record of a crash. A small
+/// reply touches only the first page.
 #[derive(Clone, Debug)]
 pub(crate) struct Link(Arc<Mapping>);
 
 impl Link {
-    pub const LEN: usize = (size_of::<Header>() + 2 * RING).next_multiple_of(ALIGNMENT);
+    pub const LEN: usize = (RECORD_AT + size_of::<Record>()).next_multiple_of(ALIGNMENT);
 
     /// The memory must start as zeros.
     pub fn new(mapping: Mapping) -> Self {
@@ -55,6 +57,11 @@ impl Link {
     pub fn header(&self) -> &Header {
         // SAFETY: the mapping is aligned and long enough, and any bytes make valid atomics.
         unsafe { &*self.0.as_ptr().cast() }
+    }
+
+    pub fn record(&self) -> &Record {
+        // SAFETY: as in `header`, whose size keeps this aligned.
+        unsafe { &*self.0.as_ptr().add(RECORD_AT).cast() }
     }
 
     fn ring(&self, which: usize) -> Ring {

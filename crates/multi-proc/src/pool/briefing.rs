@@ -59,7 +59,8 @@ impl Briefing {
         options.max_result_size,
         options.memory_limit,
         options.cpu_limit,
-        options.kill_descendants
+        options.kill_descendants,
+        options.capture_output
     );
 }
 

@@ -108,7 +108,7 @@ impl PoolBuilder {
         self
     }
 
-    /// Gives a cancelled or late task this long to stop by itself before its worker gets SIGKILL.
+    /// Gives a cancelled or late task this long to stop by itself before its worker is killed.
     /// It is one second unless set.
     pub fn grace(mut self, time: Duration) -> Self {
         self.options.grace = time;
@@ -117,8 +117,17 @@ impl PoolBuilder {
 
     /// Lets each worker grow by `bytes` of private memory, over all its tasks. Otherwise as
     /// [`Processes::memory_limit`](crate::Processes::memory_limit).
+    ///
+    /// What earlier tasks have leaked or cached counts against later ones. Set
+    /// [`recycle_above`](Self::recycle_above) below the limit to prevent that.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.options.memory_limit = Some(bytes);
+        self
+    }
+
+    /// As [`Processes::capture_output`](crate::Processes::capture_output).
+    pub fn capture_output(mut self, bytes: usize) -> Self {
+        self.options.capture_output = Some(bytes);
         self
     }
 

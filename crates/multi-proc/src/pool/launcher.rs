@@ -5,6 +5,7 @@ use super::{code, mark};
 use crate::child::signals::has_default_action;
 use crate::clock;
 use crate::link::{Board, Link};
+use crate::output::Output;
 use crate::set::Newborn;
 use crate::sys::{self, Executable, Process, Socket, socket_pair};
 use multi_core::ErrorKind;
@@ -67,7 +68,8 @@ impl Launcher {
         self.executable
             .check()
             .map_err(|why| Failure::text(ErrorKind::NotStarted, why))?;
-        self.spawn(slot).map_err(|error| {
+        let capture = self.briefing.options.capture_output.map(Output::new);
+        self.spawn(slot, capture.transpose()?).map_err(|error| {
             let advice = match error.kind() {
                 io::ErrorKind::NotFound => {
                     "the program's loader or libraries are missing; after a chroot, put them in it"
@@ -84,7 +86,7 @@ impl Launcher {
         })
     }
 
-    fn spawn(&mut self, slot: usize) -> io::Result<Newborn> {
+    fn spawn(&mut self, slot: usize, capture: Option<(Output, OwnedFd)>) -> io::Result<Newborn> {
         let (at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
         (self.briefing.slot, self.briefing.dies_of_sigpipe) =
@@ -108,6 +110,10 @@ impl Launcher {
         command
             .envs(self.variables.iter().cloned())
             .stdin(OwnedFd::from(theirs));
+        let (output, pipe) = capture.unzip();
+        if let Some(pipe) = pipe {
+            command.stdout(pipe.try_clone()?).stderr(pipe);
+        }
         // One that has been deleted since cannot be entered.
         let is_needed =
             |path: &&PathBuf| env::current_dir().ok().as_ref() != Some(path) && path.is_dir();
@@ -123,6 +129,7 @@ impl Launcher {
         Ok(Newborn {
             process: Process::adopt(pid, leads, Some(ours.into())),
             link: Link::new(mapping),
+            output,
             at,
         })
     }

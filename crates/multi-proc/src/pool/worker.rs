@@ -46,7 +46,11 @@ pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
     );
 
     let of_tasks = Terms {
-        options: Arc::new(briefing.options.clone()),
+        // A fork prints through its worker's pipe.
+        options: Arc::new(Options {
+            capture_output: None,
+            ..briefing.options.clone()
+        }),
         // SAFETY: the parent is the same build, and has named functions of this type.
         packs: briefing
             .packs
@@ -54,18 +58,19 @@ pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
             .map(|&name| unsafe { code::function(name) })
             .collect(),
         task_timeout: briefing.task_timeout,
+        has_set_up: true,
         recycle_after: briefing.recycle_after,
         recycle_above: briefing.recycle_above,
         ..Terms::default()
     };
-    let mut terms = of_tasks.clone();
+    let mut options = briefing.options.clone();
     if briefing.fork_each_call {
-        terms.options = Arc::new(Options {
-            memory_limit: None,
-            cpu_limit: None,
-            ..briefing.options.clone()
-        });
+        (options.memory_limit, options.cpu_limit) = (None, None);
     }
+    let terms = Terms {
+        options: Arc::new(options),
+        ..of_tasks.clone()
+    };
     let set_up = |port: &mut Port| {
         child::signals::follow_parent(board, Arc::clone(&socket), briefing.dies_of_sigpipe);
         set_up(&briefing, &terms.options, socket, port)
@@ -103,7 +108,7 @@ fn set_up(
         leads: options.kill_descendants,
     };
     lifeline.hold(Some(socket))?;
-    child::apply_limits(options)?;
+    child::apply_limits(options, port)?;
     if let Some(name) = briefing.on_start {
         // SAFETY: the parent is the same build, and has named a function of this type.
         let hook: fn() -> anyhow::Result<()> = unsafe { code::function(name) };
@@ -111,8 +116,9 @@ fn set_up(
     }
     let state = match briefing.make {
         Some((names, has_descriptors)) => {
+            let (argument, _room) = port.fetch(0, has_descriptors);
             // SAFETY: the parent is the same build, and has the names from `task::maker`.
-            unsafe { task::make(names, port.fetch(0, has_descriptors)) }?
+            unsafe { task::make(names, argument) }?
         }
         None => Box::new(()),
     };

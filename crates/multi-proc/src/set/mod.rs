@@ -8,6 +8,7 @@
 //! launches a process, and adds it.
 
 mod client;
+mod death;
 mod descriptors;
 mod jobs;
 mod life;

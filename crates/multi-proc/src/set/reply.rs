@@ -1,6 +1,7 @@
 //! How a job ended, and what that means to the stopping rules.
 
 use crate::clock::{self, Moment};
+use crate::crash::print;
 use crate::link::{Message, Tag};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, attempt};
@@ -50,8 +51,8 @@ impl Reply {
                 return Ok(self.message);
             }
             Tag::Error | Tag::LateError => {
-                match attempt(|| relay::read_error(&self.message.body, carriers)) {
-                    Ok(Some(error)) => judge.returned(label, error, self.tag == Tag::LateError),
+                match attempt(|| relay::read_error(&self.message.body, carriers, print)) {
+                    Ok(Some(error)) => judge.returned_as(label, error, self.tag == Tag::LateError),
                     Ok(None) => judge.failed(label, garbled()),
                     Err(panic) => judge.failed(label, panic),
                 }
@@ -66,7 +67,8 @@ impl Reply {
 
     /// The failure in a reply that is neither a value nor a returned error.
     pub fn failure(&self, carriers: &[Carrier]) -> Failure {
-        let read = || relay::read_failure(&self.message.body, carriers).unwrap_or_else(garbled);
+        let read =
+            || relay::read_failure(&self.message.body, carriers, print).unwrap_or_else(garbled);
         attempt(read).unwrap_or_else(|panic| panic)
     }
 }

@@ -1,5 +1,6 @@
 //! When a set gets a new worker, and what happens if one cannot start.
 
+use super::death::Death;
 use super::jobs::{Job, Kind, Ticket};
 use super::life::Life;
 use super::reply::Reply;
@@ -7,10 +8,6 @@ use super::rules::Rules;
 use super::state::{State, TICK};
 use super::worker::{Newborn, Worker};
 use crate::clock::{self, MILLISECOND, Moment};
-use crate::link::Tag;
-use crate::sys::Exit;
-use multi_core::ErrorKind;
-use multi_core::backend::Failure;
 use std::collections::VecDeque;
 use std::time::Duration;
 
@@ -187,7 +184,7 @@ impl State {
     }
 
     /// Draws the consequences of a worker's end.
-    pub(super) fn lost(&mut self, worker: &Worker, exit: Exit, now: Moment) {
+    pub(super) fn lost(&mut self, worker: &Worker, death: &Death, now: Moment) {
         let staffing = &mut self.staffing;
         (staffing.size, self.changed) = (staffing.size - 1, true);
         if worker.dismissed || self.rules.one_job {
@@ -200,16 +197,13 @@ impl State {
             staffing.owed += usize::from(self.rules.eager && is_proven);
             return;
         }
-        let (mut reply, mut tries) = (worker.explain(exit, &self.rules), TRIES);
-        if reply.tag != Tag::Refused {
-            let advice = "look at what it printed, at `on_start`, and for a pool at what runs before `init()`";
-            let message = format!(
-                "a worker died as it started ({}); {advice}",
-                reply.failure(&[])
-            );
-            reply = Reply::failed(Tag::Refused, &Failure::text(ErrorKind::NotStarted, message));
-            tries *= self.rules.workers.min(8);
-        }
+        let (reply, is_refused) = death.explain_start(&self.rules.options);
+        let tries = TRIES
+            * if is_refused {
+                1
+            } else {
+                self.rules.workers.min(8)
+            };
         staffing.false_starts += 1;
         match staffing.false_starts >= tries || now > worker.born + 10 * SECOND {
             true => self.give_up(reply, now + SECOND),

@@ -23,6 +23,8 @@ use std::task::Waker;
 pub(crate) const TICK: u64 = 10 * MILLISECOND;
 /// How many workers one tick asks the OS about, so that it costs the same for any number.
 const SWEPT: usize = 8;
+/// How many have their memory checked, besides those that are growing.
+const WATCHED: usize = 3;
 /// Idle workers that have left a job in the queue for this many ticks are replaced.
 const STUCK: u32 = 100;
 
@@ -56,6 +58,8 @@ struct Tick {
     next: Moment,
     /// The slot at which the next sweep starts.
     slot: usize,
+    /// The slot whose turn it is to have its memory checked.
+    watched: usize,
     /// The front of the queue, and for how many ticks it has been there.
     front: (u64, u32),
     /// How many jobs had ended at the last tick, and how many since the one before.
@@ -175,7 +179,8 @@ impl State {
     }
 
     fn bury(&mut self, slot: usize, exit: Exit, now: Moment) {
-        let worker = self.workers[slot].take().expect("it has just been reaped");
+        let mut worker = self.workers[slot].take().expect("it has just been reaped");
+        let death = worker.death(exit);
         while let Some(None) = self.workers.last() {
             self.workers.pop();
         }
@@ -183,7 +188,7 @@ impl State {
         for Ticket { source, job, .. } in &worker.held {
             self.jobs.answer(
                 *source,
-                worker.explain(exit, &self.rules).of(job.head.index),
+                death.explain(&self.rules.options).of(job.head.index),
             );
         }
         if let Some((source, index)) = worker.born_with {
@@ -195,8 +200,8 @@ impl State {
                 },
             );
         }
-        self.log.ended(&worker, exit);
-        self.lost(&worker, exit, now);
+        self.log.ended(&worker, death.exit);
+        self.lost(&worker, &death, now);
     }
 
     /// Feeds the queue, and wakes as many workers as it has jobs.
@@ -252,6 +257,9 @@ impl State {
         if self.sweep(now) {
             self.due = 0;
         }
+        if self.rules.options.memory_limit.is_some() {
+            self.watch_memory(now);
+        }
         // A worker that was woken and has not claimed the job may be stopped.
         self.assign_claims();
         let waits =
@@ -278,6 +286,26 @@ impl State {
             // With a verdict to wait for, it has a reason.
             if self.tick.front.1 >= STUCK && !self.rules.heeded {
                 worker.obey(Order::Dismiss, None, now, &self.rules);
+            }
+        }
+    }
+
+    /// Checks the memory of a few busy workers in turn, and of each that was growing.
+    fn watch_memory(&mut self, now: Moment) {
+        let (len, mut turns) = (self.workers.len(), WATCHED);
+        for slot in (self.tick.watched..).take(len).map(|slot| slot % len) {
+            let Some(worker) = &mut self.workers[slot] else {
+                continue;
+            };
+            if (turns > 0 || worker.is_growing)
+                && !worker.life.is_ending()
+                && !worker.header().is_free()
+            {
+                if turns > 0 {
+                    (turns, self.tick.watched) = (turns - 1, slot + 1);
+                }
+                worker.check_memory(now, &self.rules);
+                self.due *= u64::from(!worker.life.is_ending());
             }
         }
     }

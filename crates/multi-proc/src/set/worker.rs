@@ -1,17 +1,23 @@
 //! The parent's handle on one worker.
 
+use super::death::Death;
 use super::descriptors::Descriptors;
 use super::jobs::{Jobs, Ticket};
 use super::life::{Event, Life, Order, Why};
 use super::reply::Reply;
 use super::rules::Rules;
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
-use crate::link::{ABANDONED, Broken, DISMISSED, Frame, Header, Inbox, Link, Message, Outbox, Tag};
-use crate::sys::{Exit, Process, Socket};
-use multi_core::ErrorKind;
-use multi_core::backend::Failure;
+use crate::crash;
+use crate::link::{
+    ABANDONED, Broken, DISMISSED, Frame, Header, Inbox, Link, Message, Outbox, START, Tag,
+};
+use crate::output::Output;
+use crate::sys::{self, Exit, Process, Socket};
 use multi_wire::attach::Attachment;
+use multi_wire::relay;
+use nix::sys::signal::Signal;
 use std::collections::VecDeque;
+use std::mem;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
 /// The first pause between two looks at a process that should end.
@@ -21,6 +27,7 @@ const GLANCE: u64 = MILLISECOND / 20;
 pub(crate) struct Newborn {
     pub process: Process,
     pub link: Link,
+    pub output: Option<Output>,
     /// When that began.
     pub at: Moment,
 }
@@ -31,6 +38,7 @@ pub(super) struct Worker {
     link: Link,
     inbox: Inbox,
     outbox: Outbox,
+    output: Option<Output>,
     pub life: Life,
     /// The jobs that it has claimed and not answered, oldest first.
     pub held: VecDeque<Ticket>,
@@ -52,10 +60,20 @@ pub(super) struct Worker {
     refusal: Option<Message>,
     /// Why the OS would not kill it.
     unkillable: Option<nix::Error>,
+    was_asked: bool,
+    /// Its memory at the last check, and whether that was more than at the one before.
+    resident: u64,
+    pub is_growing: bool,
 }
 
 impl Worker {
-    pub fn new(slot: usize, Newborn { process, link, at }: Newborn, rules: &Rules) -> Self {
+    pub fn new(slot: usize, newborn: Newborn, rules: &Rules) -> Self {
+        let Newborn {
+            process,
+            link,
+            output,
+            at,
+        } = newborn;
         let (outbox, inbox) = link.parent_ends();
         Self {
             process,
@@ -63,6 +81,7 @@ impl Worker {
             link,
             inbox,
             outbox,
+            output,
             life: Life::new(at, &rules.timing),
             held: VecDeque::new(),
             born: at,
@@ -76,6 +95,9 @@ impl Worker {
             suspected: false,
             refusal: None,
             unkillable: None,
+            was_asked: false,
+            resident: 0,
+            is_growing: false,
         }
     }
 
@@ -172,6 +194,10 @@ impl Worker {
             Tag::Ready => {
                 self.ready_at = Some(head.at.clamp(self.born, now.max(self.born)));
                 self.on(Event::Ready, now, rules);
+                if head.job == START {
+                    self.output.as_ref().map(Output::take);
+                    self.header().orders.acknowledged.store(START, Release);
+                }
             }
             Tag::Refused => {
                 self.refusal = Some(message);
@@ -180,7 +206,7 @@ impl Worker {
             Tag::Leaving => self.on(Event::Left, now, rules),
             Tag::Fetch => {
                 let argument = match current {
-                    Some(ticket) => std::mem::take(&mut ticket.job.argument),
+                    Some(ticket) => mem::take(&mut ticket.job.argument),
                     None if self.ready_at.is_none() => rules.start_argument.clone(),
                     None => return Err(Broken::Scribbled),
                 };
@@ -195,6 +221,11 @@ impl Worker {
                     .map(|it| (it.source, it.job.head.index))
                     .ok_or(Broken::Scribbled)?;
                 self.held.pop_front();
+                if let Some(output) = self.output.as_ref().map(Output::take)
+                    && tag.is_failure()
+                {
+                    relay::append_output(&mut message.body, &output);
+                }
                 if sent > 0 {
                     let extras = message.extras_mut();
                     extras.missing = sent.saturating_sub(fds.len());
@@ -222,7 +253,7 @@ impl Worker {
         if let Some(job) = self
             .unacknowledged
             .take()
-            .filter(|_| !matches!(self.life, Life::Killed(_)))
+            .filter(|_| self.life.killed().is_none())
         {
             self.header().orders.acknowledged.store(job, Release);
         }
@@ -240,7 +271,7 @@ impl Worker {
         if !self.held.is_empty()
             && self.header().is_free()
             && !self.look(now, rules)
-            && !matches!(self.life, Life::Killed(_))
+            && self.life.killed().is_none()
         {
             self.obey(Order::Kill(Why::Link(Broken::Scribbled)), None, now, rules);
         }
@@ -270,17 +301,20 @@ impl Worker {
     }
 
     pub fn obey(&mut self, order: Order, cause: Option<&str>, now: Moment, rules: &Rules) {
-        let header = self.link.header();
         match order {
             Order::Expire | Order::Cancel => {
                 self.held
                     .front()
-                    .inspect(|it| header.cancel(it.number, cause));
+                    .inspect(|it| self.header().cancel(it.number, cause));
             }
             Order::Dismiss => self.dismissed = true,
             Order::Kill(why) => {
                 self.ending_since = Some(now);
-                match self.process.kill() {
+                if self.should_be_asked(why, now) && self.process.kill(crash::ASK) == Ok(true) {
+                    self.was_asked = true;
+                    return self.on(Event::Asked, now, rules);
+                }
+                match self.process.kill(Signal::SIGKILL) {
                     // It died by itself, and that is the story.
                     Ok(false) if !matches!(why, Why::Link(_)) => return,
                     killed => self.unkillable = killed.err(),
@@ -288,6 +322,7 @@ impl Worker {
             }
         }
         if order == Order::Dismiss || self.unkillable.is_some() {
+            let header = self.header();
             let word = self.unkillable.map_or(DISMISSED, |_| ABANDONED);
             header.orders.dismissed.store(word, Relaxed);
             header.orders.new_job.notify();
@@ -296,70 +331,50 @@ impl Worker {
         self.on(Event::Ordered(order), now, rules);
     }
 
-    /// A failure of its own, which the cause of a cancellation must not hide.
-    fn survives(&self, what: &str, late: bool, error: nix::Error) -> Reply {
-        let is_over = |it: &Ticket| it.job.head.deadline <= clock::now();
-        let kind = match late || self.held.iter().any(is_over) {
-            true => ErrorKind::TimedOut,
-            false => ErrorKind::Failed,
-        };
-        let pid = self.process.pid();
-        let message = format!(
-            "{what}, and is still running: the OS refused to kill process {pid} ({error}); \
-            start workers only after the program has changed its user"
-        );
-        Reply::text(kind, message)
+    /// Kills it if it has touched more memory than it may.
+    pub fn check_memory(&mut self, now: Moment, rules: &Rules) {
+        let ceiling = self.header().ceiling.load(Relaxed);
+        let memory = (ceiling > 0).then(|| sys::memory_of(self.process.pid()));
+        let resident = memory.and_then(Result::ok).map_or(0, |it| it.resident);
+        self.is_growing = mem::replace(&mut self.resident, resident) < resident;
+        // The worker raises its ceiling before it takes a buffer, and lowers it afterwards.
+        if resident > ceiling.max(self.header().ceiling.load(Relaxed)) {
+            self.obey(Order::Kill(Why::Memory), None, now, rules);
+        }
     }
 
-    /// What its end means for the job that it had, or would have had.
-    pub fn explain(&self, exit: Exit, rules: &Rules) -> Reply {
-        if let Some(message) = self.refusal.clone() {
-            return Reply {
-                message,
-                ..Reply::bare(Tag::Refused)
-            };
-        }
-        let (kind, how) = exit.describe();
-        let (kind, message) = match self.life {
-            Life::Killed(Why::Overdue { late }) => {
-                let (tag, what) = match late {
-                    true => (Tag::KilledLate, "timed out"),
-                    false => (Tag::Killed, "was told to stop"),
-                };
-                if let Some(error) = self.unkillable {
-                    return self.survives(what, late, error);
-                }
-                let message = format!(
-                    "{what}, and was killed after a grace of {:?}",
-                    rules.options.grace
-                );
-                return Reply::failed(tag, &Failure::text(ErrorKind::Cancelled, message));
-            }
-            Life::Killed(Why::SlowStart) => {
-                let message = "its process took too long to start; if `on_start` needs over a minute, \
-                    set a `task_timeout` that covers it";
-                return Reply::failed(Tag::Refused, &Failure::text(ErrorKind::NotStarted, message));
-            }
-            Life::Killed(Why::Link(Broken::Scribbled)) => (
-                if exit == Exit::Unknown {
-                    ErrorKind::Codec
-                } else {
-                    kind
-                },
-                format!(
-                    "{how}, after it had overwritten the memory that it shares with its parent"
-                ),
-            ),
-            Life::Killed(Why::Link(Broken::NoMemory(len))) => (
-                ErrorKind::Codec,
-                format!("there is no memory for its result of {len} bytes; return less"),
-            ),
-            _ => (kind, how + rules.options.hint(exit)),
+    /// What is known of its end. Call it once, when it has been reaped.
+    pub fn death(&mut self, exit: Exit) -> Death {
+        let matters = !self.held.is_empty() || self.ready_at.is_none();
+        let signal = match exit {
+            Exit::Signal(signal) => Some(signal),
+            _ => None,
         };
-        // When it died is not known. It counts as first, since others may have failed because of it.
-        Reply {
-            at: 0,
-            ..Reply::text(kind, message)
+        let killed = self.life.killed();
+        let crash = matters.then(|| self.link.record().take(signal, killed.is_some()));
+        let crash = crash.flatten();
+        Death {
+            pid: self.process.pid(),
+            exit: crash.as_ref().map_or(exit, |it| Exit::Signal(it.signal)),
+            crash,
+            killed,
+            was_asked: self.was_asked,
+            is_past_deadline: self.is_past_deadline(clock::now()),
+            unkillable: self.unkillable,
+            refusal: self.refusal.take(),
+            output: self.output.as_ref().map(Output::take),
         }
+    }
+
+    fn is_past_deadline(&self, now: Moment) -> bool {
+        self.held.iter().any(|it| it.job.head.deadline <= now)
+    }
+
+    /// Whether it is to say where it is stuck before it is killed. One that is crashing has said so.
+    fn should_be_asked(&self, why: Why, now: Moment) -> bool {
+        crash::IS_ON
+            && matches!(self.life, Life::Stopping { .. })
+            && matches!(why, Why::Overdue { late } if late || self.is_past_deadline(now))
+            && !self.link.record().is_begun()
     }
 }

@@ -2,13 +2,14 @@
 
 use super::wait::Exit;
 use nix::errno::Errno;
+use nix::sys::signal::Signal;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
 pub(crate) fn open(_: i32) -> Option<OwnedFd> {
     None
 }
 
-pub(super) fn kill(_: BorrowedFd<'_>) -> nix::Result<()> {
+pub(super) fn kill(_: BorrowedFd<'_>, _: Signal) -> nix::Result<()> {
     Err(Errno::ENOSYS)
 }
 

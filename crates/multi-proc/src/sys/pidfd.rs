@@ -15,10 +15,10 @@ pub(crate) fn open(pid: i32) -> Option<OwnedFd> {
     multi_wire::file::above_stdio(unsafe { OwnedFd::from_raw_fd(fd as i32) }).ok()
 }
 
-pub(super) fn kill(fd: BorrowedFd<'_>) -> nix::Result<()> {
+pub(super) fn kill(fd: BorrowedFd<'_>, signal: Signal) -> nix::Result<()> {
     let (call, no_info) = (libc::SYS_pidfd_send_signal, std::ptr::null::<u8>());
     // SAFETY: the one pointer may be null.
-    Errno::result(unsafe { libc::syscall(call, fd.as_raw_fd(), libc::SIGKILL, no_info, 0) })
+    Errno::result(unsafe { libc::syscall(call, fd.as_raw_fd(), signal as i32, no_info, 0) })
         .map(drop)
 }
 

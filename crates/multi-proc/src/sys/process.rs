@@ -107,28 +107,27 @@ impl Process {
                 // The unreaped leader keeps the group's id from reuse.
                 let _ = killpg(self.pid, Signal::SIGKILL);
                 self.wait(0);
+                // Process 1, or a subreaper, inherits the group's other members.
+                if waitid(libc::P_PGID, self.pid(), libc::WNOHANG | libc::WNOWAIT).is_ok() {
+                    reap_later(libc::P_PGID, self.pid());
+                }
             }
         }
         self.exit
     }
 
-    /// Sends SIGKILL, and says whether the process was still there to get it.
+    /// Sends `signal`, and says whether the process was still there to get it.
     ///
     /// # Errors
     ///
     /// This process may no longer signal it.
-    pub fn kill(&mut self) -> nix::Result<bool> {
+    pub fn kill(&mut self, signal: Signal) -> nix::Result<bool> {
         if self.try_reap().is_some() {
             return Ok(false);
         }
-        let sent = self.pidfd().map_or(Err(Errno::EBADF), pidfd::kill);
-        match sent.or_else(|error| {
-            if error == Errno::ESRCH {
-                sent
-            } else {
-                kill(self.pid, Signal::SIGKILL)
-            }
-        }) {
+        let by_pidfd = self.pidfd().map(|fd| pidfd::kill(fd, signal));
+        let by_pidfd = by_pidfd.filter(|sent| matches!(sent, Ok(()) | Err(Errno::ESRCH)));
+        match by_pidfd.unwrap_or_else(|| kill(self.pid, signal)) {
             Err(Errno::ESRCH) => Ok(false),
             sent => sent.map(|()| true),
         }
@@ -138,15 +137,18 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if self.try_reap().is_none() {
-            let pid = self.pid();
-            offload(move |refusal| {
-                if refusal.is_none() {
-                    // SAFETY: no lock is held, and this only sleeps.
-                    let _ = unsafe { idle(|| waitid(libc::P_PID, pid, 0)) };
-                }
-            });
+            reap_later(libc::P_PID, self.pid());
         }
     }
+}
+
+/// Has a thread reap that child, or every child in that group.
+fn reap_later(kind: libc::idtype_t, id: i32) {
+    offload(move |refusal| {
+        // SAFETY: no lock is held, and this only sleeps.
+        let reap = || unsafe { idle(|| waitid(kind, id, 0)) }.is_ok();
+        while refusal.is_none() && reap() && kind == libc::P_PGID {}
+    });
 }
 
 /// The pid of some child that has ended and not been reaped, which may be the host program's.

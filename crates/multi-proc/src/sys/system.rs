@@ -24,6 +24,7 @@ mod os {
     use nix::time::ClockId;
     use nix::unistd::{SysconfVar, getpid, gettid, sysconf};
     use std::ffi::{CString, OsString};
+    use std::io::Read;
     use std::os::unix::ffi::OsStringExt;
     use std::ptr::NonNull;
     use std::{fs, io};
@@ -72,8 +73,23 @@ mod os {
         gettid() == getpid()
     }
 
+    /// Whether [`memory_of`] finds the right process. /proc may be that of another pid namespace.
+    pub fn shows_own_pids() -> bool {
+        fs::read_link("/proc/self").is_ok_and(|it| it.as_os_str() == &*getpid().to_string())
+    }
+
     pub fn own_memory() -> io::Result<Memory> {
-        let statm = fs::read_to_string("/proc/self/statm")?;
+        read_statm("/proc/self/statm")
+    }
+
+    pub fn memory_of(pid: i32) -> io::Result<Memory> {
+        read_statm(&format!("/proc/{pid}/statm"))
+    }
+
+    fn read_statm(path: &str) -> io::Result<Memory> {
+        let mut buffer = [0; 200];
+        let len = fs::File::open(path)?.read(&mut buffer)?;
+        let statm = String::from_utf8_lossy(&buffer[..len]);
         let page = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as u64;
         let pages = statm.split_whitespace().flat_map(str::parse::<u64>);
         match Vec::from_iter(pages.map(|pages| pages * page))[..] {
@@ -138,12 +154,20 @@ mod os {
         unsafe { libc::pthread_main_np() != 0 }
     }
 
-    /// macOS counts only what has been touched.
+    pub fn shows_own_pids() -> bool {
+        true
+    }
+
     pub fn own_memory() -> io::Result<Memory> {
+        memory_of(std::process::id().cast_signed())
+    }
+
+    /// macOS counts only what has been touched.
+    pub fn memory_of(pid: i32) -> io::Result<Memory> {
         // SAFETY: all zeros is a valid `rusage_info_v0`, which is what this version writes.
         let usage = unsafe {
             let mut usage: libc::rusage_info_v0 = std::mem::zeroed();
-            let (pid, buffer) = (libc::getpid(), (&raw mut usage).cast());
+            let buffer = (&raw mut usage).cast();
             Errno::result(libc::proc_pid_rusage(pid, libc::RUSAGE_INFO_V0, buffer))?;
             usage
         };

@@ -25,6 +25,50 @@ fn a_task_that_ignores_its_deadline_is_killed_after_the_grace(way: Way) {
     assert_no_children();
 }
 
+fn a_kill_without_grace_is_told_in_plain_words(way: Way) {
+    let way = way.task_timeout(BRIEF).grace(Duration::ZERO);
+    let [result] = way.run([()], |_, ()| -> anyhow::Result<()> { hang() });
+    assert_says(&result.unwrap_err(), "timed out, and was killed at once");
+}
+
+/// The kill comes while the OS writes the core. Where cores go to a program, none is dumped.
+#[cfg(target_os = "linux")]
+fn a_crash_that_dumps_core_past_the_deadline_is_a_crash(way: Way) {
+    use nix::sys::resource::{Resource::RLIMIT_CORE, getrlimit, setrlimit};
+    let dir = tempfile::tempdir().unwrap();
+    let way = way.task_timeout(2 * ample()).grace(2 * BRIEF);
+    let [result] = way.run([dir.path().to_owned()], |ctx, dir| {
+        if std::fs::read_to_string("/proc/sys/kernel/core_pattern")?.starts_with("core") {
+            std::env::set_current_dir(dir)?;
+            let (_, hard) = getrlimit(RLIMIT_CORE)?;
+            setrlimit(RLIMIT_CORE, hard, hard)?;
+        }
+        let _heap = black_box(vec![1_u8; 200 * MB]);
+        ctx.wait();
+        Ok(crate::support::read_null())
+    });
+    let (error, signal) = (result.unwrap_err(), libc::SIGSEGV);
+    assert_eq!(error.kind(), ErrorKind::Crashed { signal }, "{error}");
+}
+
+/// A subreaper inherits orphans as process 1 does.
+#[cfg(target_os = "linux")]
+fn kill_descendants_leaves_no_zombie_to_a_host_that_inherits_orphans(way: Way) {
+    nix::sys::prctl::set_child_subreaper(true).unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("pid");
+    let [result] = way
+        .kill_descendants()
+        .run([path.clone()], |_, path| -> anyhow::Result<()> {
+            let sleep = Command::new("sleep").arg("600").spawn()?;
+            std::fs::write(path, format!("/proc/{}", sleep.id()))?;
+            process::abort()
+        });
+    assert_says(&result.unwrap_err(), "SIGABRT");
+    let entry = std::fs::read_to_string(path).unwrap();
+    eventually("the orphan is reaped", || !std::fs::exists(&entry).unwrap());
+}
+
 fn a_stopped_process_is_killed_at_its_deadline(way: Way) {
     let way = way.task_timeout(BRIEF).grace(BRIEF);
     // SAFETY: the call takes no pointer.
@@ -54,14 +98,6 @@ fn memory_limit_stops_a_task_that_eats_memory(way: Way) {
         Ok(black_box(vec![1_u8; size]).len())
     });
     assert_says(&error, "killed by SIGABRT");
-    assert_says(&error, "`memory_limit`");
-}
-
-#[cfg(target_os = "macos")]
-fn memory_limit_is_refused(way: Way) {
-    let [result] = way.memory_limit(64 * MB).run([()], |_, ()| Ok(()));
-    let error = result.unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::NotStarted);
     assert_says(&error, "`memory_limit`");
 }
 
@@ -154,12 +190,15 @@ fn a_large_result_arrives_while_the_owner_waits_to_spawn() {
 pub fn cases() -> Vec<Case> {
     let mut all = each_way![
         a_task_that_ignores_its_deadline_is_killed_after_the_grace,
+        a_kill_without_grace_is_told_in_plain_words,
+        #[cfg(target_os = "linux")]
+        a_crash_that_dumps_core_past_the_deadline_is_a_crash,
+        #[cfg(target_os = "linux")]
+        kill_descendants_leaves_no_zombie_to_a_host_that_inherits_orphans,
         a_stopped_process_is_killed_at_its_deadline,
         a_value_returned_within_the_grace_is_kept,
         #[cfg(target_os = "linux")]
         memory_limit_stops_a_task_that_eats_memory,
-        #[cfg(target_os = "macos")]
-        memory_limit_is_refused,
         a_result_over_the_size_limit_is_refused,
         a_huge_error_is_cut_and_not_lost,
         a_failing_on_start_is_the_reason_for_every_task,

@@ -1,13 +1,19 @@
 //! `Processes` and `Pool`. Each case has a fresh process to itself, so it can fork.
 
+#[cfg(feature = "backtrace")]
+mod backtraces;
 mod child;
 mod context;
 mod crashes;
 mod errors;
+#[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
+mod faulty;
 mod forking;
 mod guest;
 mod limits;
 mod maps;
+mod memory;
+mod output;
 mod parent;
 mod passing;
 mod pool;
@@ -33,14 +39,20 @@ fn main() -> ExitCode {
         .module("guest", guest::cases())
         .module("limits", limits::cases())
         .module("maps", maps::cases())
+        .module("memory", memory::cases())
+        .module("output", output::cases())
         .module("parent", parent::cases())
         .module("passing", passing::cases())
         .module("pool", pool::cases())
         .module("pool_sharing", pool_sharing::cases())
         .module("pool_start", pool_start::cases())
         .module("values", values::cases());
+    #[cfg(feature = "backtrace")]
+    let suite = backtraces::add_programs(suite.module("backtraces", backtraces::cases()));
     [
         child::add_programs,
+        memory::add_programs,
+        output::add_programs,
         parent::add_programs,
         pool_start::add_programs,
     ]

@@ -27,6 +27,19 @@ pub fn set_limit(resource: i32, value: u64) {
     }
 }
 
+/// Faults, as C code does that reads a null pointer.
+#[inline(never)]
+pub fn read_null() -> u8 {
+    // SAFETY: a volatile read may be outside any allocation. Nothing is mapped there.
+    unsafe { std::hint::black_box(ptr::without_provenance::<u8>(8)).read_volatile() }
+}
+
+pub fn set_handler(signal: i32, handler: extern "C" fn(i32)) {
+    // SAFETY: the handler has the type that `signal` expects.
+    unsafe { libc::signal(signal, handler as libc::sighandler_t) };
+}
+
+#[inline(never)]
 pub fn hang() -> ! {
     loop {
         thread::sleep(Duration::from_secs(1));

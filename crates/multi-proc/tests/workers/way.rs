@@ -61,9 +61,19 @@ impl Way {
         task_timeout: Duration,
         grace: Duration,
         memory_limit: usize,
+        capture_output: usize,
         max_result_size: usize,
         on_start: fn() -> anyhow::Result<()>
     );
+
+    #[cfg(target_os = "linux")]
+    pub fn kill_descendants(self) -> Self {
+        Self {
+            processes: self.processes.kill_descendants(),
+            pool: self.pool.kill_descendants(),
+            ..self
+        }
+    }
 
     pub fn carry_error<E>(self) -> Self
     where

@@ -2,6 +2,8 @@
 //!
 //! Every link of a chain of causes keeps its message. The library's own errors, `io::Error` and
 //! the types given to `carry_error` are rebuilt as what they were.
+//!
+//! A backtrace and output follow the error, in any order, so that either side can append them.
 
 mod kinds;
 mod read;
@@ -10,7 +12,7 @@ mod tests;
 mod write;
 
 pub use read::{read_error, read_failure};
-pub use write::{write_error, write_failure};
+pub use write::{append_backtrace, append_output, write_error, write_failure};
 
 use crate::codec::{self, CodecError};
 use serde::Serialize;
@@ -35,6 +37,12 @@ const ATTACHED: u8 = 9;
 const CODEC: u8 = 10;
 /// An `io::Error` around the link that follows, which keeps its type.
 const WRAPPER: u8 = 11;
+const BACKTRACE: u8 = 12;
+const OUTPUT: u8 = 13;
+
+/// The flags of a failure.
+const GAVE_UP: u8 = 1;
+const HAS_EVIDENCE: u8 = 2;
 
 type Link<'a> = &'a (dyn Error + 'static);
 

@@ -1,30 +1,44 @@
 //! The parent's half. It gives `None` for bytes that no sound worker writes.
 
 use super::{
-    ATTACHED, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GROUP, IO, MOST_LINKS, MOST_NESTING,
-    OS, TASK, TEXT, WRAPPER, kinds,
+    ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP,
+    HAS_EVIDENCE, IO, MOST_LINKS, MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
 };
 use crate::CodecError;
-use multi_core::TaskError;
-use multi_core::backend::{Failure, Label, cancelled_by, cause_from_text, errors_from, task_error};
+use multi_core::backend::{
+    Evidence, Failure, Label, PrintBacktrace, cancelled_by, cause_from_text, errors_from,
+    task_error,
+};
+use multi_core::{ErrorKind, TaskError};
 use serde::Deserialize;
 use std::io;
 
-/// Reads what [`write_error`](super::write_error) wrote.
-pub fn read_error(bytes: &[u8], carriers: &[Carrier]) -> Option<anyhow::Error> {
-    let mut reader = Reader { bytes, carriers };
-    reader.chain(0).filter(|_| reader.bytes.is_empty())
+/// Reads what [`write_error`](super::write_error) wrote, as a failure of the kind `Failed`.
+pub fn read_error(bytes: &[u8], carriers: &[Carrier], print: PrintBacktrace) -> Option<Failure> {
+    let mut reader = Reader {
+        bytes,
+        carriers,
+        print,
+    };
+    let failure = Failure::new(ErrorKind::Failed, reader.chain(0)?);
+    reader.appended(failure, Evidence::default())
 }
 
 /// Reads what [`write_failure`](super::write_failure) wrote.
-pub fn read_failure(bytes: &[u8], carriers: &[Carrier]) -> Option<Failure> {
-    let mut reader = Reader { bytes, carriers };
-    reader.failure(0).filter(|_| reader.bytes.is_empty())
+pub fn read_failure(bytes: &[u8], carriers: &[Carrier], print: PrintBacktrace) -> Option<Failure> {
+    let mut reader = Reader {
+        bytes,
+        carriers,
+        print,
+    };
+    let (failure, evidence) = reader.failure(0)?;
+    reader.appended(failure, evidence)
 }
 
 struct Reader<'a> {
     bytes: &'a [u8],
     carriers: &'a [Carrier],
+    print: PrintBacktrace,
 }
 
 /// What a link was, besides its message.
@@ -112,22 +126,50 @@ impl<'a> Reader<'a> {
 
     fn task(&mut self, nesting: usize) -> Option<TaskError> {
         let (index, name): (usize, Option<&str>) = self.take()?;
+        let (name, (failure, evidence)) = (name.map(Into::into), self.failure(nesting)?);
         Some(task_error(
-            Label {
-                index,
-                name: name.map(Into::into),
-            },
-            self.failure(nesting)?,
+            Label { index, name },
+            failure.with_evidence(evidence),
         ))
     }
 
-    fn failure(&mut self, nesting: usize) -> Option<Failure> {
-        let (kind, gave_up) = (kinds::task_kind(self.take()?)?, self.take()?);
-        let failure = match self.take::<Option<&str>>()? {
+    fn failure(&mut self, nesting: usize) -> Option<(Failure, Evidence)> {
+        let kind = kinds::task_kind(self.take()?)?;
+        let flags = self
+            .take::<u8>()
+            .filter(|it| it & !(GAVE_UP | HAS_EVIDENCE) == 0)?;
+        let text: Option<&str> = self.take()?;
+        let mut evidence = Evidence::default();
+        if flags & HAS_EVIDENCE != 0 {
+            evidence.backtrace = self
+                .take::<Option<&[u8]>>()?
+                .map(|raw| (raw.into(), self.print));
+            evidence.output = self.take()?;
+        }
+        let failure = match text {
             Some(text) => Failure::text(kind, text),
             None => Failure::new(kind, self.chain(nesting)?),
         };
-        Some(if gave_up { failure.given_up() } else { failure })
+        Some((
+            if flags & GAVE_UP != 0 {
+                failure.given_up()
+            } else {
+                failure
+            },
+            evidence,
+        ))
+    }
+
+    /// Reads to the end.
+    fn appended(mut self, failure: Failure, mut evidence: Evidence) -> Option<Failure> {
+        while !self.bytes.is_empty() {
+            match self.take()? {
+                BACKTRACE => evidence.backtrace = Some((self.take::<&[u8]>()?.into(), self.print)),
+                OUTPUT => evidence.output = Some(self.take()?),
+                _ => return None,
+            }
+        }
+        Some(failure.with_evidence(evidence))
     }
 }
 

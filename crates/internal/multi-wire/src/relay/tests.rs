@@ -1,6 +1,6 @@
 use super::*;
 use anyhow::anyhow;
-use multi_core::backend::{Failure, Label, errors_from, is_cancellation, task_error};
+use multi_core::backend::{Evidence, Failure, Label, errors_from, is_cancellation, task_error};
 use multi_core::{Context, ErrorKind, Errors};
 use serde::Deserialize;
 use std::{fmt, io};
@@ -22,11 +22,20 @@ fn written(error: &anyhow::Error, limit: usize) -> Vec<u8> {
     bytes
 }
 
-fn relayed(error: &anyhow::Error) -> anyhow::Error {
+fn print(raw: &[u8]) -> Option<String> {
+    Some(format!("{raw:?}"))
+}
+
+fn read_error(bytes: &[u8], carriers: &[Carrier]) -> Option<Failure> {
+    super::read_error(bytes, carriers, print)
+}
+
+fn relayed(error: &anyhow::Error) -> &'static anyhow::Error {
     let copy = read_error(&written(error, usize::MAX), &[Carrier::of::<Status>()]).unwrap();
+    let copy = Box::leak(Box::new(copy)).as_anyhow().unwrap();
     let messages =
         |error: &anyhow::Error| error.chain().map(ToString::to_string).collect::<Vec<_>>();
-    assert_eq!(messages(&copy), messages(error));
+    assert_eq!(messages(copy), messages(error));
     copy
 }
 
@@ -81,14 +90,14 @@ fn a_carried_type_arrives_whole_as_a_cause_or_as_context() {
 fn a_cancellation_is_still_one() {
     let context = Context::new();
     context.cancel_with(anyhow!("shutting down"));
-    assert!(is_cancellation(&relayed(
+    assert!(is_cancellation(relayed(
         &anyhow!(context.check().unwrap_err()).context("sleeping")
     )));
 }
 
 #[test]
 fn a_nested_groups_errors_stay_searchable() {
-    let errors = relayed(&nested()).downcast::<Errors>().unwrap();
+    let errors = relayed(&nested()).downcast_ref::<Errors>().unwrap();
     assert_eq!((errors.len(), errors.cancelled()), (2, 7));
     assert_eq!(
         (errors.first().name(), errors.first().kind()),
@@ -117,7 +126,7 @@ fn truncated_bytes_are_refused_and_random_ones_do_not_panic() {
             bytes[at] = if rng.bool() { rng.u8(..10) } else { rng.u8(..) };
         }
         refused += usize::from(read_error(&bytes, &carriers).is_none());
-        refused += usize::from(read_failure(&bytes, &carriers).is_none());
+        refused += usize::from(read_failure(&bytes, &carriers, print).is_none());
     }
     assert!(refused > 5000, "only {refused} were refused");
 }
@@ -128,4 +137,51 @@ fn endless_nesting_is_refused() {
     let levels = |count| [level.repeat(count), vec![OS, 2]].concat();
     assert!(read_error(&levels(MOST_NESTING), &[]).is_some());
     assert!(read_error(&levels(100_000), &[]).is_none());
+}
+
+fn with_evidence(raw: Vec<u8>, output: &str) -> Failure {
+    let mut evidence = Evidence::default();
+    evidence.backtrace = Some((raw, print));
+    evidence.output = Some(output.to_owned());
+    Failure::text(ErrorKind::Panicked, "panicked").with_evidence(evidence)
+}
+
+fn evidence_of(failure: Option<Failure>) -> (Option<String>, Option<String>) {
+    let error = task_error(Label::NONE, failure.unwrap());
+    (
+        error.backtrace().map(Into::into),
+        error.output().map(Into::into),
+    )
+}
+
+#[test]
+fn evidence_arrives_whether_written_appended_or_nested() {
+    let expected = (Some("[1, 2]".to_owned()), Some("said".to_owned()));
+    let mut bytes = Vec::new();
+    write_failure(
+        &mut bytes,
+        &with_evidence(vec![1, 2], "said"),
+        &[],
+        usize::MAX,
+    );
+    assert_eq!(evidence_of(read_failure(&bytes, &[], print)), expected);
+
+    let mut bytes = written(&anyhow!("no"), usize::MAX);
+    assert_eq!(evidence_of(read_error(&bytes, &[])), (None, None));
+    append_backtrace(&mut bytes, &[1, 2], usize::MAX);
+    append_output(&mut bytes, "said");
+    assert_eq!(evidence_of(read_error(&bytes, &[])), expected);
+
+    let inner = task_error(Label::NONE, with_evidence(vec![1, 2], "said"));
+    let bytes = written(&anyhow!(inner).context("outer"), usize::MAX);
+    assert_eq!(evidence_of(read_error(&bytes, &[])), expected);
+}
+
+#[test]
+fn evidence_gives_way_to_the_error_at_the_limit() {
+    let inner = task_error(Label::NONE, with_evidence(vec![0; 200], ""));
+    let mut bytes = written(&anyhow!(inner), 100);
+    append_backtrace(&mut bytes, &[0; 200], 100);
+    assert_eq!(read_error(&bytes, &[]).unwrap().to_string(), "panicked");
+    assert_eq!(evidence_of(read_error(&bytes, &[])), (None, None));
 }

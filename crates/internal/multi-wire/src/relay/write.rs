@@ -1,8 +1,8 @@
 //! The worker's half.
 
 use super::{
-    ATTACHED, CANCELLED, CARRIED, CAUSE, CODEC, END, GROUP, IO, Link, MOST_LINKS, MOST_NESTING, OS,
-    Pack, TASK, TEXT, WRAPPER, attached, kinds,
+    ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, END, GAVE_UP, GROUP, HAS_EVIDENCE, IO,
+    Link, MOST_LINKS, MOST_NESTING, OS, OUTPUT, Pack, TASK, TEXT, WRAPPER, attached, kinds,
 };
 use crate::CodecError;
 use multi_core::backend::{Failure, failure_of};
@@ -16,27 +16,56 @@ const SUMMARY_CHARS: usize = 10_000;
 
 /// Replaces `out` with `error`, or with the start of its message if it takes over `limit` bytes.
 pub fn write_error(out: &mut Vec<u8>, error: &anyhow::Error, packs: &[Pack], limit: usize) {
-    out.clear();
-    let mut writer = Writer { out, packs };
-    writer.chain(Some(error.as_ref()), Some(error), 0);
-    if writer.out.len() > limit {
-        writer.out.clear();
-        writer.put(&(TEXT, summary(&format!("{error:#}")), END));
+    if !write_within(out, packs, limit, |it| {
+        it.chain(Some(error.as_ref()), Some(error), 0)
+    }) {
+        out.clear();
+        put(out, &(TEXT, summary(&format!("{error:#}")), END));
     }
 }
 
-/// As [`write_error`], with the kind too.
+/// As [`write_error`], with the kind and the evidence too.
 pub fn write_failure(out: &mut Vec<u8>, failure: &Failure, packs: &[Pack], limit: usize) {
-    out.clear();
-    Writer { out, packs }.failure(failure, 0);
-    if out.len() > limit {
-        write_failure(
-            out,
-            &Failure::text(failure.kind(), summary(&failure.to_string())),
-            &[],
-            usize::MAX,
-        );
+    if !write_within(out, packs, limit, |it| it.failure(failure, 0)) {
+        let summary = Failure::text(failure.kind(), summary(&failure.to_string()));
+        write_failure(out, &summary, &[], usize::MAX);
     }
+}
+
+/// Adds a backtrace to the error in `out`, unless it is empty or that would take over `limit` bytes.
+pub fn append_backtrace(out: &mut Vec<u8>, raw: &[u8], limit: usize) {
+    let len = out.len();
+    put(out, &(BACKTRACE, raw));
+    if raw.is_empty() || out.len() > limit {
+        out.truncate(len);
+    }
+}
+
+/// Adds what the task printed to the error in `out`.
+pub fn append_output(out: &mut Vec<u8>, output: &str) {
+    put(out, &(OUTPUT, output));
+}
+
+/// Says whether it has fitted. Evidence is left out before any of the error is.
+fn write_within(
+    out: &mut Vec<u8>,
+    packs: &[Pack],
+    limit: usize,
+    write: impl Fn(&mut Writer<'_>),
+) -> bool {
+    [true, false].into_iter().any(|with_evidence| {
+        out.clear();
+        write(&mut Writer {
+            out,
+            packs,
+            with_evidence,
+        });
+        out.len() <= limit
+    })
+}
+
+fn put(out: &mut Vec<u8>, value: &impl Serialize) {
+    *out = postcard::to_extend(value, mem::take(out)).expect("numbers and strings always encode");
 }
 
 fn summary(message: &str) -> String {
@@ -57,12 +86,12 @@ fn wrapped(link: Link<'_>) -> Option<(io::ErrorKind, Link<'_>)> {
 struct Writer<'a> {
     out: &'a mut Vec<u8>,
     packs: &'a [Pack],
+    with_evidence: bool,
 }
 
 impl Writer<'_> {
     fn put(&mut self, value: &impl Serialize) {
-        *self.out = postcard::to_extend(value, mem::take(self.out))
-            .expect("numbers and strings always encode");
+        put(self.out, value);
     }
 
     fn chain(&mut self, first: Option<Link<'_>>, holder: Option<&anyhow::Error>, nesting: usize) {
@@ -139,11 +168,16 @@ impl Writer<'_> {
 
     fn failure(&mut self, failure: &Failure, nesting: usize) {
         let text = failure.source().is_none().then(|| failure.to_string());
-        self.put(&(
-            kinds::task_numbers(failure.kind()),
-            failure.gave_up(),
-            &text,
-        ));
+        let evidence = failure.evidence().filter(|_| self.with_evidence);
+        let flags =
+            if failure.gave_up() { GAVE_UP } else { 0 } | evidence.map_or(0, |_| HAS_EVIDENCE);
+        self.put(&(kinds::task_numbers(failure.kind()), flags, &text));
+        if let Some(evidence) = evidence {
+            self.put(&(
+                evidence.backtrace.as_ref().map(|it| &it.0),
+                &evidence.output,
+            ));
+        }
         if text.is_none() {
             self.chain(failure.source(), failure.as_anyhow(), nesting);
         }

@@ -55,6 +55,11 @@ impl Tag {
         matches!(self, Self::Part | Self::Bulk | Self::Value)
     }
 
+    /// Whether it ends a job with an error or a failure.
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Self::Value | Self::Skipped)
+    }
+
     /// The longest message that may have this tag.
     #[inline]
     pub fn limit(self, max_result_size: usize) -> usize {

@@ -1,6 +1,7 @@
 //! A worker's life, from its start until it is reaped. Plain logic, with no clock and no OS.
 
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
+use crate::crash::PATIENCE;
 use crate::link::Broken;
 use std::time::Duration;
 
@@ -40,6 +41,11 @@ pub(super) enum Life {
     Leaving {
         kill_at: Moment,
     },
+    /// It has got the signal that ends it with a backtrace, and gets SIGKILL if that does not.
+    Asked {
+        kill_at: Moment,
+        late: bool,
+    },
     Killed(Why),
 }
 
@@ -49,6 +55,7 @@ pub(super) enum Why {
     SlowStart,
     Overdue { late: bool },
     SlowExit,
+    Memory,
     Link(Broken),
 }
 
@@ -65,6 +72,7 @@ pub(super) enum Event {
     Replied,
     /// It has said that it is leaving.
     Left,
+    Asked,
     Ordered(Order),
 }
 
@@ -92,7 +100,7 @@ impl Life {
     #[must_use]
     #[inline]
     pub fn on(self, event: Event, now: Moment, timing: &Timing) -> Self {
-        use Life::{Idle, Killed, Leaving, Running, Starting, Stopping};
+        use Life::{Asked, Idle, Killed, Leaving, Running, Starting, Stopping};
         let grace_ends = || clock::after(now, timing.grace);
         let stopping = |late| Stopping {
             kill_at: grace_ends(),
@@ -100,7 +108,12 @@ impl Life {
         };
         match (self, event) {
             (Killed(_), _) => self,
+            (Asked { late, .. }, Event::Ordered(Order::Kill(_))) => Killed(Why::Overdue { late }),
             (_, Event::Ordered(Order::Kill(why))) => Killed(why),
+            (Stopping { late, .. }, Event::Asked) => Asked {
+                kill_at: clock::after(now, PATIENCE),
+                late,
+            },
             (Starting { .. }, Event::Ready)
             | (Running { .. } | Stopping { .. }, Event::Replied) => Idle {
                 dismiss_at: after(now, timing.idle_timeout),
@@ -139,14 +152,30 @@ impl Life {
             Self::Starting { kill_at } => (kill_at, Order::Kill(Why::SlowStart)),
             Self::Idle { dismiss_at } => (dismiss_at, Order::Dismiss),
             Self::Running { cancel_at, .. } => (cancel_at, Order::Expire),
-            Self::Stopping { kill_at, late } => (kill_at, Order::Kill(Why::Overdue { late })),
+            Self::Stopping { kill_at, late } | Self::Asked { kill_at, late } => {
+                (kill_at, Order::Kill(Why::Overdue { late }))
+            }
             Self::Leaving { kill_at } => (kill_at, Order::Kill(Why::SlowExit)),
             Self::Killed(_) => return None,
         })
     }
 
+    /// Why the parent has sent it a fatal signal, if it has.
+    #[inline]
+    pub fn killed(self) -> Option<Why> {
+        match self {
+            Self::Asked { late, .. } => Some(Why::Overdue { late }),
+            Self::Killed(why) => Some(why),
+            _ => None,
+        }
+    }
+
+    #[inline]
     pub fn is_ending(self) -> bool {
-        matches!(self, Self::Leaving { .. } | Self::Killed(_))
+        matches!(
+            self,
+            Self::Leaving { .. } | Self::Asked { .. } | Self::Killed(_)
+        )
     }
 }
 

@@ -95,3 +95,16 @@ fn a_killed_worker_keeps_the_first_reason() {
     ];
     assert_eq!(life(&events), Life::Killed(Why::SlowStart));
 }
+
+#[test]
+fn a_worker_that_was_asked_for_its_backtrace_is_killed_whatever_it_does() {
+    let expire = (7, Event::Ordered(Order::Expire));
+    let asked = life(&[READY, claimed(2, NEVER), expire, (9, Event::Asked)]);
+    let why = Why::Overdue { late: true };
+    assert_eq!(asked.killed(), Some(why));
+    let kill_at = 9 * SECOND + 100 * MILLISECOND;
+    assert_eq!(asked.next(), Some((kill_at, Order::Kill(why))));
+    for event in [Event::Replied, Event::Flowing, Event::Left, Event::Asked] {
+        assert_eq!(asked.on(event, 9 * SECOND, &TIMING), asked);
+    }
+}

@@ -1,0 +1,36 @@
+//! Making a worker ready to say where it failed.
+
+use super::{memory, stdio};
+use crate::crash::{self, Record};
+use crate::options::Options;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{panic, thread};
+
+/// Call it before any code of the user's, on the thread that runs tasks.
+pub(super) fn prepare(record: &'static Record, options: &Options) {
+    if crash::IS_ON || options.memory_limit.is_some() {
+        crash::install(record);
+    }
+    if crash::traces_panics() {
+        wrap_panic_hook();
+    }
+    if options.capture_output.is_some() {
+        stdio::write_whole_lines();
+    }
+}
+
+fn wrap_panic_hook() {
+    /// A fork inherits both this and the hook.
+    static IS_WRAPPED: AtomicBool = AtomicBool::new(false);
+    // A destructor may have forked during a panic, when the hook cannot be changed.
+    if !thread::panicking() && !IS_WRAPPED.swap(true, Relaxed) {
+        let hook = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            memory::exempt(|| {
+                crash::note_panic();
+                hook(info);
+            });
+        }));
+    }
+}

@@ -1,0 +1,29 @@
+//! Where a task crashed, hung or panicked.
+//!
+//! The worker stores only addresses, which is quick and needs no heap. Names are found by the
+//! process that asks for them, from the files on disk, so they cover what only the worker had loaded.
+
+mod handler;
+mod module;
+#[cfg(feature = "backtrace")]
+mod print;
+mod record;
+mod rust;
+#[cfg(feature = "backtrace")]
+mod symbols;
+mod trace;
+mod unwind;
+
+pub(crate) use handler::{ASK, PATIENCE, forget_survived, install};
+#[cfg(feature = "backtrace")]
+pub(crate) use print::print;
+pub(crate) use record::{Crash, Record};
+pub(crate) use rust::{append_panic, append_returned, forget_panic, note_panic, traces_panics};
+
+/// Without the feature, the handlers only tell whether `memory_limit` has been reached.
+pub(crate) const IS_ON: bool = cfg!(feature = "backtrace");
+
+#[cfg(not(feature = "backtrace"))]
+pub(crate) fn print(_trace: &[u8]) -> Option<String> {
+    None
+}

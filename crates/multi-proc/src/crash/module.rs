@@ -1,0 +1,106 @@
+//! Which executable or shared library an address is in. Nothing here allocates.
+
+use std::ffi::CStr;
+use std::ops::Range;
+
+/// A loaded file. It is not to be kept, since the file can be unloaded.
+pub(super) struct Module<'a> {
+    /// Empty for the executable.
+    pub path: &'a [u8],
+    /// Empty if it has none.
+    pub build_id: &'a [u8],
+    /// What was added to the addresses in the file.
+    pub bias: usize,
+    /// Some addresses that are all in it.
+    pub range: Range<usize>,
+}
+
+type Visitor<'a> = &'a mut dyn FnMut(Module<'_>);
+
+/// Visits the module that holds `address`, if one does.
+#[cfg(target_os = "linux")]
+pub(super) fn find(address: usize, visit: Visitor<'_>) {
+    use libc::{c_void, dl_phdr_info};
+    use std::slice::from_raw_parts;
+
+    unsafe extern "C" fn each(info: *mut dl_phdr_info, _: usize, search: *mut c_void) -> i32 {
+        // SAFETY: the C library passes a valid description with that many headers, and our pointer.
+        let (info, headers, (address, is_first, visit)) = unsafe {
+            let headers = from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
+            let search = search.cast::<(usize, bool, Visitor<'_>)>();
+            (&*info, headers, &mut *search)
+        };
+        let (bias, is_executable) = (info.dlpi_addr as usize, std::mem::take(is_first));
+        let (mut range, mut build_id) = (None, None);
+        for header in headers {
+            let start = bias.wrapping_add(header.p_vaddr as usize);
+            let segment = start..start + header.p_memsz as usize;
+            if header.p_type == libc::PT_LOAD && segment.contains(address) {
+                range = Some(segment);
+            }
+        }
+        let Some(range) = range else { return 0 };
+        for header in headers {
+            if header.p_type == libc::PT_NOTE && build_id.is_none() {
+                let start = bias.wrapping_add(header.p_vaddr as usize) as *const u8;
+                // SAFETY: notes are loaded with the file's headers.
+                build_id = find_build_id(unsafe { from_raw_parts(start, header.p_memsz as usize) });
+            }
+        }
+        let path = match is_executable || info.dlpi_name.is_null() {
+            true => &[],
+            // SAFETY: the name ends in a NUL.
+            false => unsafe { CStr::from_ptr(info.dlpi_name) }.to_bytes(),
+        };
+        visit(Module {
+            path,
+            build_id: build_id.unwrap_or_default(),
+            bias,
+            range,
+        });
+        1
+    }
+    let mut search = (address, true, visit);
+    // SAFETY: `each` gets the type of pointer that it expects.
+    unsafe { libc::dl_iterate_phdr(Some(each), (&raw mut search).cast()) };
+}
+
+#[cfg(target_os = "linux")]
+fn find_build_id(mut notes: &[u8]) -> Option<&[u8]> {
+    const GNU_BUILD_ID: usize = 3;
+    loop {
+        let word = |at: usize| Some(u32::from_ne_bytes(*notes.get(at..)?.first_chunk()?) as usize);
+        let (name_len, len, kind) = (word(0)?, word(4)?, word(8)?);
+        let start = 12 + name_len.next_multiple_of(4);
+        if kind == GNU_BUILD_ID && notes.get(12..start)? == b"GNU\0" {
+            return notes.get(start..start + len);
+        }
+        notes = notes.get(start + len.next_multiple_of(4)..)?;
+    }
+}
+
+/// Visits the module that holds `address`, if one does.
+#[cfg(target_os = "macos")]
+pub(super) fn find(address: usize, visit: Visitor<'_>) {
+    unsafe extern "C" {
+        fn _dyld_image_count() -> u32;
+        fn _dyld_get_image_header(image: u32) -> *mut libc::c_void;
+        fn _dyld_get_image_vmaddr_slide(image: u32) -> usize;
+    }
+    // SAFETY: all zeros is a valid `Dl_info`, the address is only looked up, a number that is out
+    // of range gives null, and the name ends in a NUL.
+    unsafe {
+        let mut info: libc::Dl_info = std::mem::zeroed();
+        if libc::dladdr(address as _, &mut info) != 0
+            && let Some(image) =
+                (0.._dyld_image_count()).find(|&it| _dyld_get_image_header(it) == info.dli_fbase)
+        {
+            visit(Module {
+                path: CStr::from_ptr(info.dli_fname).to_bytes(),
+                build_id: &[],
+                bias: _dyld_get_image_vmaddr_slide(image),
+                range: info.dli_fbase as usize..address + 1,
+            });
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Walking this thread's stack, with the unwinder that std links. Nothing here allocates.
+
+use libc::{c_void, siginfo_t};
+
+unsafe extern "C" {
+    fn _Unwind_Backtrace(
+        each: extern "C" fn(*mut c_void, *mut c_void) -> i32,
+        argument: *mut c_void,
+    ) -> i32;
+    fn _Unwind_GetIP(frame: *mut c_void) -> usize;
+    fn _Unwind_FindEnclosingFunction(address: *mut c_void) -> *mut c_void;
+}
+
+/// It takes an address inside an instruction, and says whether to go on.
+type Visitor<'a> = &'a mut dyn FnMut(usize) -> bool;
+
+/// Visits the call in each frame, from the innermost.
+pub(super) fn walk(mut visit: Visitor<'_>) {
+    extern "C" fn each(frame: *mut c_void, visit: *mut c_void) -> i32 {
+        const GO_ON: i32 = 0;
+        const END_OF_STACK: i32 = 5;
+        // SAFETY: the unwinder passes its own frame, and the pointer that it was given below.
+        let (next, visit) = unsafe { (_Unwind_GetIP(frame), &mut *visit.cast::<Visitor<'_>>()) };
+        match next != 0 && visit(next - 1) {
+            true => GO_ON,
+            false => END_OF_STACK,
+        }
+    }
+    // SAFETY: `each` gets the type of pointer that it expects.
+    unsafe { _Unwind_Backtrace(each, (&raw mut visit).cast()) };
+}
+
+/// Whether `address` is in the function that Rust calls when an allocation has failed.
+pub(super) fn is_in_allocation_error(address: usize) -> bool {
+    let function = std::alloc::handle_alloc_error as fn(_) -> _;
+    // SAFETY: the address is only looked up. The call expects the one that follows a call.
+    unsafe {
+        _Unwind_FindEnclosingFunction(address.wrapping_add(1) as _) == function as *mut c_void
+    }
+}
+
+/// The code that a signal has interrupted.
+pub(super) struct Interrupted {
+    registers: Option<Registers>,
+    /// The address that it could not reach.
+    fault: Option<usize>,
+}
+
+/// Places in a signal's context, from which the unwinder reads them too.
+#[derive(Clone, Copy)]
+struct Registers {
+    pc: *mut usize,
+    sp: *mut usize,
+    /// Where a call leaves its return address, if not on the stack.
+    link: Option<*mut usize>,
+}
+
+impl Interrupted {
+    /// # Safety
+    ///
+    /// The pointers are null, or the arguments of a signal handler that outlasts the value.
+    pub unsafe fn new(signal: i32, info: *mut siginfo_t, context: *mut c_void) -> Self {
+        let is_fault = signal == libc::SIGSEGV || signal == libc::SIGBUS;
+        // SAFETY: the caller answers for the pointers, and a fault has an address.
+        unsafe {
+            let info = info.as_ref().filter(|info| is_fault && info.si_code > 0);
+            Self {
+                registers: context
+                    .cast::<libc::ucontext_t>()
+                    .as_mut()
+                    .and_then(registers),
+                fault: info.map(|info| info.si_addr() as usize),
+            }
+        }
+    }
+
+    pub fn is_stack_overflow(&self) -> bool {
+        // SAFETY: see `new`.
+        let sp = self.registers.map(|registers| unsafe { *registers.sp });
+        matches!((sp, self.fault), (Some(sp), Some(fault)) if sp.abs_diff(fault) < 64 << 10)
+    }
+
+    /// Visits the interrupted instruction, and then the calls that led to it.
+    pub fn walk(&self, visit: Visitor<'_>) {
+        let Some(Registers { pc, sp, link }) = self.registers else {
+            return walk(visit);
+        };
+        // SAFETY: see `new`. The registers are put back, and the unwinder would read the top of
+        // the stack too.
+        unsafe {
+            let saved = (*pc, *sp);
+            visit(*pc);
+            if self.fault == Some(*pc) {
+                // A call through a bad pointer. The unwinder can go on only from the caller.
+                *pc = *link.unwrap_or(*sp as *mut usize);
+                *pc = (*pc).wrapping_sub(1);
+                *sp += if link.is_none() {
+                    size_of::<usize>()
+                } else {
+                    0
+                };
+                visit(*pc);
+            }
+            let mut is_past_handler = false;
+            walk(&mut |address| {
+                let go_on = !is_past_handler || visit(address);
+                is_past_handler |= address + 1 == *pc;
+                go_on
+            });
+            if !is_past_handler {
+                walk(visit);
+            }
+            (*pc, *sp) = saved;
+        }
+    }
+}
+
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+fn registers(context: &mut libc::ucontext_t) -> Option<Registers> {
+    let all = &mut context.uc_mcontext.gregs;
+    Some(Registers {
+        pc: (&raw mut all[libc::REG_RIP as usize]).cast(),
+        sp: (&raw mut all[libc::REG_RSP as usize]).cast(),
+        link: None,
+    })
+}
+
+#[cfg(all(target_os = "linux", target_arch = "aarch64"))]
+fn registers(context: &mut libc::ucontext_t) -> Option<Registers> {
+    let all = &mut context.uc_mcontext;
+    Some(Registers {
+        pc: (&raw mut all.pc).cast(),
+        sp: (&raw mut all.sp).cast(),
+        link: Some((&raw mut all.regs[30]).cast()),
+    })
+}
+
+#[cfg(all(target_os = "macos", target_arch = "aarch64"))]
+fn registers(context: &mut libc::ucontext_t) -> Option<Registers> {
+    // SAFETY: the kernel has put the registers beside the context.
+    let all = unsafe { &mut context.uc_mcontext.as_mut()?.__ss };
+    Some(Registers {
+        pc: (&raw mut all.__pc).cast(),
+        sp: (&raw mut all.__sp).cast(),
+        link: Some((&raw mut all.__lr).cast()),
+    })
+}
+
+#[cfg(not(any(
+    all(target_os = "linux", target_arch = "x86_64"),
+    target_arch = "aarch64"
+)))]
+fn registers(_: &mut libc::ucontext_t) -> Option<Registers> {
+    None
+}

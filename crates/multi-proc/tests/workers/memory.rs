@@ -1,0 +1,197 @@
+//! What `memory_limit` counts, and when it is blamed.
+
+use crate::support::{MB, assert_says, hang, read_null};
+use crate::way::{Way, each_way};
+use multi_proc::prelude::*;
+use multi_proc::{ErrorKind, TaskError};
+use multi_testkit::{Case, Suite, cases, program};
+use serde_bytes::ByteBuf;
+use std::hint::black_box;
+use std::time::Duration;
+use std::{process, thread};
+
+fn blames_the_limit(error: &TaskError) -> bool {
+    error.to_string().contains("`memory_limit`")
+}
+
+fn other_crashes_do_not_blame_it(way: Way) {
+    let results = way.memory_limit(64 * MB).run([0, 1, 0, 2], |_, n| match n {
+        0 => Ok(u8::from(Vec::<u8>::new().try_reserve(1 << 30).is_err())),
+        1 => Ok(read_null()),
+        _ => process::abort(),
+    });
+    let [Ok(_), Err(fault), Ok(_), Err(abort)] = results else {
+        panic!("{results:?}")
+    };
+    assert!(!blames_the_limit(&fault), "{fault}");
+    assert!(!blames_the_limit(&abort), "{abort}");
+}
+
+#[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
+fn a_fault_after_a_failed_malloc_blames_it(way: Way) {
+    let library = crate::faulty::Library::compile();
+    let function = library.function("ignores_a_failed_malloc");
+    let [result] = way
+        .memory_limit(64 * MB)
+        .run([function], crate::faulty::call);
+    let error = result.unwrap_err();
+    assert_says(&error, "killed by SIGSEGV");
+    assert!(blames_the_limit(&error), "{error}");
+}
+
+/// As in a sandbox that ignores the limit, and on macOS.
+fn lift_the_kernels_limit() {
+    use nix::sys::resource::{Resource::RLIMIT_DATA, getrlimit, setrlimit};
+    let (_, hard) = getrlimit(RLIMIT_DATA).unwrap();
+    setrlimit(RLIMIT_DATA, hard, hard).unwrap();
+}
+
+fn it_holds_without_the_kernels_help(way: Way) {
+    let _snapshot = black_box(vec![1_u8; 100 * MB]);
+    let error = way.memory_limit(64 * MB).one_fails(|_, bad| {
+        lift_the_kernels_limit();
+        let _heap = black_box(vec![1_u8; if bad { 80 * MB } else { 16 * MB }]);
+        if bad {
+            hang()
+        }
+        // Long enough to be looked at.
+        thread::sleep(Duration::from_millis(100));
+        Ok(())
+    });
+    let signal = libc::SIGKILL;
+    assert_eq!(error.kind(), ErrorKind::Crashed { signal });
+    assert!(blames_the_limit(&error), "{error}");
+}
+
+fn a_mapped_file_does_not_count(way: Way) {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, vec![1; 64 * MB]).unwrap();
+    let [sum] = way
+        .memory_limit(16 * MB)
+        .run([file.path().to_owned()], |_, path| {
+            use nix::sys::mman::{MapFlags, ProtFlags, mmap};
+            let (file, len) = (std::fs::File::open(path)?, 64 * MB);
+            // SAFETY: the mapping is new, and nobody changes the file.
+            let bytes = unsafe {
+                let start = mmap(
+                    None,
+                    len.try_into()?,
+                    ProtFlags::PROT_READ,
+                    MapFlags::MAP_PRIVATE,
+                    file,
+                    0,
+                )?;
+                std::slice::from_raw_parts(start.as_ptr().cast::<u8>(), len)
+            };
+            let sum = bytes
+                .iter()
+                .step_by(4096)
+                .map(|&byte| usize::from(byte))
+                .sum::<usize>();
+            thread::sleep(Duration::from_millis(100));
+            Ok(sum)
+        });
+    assert_eq!(sum.unwrap(), 64 * MB / 4096);
+}
+
+fn a_value_on_its_way_counts_once(way: Way) {
+    let way = way.memory_limit(80 * MB);
+    let bytes = || ByteBuf::from(vec![7; 50 * MB]);
+    let lens = way.run([bytes(), bytes(), bytes()], |_, bytes| Ok(bytes.len()));
+    assert_eq!(lens.map(Result::unwrap), [50 * MB; 3]);
+    for value in way.run([(); 3], |_, ()| Ok(ByteBuf::from(vec![7; 50 * MB]))) {
+        assert!(value.unwrap() == bytes());
+    }
+    let texts = || vec!["x".repeat(MB / 100); 5000];
+    for value in way.run([texts(), texts(), texts()], |_, texts| Ok(texts)) {
+        assert!(value.unwrap() == texts());
+    }
+    // The limit is back afterwards.
+    let [eater] = way.run([bytes()], |_, bytes| -> anyhow::Result<()> {
+        // A fork has its argument in the snapshot.
+        let more = multi_proc::worker_index().map_or(90, |_| 40);
+        let _both = black_box((vec![1_u8; more * MB], bytes));
+        hang()
+    });
+    assert!(blames_the_limit(&eater.unwrap_err()));
+}
+
+fn a_value_that_can_stop_its_group_counts_once() {
+    let backend = Processes::new()
+        .memory_limit(80 * MB)
+        .until(Until::FirstError);
+    let values = backend.scope(|g| g.spawn(|_| Ok(ByteBuf::from(vec![7; 50 * MB]))));
+    assert_eq!(values.unwrap()[0].len(), 50 * MB);
+}
+
+fn leaks_that_add_up_name_the_remedy() {
+    let leak = |_: &Context, ()| {
+        black_box(vec![1_u8; 10 * MB].leak());
+        thread::sleep(Duration::from_millis(10));
+        Ok(())
+    };
+    let (builder, ctx) = (
+        Pool::builder().workers(1).memory_limit(100 * MB),
+        Context::new(),
+    );
+    let results = builder.clone().build().unwrap().map(&ctx, [(); 25], leak);
+    let error = results.into_iter().find_map(Result::err).unwrap();
+    assert!(blames_the_limit(&error), "{error}");
+    assert_says(&error, "`recycle_above`");
+    let pool = builder.recycle_above(50 * MB).build().unwrap();
+    pool.map(&ctx, [(); 25], leak)
+        .into_iter()
+        .for_each(Result::unwrap);
+}
+
+fn panic_and_then_eat() {
+    for kind in crate::way::Kind::ALL {
+        let results = Way::new(kind)
+            .memory_limit(32 * MB)
+            .run([0, 0, 16, 16, 48], |_, size| {
+                assert!(size > 0);
+                let heap = black_box(vec![1_u8; size * MB]);
+                if size > 32 { hang() } else { Ok(heap.len()) }
+            });
+        let [Err(first), Err(second), Ok(_), Ok(_), Err(eater)] = results else {
+            panic!("{results:?}")
+        };
+        assert_eq!([first.kind(), second.kind()], [ErrorKind::Panicked; 2]);
+        assert!(blames_the_limit(&eater), "{eater}");
+    }
+}
+
+fn printing_a_backtrace_does_not_count() {
+    for setting in ["0", "1"] {
+        let output = program("panic_and_then_eat")
+            .env("RUST_BACKTRACE", setting)
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+    }
+}
+
+pub fn cases() -> Vec<Case> {
+    let mut all = each_way![
+        other_crashes_do_not_blame_it,
+        #[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
+        a_fault_after_a_failed_malloc_blames_it,
+        it_holds_without_the_kernels_help,
+        a_mapped_file_does_not_count,
+        a_value_on_its_way_counts_once,
+    ];
+    all.extend(cases![
+        a_value_that_can_stop_its_group_counts_once,
+        leaks_that_add_up_name_the_remedy,
+        printing_a_backtrace_does_not_count,
+    ]);
+    all
+}
+
+pub fn add_programs(suite: Suite) -> Suite {
+    suite.program("panic_and_then_eat", panic_and_then_eat)
+}
