@@ -48,8 +48,8 @@ pub(crate) struct Call<'a> {
     /// When its `task_timeout` ends.
     pub own_deadline: Moment,
     pub argument: &'a mut Message,
-    /// For the bytes of the argument.
-    pub(super) room: Room,
+    /// For the bytes of the argument, and then for those in `out`.
+    pub(super) room: &'a mut Room,
     pub context: &'a Context,
     pub port: &'a mut Port,
     pub(super) terms: &'a Terms,
@@ -80,7 +80,7 @@ impl Call<'_> {
         if self.argument.body.capacity() > KEPT_BUFFER {
             memory::release(std::mem::take(&mut self.argument.body));
         }
-        self.room = Room::default();
+        *self.room = Room::default();
         argument
     }
 
@@ -99,7 +99,9 @@ impl Call<'_> {
         let is_heeded = self.terms.is_heeded();
         // Such a value is encoded in one piece, in a buffer that grows by doubling.
         let most = self.terms.options.max_result_size;
-        let _room = is_heeded.then(|| Room::new(most.saturating_mul(2)));
+        if is_heeded {
+            *self.room = Room::new(most.saturating_mul(2));
+        }
         let descriptors = attempt(|| self.encode(&value));
         contain(|| drop(value));
         let descriptors = descriptors??;

@@ -2,6 +2,7 @@
 
 use super::memory;
 use super::port::Port;
+use crate::crash;
 use crate::options::Options;
 use multi_core::backend::Failure;
 use nix::errno::Errno;
@@ -23,6 +24,7 @@ pub(super) fn reset_signal(options: &Options) {
 /// Sets what holds for the worker's whole life.
 pub(crate) fn apply(options: &Options, port: &Port) -> Result<(), Failure> {
     if let Some(bytes) = options.memory_limit {
+        crash::load_names_for_std();
         memory::limit(bytes, &port.header().ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;
     }

@@ -5,8 +5,10 @@
 //! parent also kills a worker whose resident memory is above a ceiling. Both move aside for what
 //! the library itself needs.
 
+use crate::clock::{self, MILLISECOND, Moment};
 use crate::sys::{self, Memory};
 use multi_runtime::{Lock, PerProcess};
+use nix::errno::Errno;
 use nix::sys::mman::{MmapAdvise, madvise};
 use nix::sys::resource::{Resource::RLIMIT_DATA, getrlimit, setrlimit};
 use std::io;
@@ -42,6 +44,22 @@ pub(super) fn limit(bytes: usize, ceiling: &'static AtomicU64) -> io::Result<()>
 #[inline]
 fn is_limited() -> bool {
     DATA_LIMIT.load(Relaxed) != 0
+}
+
+/// Has a job that ends above the ceiling pay for that, or the parent's kill would hit the next. It
+/// looks at most once in a millisecond since `checked_at`.
+pub(super) fn abort_if_over(checked_at: &mut Moment) {
+    let now = clock::now();
+    if now < *checked_at + MILLISECOND {
+        return;
+    }
+    *checked_at = now;
+    let ceiling = CEILING.get().lock().map(|word| word.load(Relaxed));
+    if ceiling.is_some_and(|most| sys::own_memory().is_ok_and(|it| it.resident > most)) {
+        // The handler tells the parent of this.
+        Errno::ENOMEM.set();
+        std::process::abort();
+    }
 }
 
 fn set_data_limit() -> io::Result<()> {

@@ -42,6 +42,8 @@ pub(crate) fn serve<S>(
             cause: Box::leak(Box::new(|live| header.cause(live))),
             argument: Message::default(),
             out: Vec::new(),
+            room: Room::default(),
+            memory_checked_at: 0,
             generation: generation(),
         };
         // Before any code of the user's runs.
@@ -79,6 +81,8 @@ struct Server<'a> {
     cause: &'static (dyn Fn(u32) -> Cause + Sync + RefUnwindSafe),
     argument: Message,
     out: Vec<u8>,
+    room: Room,
+    memory_checked_at: Moment,
     generation: u32,
 }
 
@@ -199,9 +203,15 @@ impl Server<'_> {
         };
         // Before the reply, after which this process may be killed at any time.
         stdio::flush();
+        if self.terms.options.memory_limit.is_some() {
+            memory::abort_if_over(&mut self.memory_checked_at);
+        }
         self.port.send(tag, number, descriptors, &self.out);
+        if self.out.capacity() > KEPT_BUFFER {
+            memory::release(std::mem::take(&mut self.out));
+        }
         self.out.clear();
-        self.out.shrink_to(KEPT_BUFFER);
+        self.room = Room::default();
         tag
     }
 
@@ -218,9 +228,8 @@ impl Server<'_> {
         if own_deadline <= began {
             context.cancel_with(cause_from_text("", true));
         }
-        let mut room = Room::default();
         if head.fetch {
-            (self.argument, room) = self.port.fetch(number, head.has_descriptors);
+            (self.argument, self.room) = self.port.fetch(number, head.has_descriptors);
         }
         crash::forget_survived();
         crash::forget_panic();
@@ -229,7 +238,7 @@ impl Server<'_> {
             head,
             own_deadline,
             argument: &mut self.argument,
-            room,
+            room: &mut self.room,
             context: &context,
             port: &mut self.port,
             terms,
@@ -263,7 +272,8 @@ impl Server<'_> {
                 };
                 let limit = tag.limit(terms.options.max_result_size);
                 relay::write_error(&mut self.out, &error, &terms.packs, limit);
-                memory::exempt(|| crash::append_returned(&mut self.out, &error, limit));
+                let end = clock::after(own_deadline.min(head.deadline), terms.options.grace);
+                memory::exempt(|| crash::append_returned(&mut self.out, &error, limit, end));
                 contain(|| drop(error));
                 (tag, 0)
             }),

@@ -25,8 +25,10 @@ pub(super) fn write_whole_lines() {
         #[cfg_attr(target_os = "macos", link_name = "__stdoutp")]
         static stdout: *mut libc::FILE;
     }
-    // SAFETY: the stream is the C library's own, and keeps its buffer.
-    unsafe { libc::setvbuf(stdout, std::ptr::null_mut(), libc::_IOLBF, 0) };
+    // Only with a new buffer does glibc start afresh on a stream that has been used.
+    let buffer = vec![0; 4096].leak();
+    // SAFETY: the stream is the C library's own, and nothing else uses the buffer or frees it.
+    unsafe { libc::setvbuf(stdout, buffer.as_mut_ptr(), libc::_IOLBF, buffer.len()) };
 }
 
 /// Ends the process with no destructor or exit handler run.

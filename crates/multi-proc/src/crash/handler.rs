@@ -191,14 +191,18 @@ extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
     let is_overflow = interrupted.is_stack_overflow();
     let write = || write_record(signal, &interrupted, errno);
     let default = Action::new(SIG_DFL, 0);
+    let is_doomed = || interrupted.recurs && Action::handler_of(signal) == SIG_DFL;
 
     if function == SIG_DFL {
         let thread = STATE.thread.load(Relaxed);
-        if signal == ASK as i32 && thread != this_thread() && own_record().is_some() {
+        if !interrupted.recurs && Action::handler_of(signal) != Action::ours().0.sa_sigaction {
+            // A later handler has taken the signal, and calls those that were there before.
+        } else if signal == ASK as i32 && thread != this_thread() && own_record().is_some() {
             // SAFETY: that thread ends only with the process.
             unsafe { libc::pthread_kill(thread as libc::pthread_t, signal) };
         } else {
             write();
+            own_record().map(Record::mark_fatal);
             default.set(signal);
             // SAFETY: the call takes no pointer. The signal is blocked until this returns, so a
             // core dump shows the fault, and not the handler.
@@ -214,13 +218,16 @@ extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
         let on_abort = steps_aside.then(|| default.set(SIGABRT));
         defer();
         on_abort.map(|action| action.set(SIGABRT));
-        if Action::handler_of(signal) != SIG_DFL {
+        if is_doomed() {
+            own_record().map(Record::mark_fatal);
+        } else if Action::handler_of(signal) != SIG_DFL {
             forget_survived();
         }
     } else {
         defer();
         if Action::handler_of(signal) == SIG_DFL {
             write();
+            own_record().filter(|_| is_doomed()).map(Record::mark_fatal);
         }
     }
     Errno::set_raw(errno);

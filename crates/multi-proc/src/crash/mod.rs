@@ -18,7 +18,9 @@ pub(crate) use handler::{ASK, PATIENCE, forget_survived, install};
 #[cfg(feature = "backtrace")]
 pub(crate) use print::print;
 pub(crate) use record::{Crash, Record};
-pub(crate) use rust::{append_panic, append_returned, forget_panic, note_panic, traces_panics};
+pub(crate) use rust::{
+    append_panic, append_returned, forget_panic, load_names_for_std, note_panic, traces_panics,
+};
 
 /// Without the feature, the handlers only tell whether `memory_limit` has been reached.
 pub(crate) const IS_ON: bool = cfg!(feature = "backtrace");

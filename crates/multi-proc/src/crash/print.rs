@@ -86,6 +86,8 @@ fn describe(Frame { module, offset }: Frame<'_>, executable: Option<&Path>) -> V
 }
 
 fn find(path: &Path, build_id: &[u8], offset: u64) -> Option<Vec<Symbol>> {
+    // The look-up adds one to it.
+    offset.checked_add(1)?;
     let key = (Version::of(path)?, build_id.to_vec());
     let mut files = FILES.get().lock();
     let (key, symbols) = match files.iter().position(|file| file.0 == key) {

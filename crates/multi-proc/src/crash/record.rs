@@ -12,6 +12,8 @@ const MARK: u64 = u64::from_be_bytes(*b"crash!\0\0");
 const FINISHED: u64 = 1 << 8;
 const OUT_OF_MEMORY: u64 = 1 << 9;
 const OVERFLOW: u64 = 1 << 10;
+/// The signal is sure to end the process. Without this, a handler may have recovered.
+const FATAL: u64 = 1 << 11;
 
 /// Zeroed memory is an empty record. Nobody touches it until something goes wrong.
 #[repr(C)]
@@ -68,9 +70,14 @@ impl Record {
         i32::from(self.state.load(Relaxed) as u8) == signal
     }
 
-    /// Whether the worker seems to be dying already.
-    pub fn is_begun(&self) -> bool {
-        self.state.load(Relaxed) != 0
+    pub(super) fn mark_fatal(&self) {
+        self.state.fetch_or(FATAL, Release);
+    }
+
+    /// Whether the worker is dying already.
+    pub fn is_dying(&self) -> bool {
+        let state = self.state.load(Relaxed);
+        state != 0 && state & (FINISHED | FATAL) != FINISHED
     }
 
     pub(super) fn clear(&self) {
@@ -89,7 +96,7 @@ impl Record {
         (state & !0xffff == MARK && SIGNALS.contains(&first)).then_some(())?;
         let signal = match signal {
             _ if state & FINISHED == 0 => first,
-            Some(libc::SIGKILL) if has_killed => first,
+            Some(libc::SIGKILL) if has_killed && state & FATAL != 0 => first,
             Some(libc::SIGABRT) if state & OVERFLOW != 0 => libc::SIGABRT,
             _ => signal.filter(|&signal| signal == first)?,
         };
@@ -139,6 +146,18 @@ mod tests {
         assert_eq!(explains(false, Some(SIGABRT)), None);
         assert_eq!(explains(true, Some(SIGKILL)), None);
         assert_eq!(explains(true, None), None);
+    }
+
+    #[test]
+    fn the_parents_kill_hides_no_fatal_signal_and_revives_no_survived_one() {
+        for (is_fatal, has_killed) in [(true, true), (true, false), (false, true)] {
+            let record = begun(SIGSEGV, false);
+            record.finish();
+            is_fatal.then(|| record.mark_fatal());
+            assert_eq!(record.is_dying(), is_fatal);
+            let crash = record.take(Some(SIGKILL), has_killed);
+            assert_eq!(crash.is_some(), is_fatal && has_killed);
+        }
     }
 
     #[test]

@@ -1,12 +1,18 @@
 //! The traces of panics and of returned errors, which are taken only under `RUST_BACKTRACE`.
 
 use super::{IS_ON, trace, unwind};
+use crate::clock::{self, Moment};
+use multi_runtime::ClosedGate;
 use multi_wire::relay::append_backtrace;
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::cell::Cell;
-use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU8};
+use std::time::Duration;
+
+/// How long std may take to find the names in a backtrace.
+const FINDING_NAMES: Duration = Duration::from_secs(2);
 
 thread_local! {
     static LATEST_PANIC: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
@@ -36,10 +42,30 @@ pub(crate) fn append_panic(out: &mut Vec<u8>, limit: usize) {
     append_backtrace(out, &LATEST_PANIC.take(), limit);
 }
 
-/// Adds anyhow's trace of `error`, if it has one, to that error in `out`, within `limit` bytes.
-pub(crate) fn append_returned(out: &mut Vec<u8>, error: &anyhow::Error, limit: usize) {
+/// Adds anyhow's trace of `error`, if it has one, to that error in `out`, within `limit` bytes. It
+/// is left out if taking it could make the task miss its `deadline`.
+pub(crate) fn append_returned(
+    out: &mut Vec<u8>,
+    error: &anyhow::Error,
+    limit: usize,
+    deadline: Moment,
+) {
     if IS_ON && error.backtrace().status() == BacktraceStatus::Captured {
-        append_backtrace(out, &trace_of(error.backtrace()), limit);
+        let has_time = deadline > clock::after(clock::now(), FINDING_NAMES);
+        let text = text_without_names(error.backtrace());
+        let text = text.or_else(|| has_time.then(|| format!("{:#}", error.backtrace())));
+        append_backtrace(out, &trace_of(&text.unwrap_or_default()), limit);
+    }
+}
+
+/// Has std load the files that it needs to print an error's backtrace, if errors have one.
+///
+/// That takes tens of megabytes, and std deadlocks if it is refused them. So it comes before
+/// `memory_limit`, and once for all forks.
+pub(crate) fn load_names_for_std() {
+    static IS_LOADED: AtomicBool = AtomicBool::new(false);
+    if !IS_LOADED.swap(true, Relaxed) {
+        drop(Backtrace::capture().to_string());
     }
 }
 
@@ -51,17 +77,20 @@ pub(crate) fn forget_panic() {
     }
 }
 
-/// The trace of the addresses in `backtrace`.
-///
-/// std shows them only beside the names, and reading the files that have those takes each new
-/// process a tenth of a second or more. So it may open none meanwhile, if no other thread minds.
-fn trace_of(backtrace: &Backtrace) -> Vec<u8> {
-    let is_alone = multi_runtime::thread_names().is_empty();
-    let limits = getrlimit(RLIMIT_NOFILE).ok().filter(|_| is_alone);
-    limits.map(|(_, hard)| setrlimit(RLIMIT_NOFILE, 0, hard));
+/// std shows addresses only beside the names, and reading the files that have those takes each new
+/// process a tenth of a second or more. So it may open none meanwhile, if no other thread can mind.
+fn text_without_names(backtrace: &Backtrace) -> Option<String> {
+    let _gate = ClosedGate::when_alone(Duration::ZERO).ok()?.ok()?;
+    let (soft, hard) = getrlimit(RLIMIT_NOFILE).ok()?;
+    setrlimit(RLIMIT_NOFILE, 0, hard).ok()?;
     let text = format!("{backtrace:#}");
-    limits.map(|(soft, hard)| setrlimit(RLIMIT_NOFILE, soft, hard));
+    // It could be lowered, so it can be raised.
+    let _ = setrlimit(RLIMIT_NOFILE, soft, hard);
+    Some(text)
+}
 
+/// The trace of the addresses in std's `text`.
+fn trace_of(text: &str) -> Vec<u8> {
     // As in `  12:     0x55d0c0de1234 - name`, again for each inlined call if names were found.
     let address = |line: &str| {
         let (start, name) = line.split_once(" - ")?;

@@ -44,6 +44,8 @@ pub(super) struct Interrupted {
     registers: Option<Registers>,
     /// The address that it could not reach.
     fault: Option<usize>,
+    /// Whether it gets the same signal again if the handler returns.
+    pub recurs: bool,
 }
 
 /// Places in a signal's context, from which the unwinder reads them too.
@@ -63,13 +65,20 @@ impl Interrupted {
         let is_fault = signal == libc::SIGSEGV || signal == libc::SIGBUS;
         // SAFETY: the caller answers for the pointers, and a fault has an address.
         unsafe {
-            let info = info.as_ref().filter(|info| is_fault && info.si_code > 0);
+            // The codes of a signal that a process has sent are below these, or on macOS above.
+            let info = info
+                .as_ref()
+                .filter(|it| (1..0x1_0000).contains(&it.si_code));
             Self {
                 registers: context
                     .cast::<libc::ucontext_t>()
                     .as_mut()
                     .and_then(registers),
-                fault: info.map(|info| info.si_addr() as usize),
+                fault: info
+                    .filter(|_| is_fault)
+                    .map(|info| info.si_addr() as usize),
+                recurs: info.is_some()
+                    && (is_fault || [libc::SIGILL, libc::SIGFPE].contains(&signal)),
             }
         }
     }

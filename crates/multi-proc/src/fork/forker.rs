@@ -140,8 +140,11 @@ impl Forker {
 
         let capture = self.terms.options.capture_output.map(Output::new);
         let (output, pipe) = capture.transpose()?.unzip();
-        // Here it is read once for all forks.
+        // Here these are done once for all forks.
         crash::traces_panics();
+        if self.terms.options.memory_limit.is_some() {
+            crash::load_names_for_std();
+        }
 
         let gate = self.close_gate()?;
         // With this held, no thread that has been vouched for can be printing. On macOS the child

@@ -8,7 +8,7 @@ use crate::child::Terms;
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::link::{Listening, Message, Tag};
 use crate::options::Options;
-use crate::set::{Client, Reply, State, WorkerSet, drop_last};
+use crate::set::{Client, Reply, State, TICK, WorkerSet, drop_last};
 use multi_core::backend::{Failure, Label, Report, Roll, Setback, Task, attempt};
 use multi_runtime::{Lock, offload};
 use std::collections::BTreeMap;
@@ -264,17 +264,23 @@ impl Supervised for Owner {
         let client = self.client()?;
         // First, so that a worker which is added from now on enrols it again.
         self.is_enrolled.store(false, SeqCst);
-        let (stirred, due, size) = client
-            .set
-            .with(|state| (state.catch_up(), state.due, state.size()));
-        let (now, has_mail) = (clock::now(), client.mailbox.has_mail());
+        let now = clock::now();
+        let (stirred, due, size, length) = client.set.with(|state| {
+            (
+                state.catch_up(),
+                state.due,
+                state.size(),
+                state.tick_length(now),
+            )
+        });
+        let (tick, has_mail) = (now + length.unwrap_or(TICK), client.mailbox.has_mail());
         let is_away = self.seen_at.load(Relaxed).saturating_add(ERRAND) < now;
         let due = match (is_away, stirred) {
             // The caller keeps the time itself, and should it leave, the next tick takes over.
-            (false, _) => NEVER,
+            (false, _) => tick,
             // A long message flows only as fast as it is read.
             (true, true) => now,
-            (true, false) => due,
+            (true, false) => due.min(tick),
         };
         if has_mail && is_away && !self.ledger.lock().settling {
             // A user's callback or destructor may block, which must not hold up kills.

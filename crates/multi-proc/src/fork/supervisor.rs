@@ -1,7 +1,6 @@
 //! One thread that looks after every set of forked workers while its owner is busy in its own code.
 //!
-//! These workers have no descriptor to wake it by. So it ticks while any of them lives, and a tick
-//! costs the same for any number.
+//! These workers have no descriptor to wake it by. So it ticks while any of them lives.
 
 use crate::clock::{self, MILLISECOND, Moment};
 use crate::set::TICK;
@@ -10,7 +9,7 @@ use multi_runtime::{LocalEvent, Lock, PerProcess, idle, spawn_daemon};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// The shortest pause.
 const BRISK: u64 = MILLISECOND / 10;
@@ -18,7 +17,7 @@ const BRISK: u64 = MILLISECOND / 10;
 static SUPERVISOR: PerProcess<Supervisor> = PerProcess::new();
 
 pub(super) trait Supervised: Send + Sync {
-    /// Does what is due, and says when more is. `None` if it needs no more looking after.
+    /// Does what is due, and says when to come back. `None` if it needs no more looking after.
     fn look_after(self: Arc<Self>) -> Option<Moment>;
 }
 
@@ -69,13 +68,16 @@ impl Supervisor {
             });
             pause = due
                 .saturating_sub(clock::now())
-                .clamp(BRISK, (2 * pause).min(TICK));
-            let sleep = || match is_empty {
-                true => drop(
-                    self.event
-                        .sleep_until(None, || self.has_enrolled.load(Relaxed)),
-                ),
-                false => std::thread::sleep(Duration::from_nanos(pause)),
+                .clamp(BRISK, if due == clock::NEVER { TICK } else { 2 * pause });
+            let time = Duration::from_nanos(pause);
+            let until = (!is_empty).then(|| Instant::now() + time);
+            let sleep = || match is_empty || pause > TICK {
+                true => {
+                    _ = self
+                        .event
+                        .sleep_until(until, || self.has_enrolled.load(Relaxed))
+                }
+                false => std::thread::sleep(time),
             };
             // SAFETY: no lock is held, and this only reads an atomic and sleeps.
             unsafe { idle(sleep) };

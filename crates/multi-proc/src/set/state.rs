@@ -23,8 +23,12 @@ use std::task::Waker;
 pub(crate) const TICK: u64 = 10 * MILLISECOND;
 /// How many workers one tick asks the OS about, so that it costs the same for any number.
 const SWEPT: usize = 8;
-/// How many have their memory checked, besides those that are growing.
-const WATCHED: usize = 3;
+/// The OS takes longer to answer about more children. So while nothing happens, a large set's ticks
+/// draw apart, to this much for each worker, and at most that.
+const QUIET_TICK: (u64, u64) = (3 * MILLISECOND / 10, 20 * TICK);
+/// How many workers one tick checks the memory of, besides those that are growing, and how many of
+/// them may have run since their last check, which costs far more.
+const WATCHED: (usize, usize) = (24, 3);
 /// Idle workers that have left a job in the queue for this many ticks are replaced.
 const STUCK: u32 = 100;
 
@@ -56,6 +60,8 @@ pub(crate) struct State {
 #[derive(Default)]
 struct Tick {
     next: Moment,
+    /// When a worker last sent something, came or went.
+    stirred_at: Moment,
     /// The slot at which the next sweep starts.
     slot: usize,
     /// The slot whose turn it is to have its memory checked.
@@ -103,6 +109,9 @@ impl State {
         if self.jobs.failed > failed && (self.rules.one_job || self.rules.heeded) && self.sweep(now)
         {
             stirred |= self.read(now);
+        }
+        if stirred || self.changed {
+            self.tick.stirred_at = now;
         }
         self.assign_claims();
         let dismiss = self.closed && self.jobs.live().next().is_none();
@@ -214,8 +223,12 @@ impl State {
         };
         self.jobs.fill(most);
         self.wake_workers(self.jobs.queued.all());
-        if self.jobs.open > 0 && !self.rules.one_job {
-            self.due = self.due.min(now + self.beat());
+        let is_starting = |it: &Worker| it.ready_at.is_none();
+        let watches = || self.rules.options.memory_limit.is_some() && self.all().any(is_starting);
+        if (self.jobs.open > 0 || watches()) && !self.rules.one_job {
+            self.due = self
+                .due
+                .min(now + self.tick_length(now).unwrap_or(self.beat()));
         }
     }
 
@@ -223,6 +236,16 @@ impl State {
     pub fn beat(&self) -> u64 {
         let timeout = self.rules.timing.task_timeout;
         timeout.map_or(TICK, |it| clock::after(0, it).clamp(MILLISECOND, TICK))
+    }
+
+    /// How long until the next tick, if that may be more than [`TICK`].
+    pub fn tick_length(&self, now: Moment) -> Option<u64> {
+        let timeout = self.rules.timing.task_timeout;
+        let length = (self.size() as u64 * QUIET_TICK.0)
+            .min(QUIET_TICK.1)
+            .min(now.saturating_sub(self.tick.stirred_at))
+            .min(timeout.map_or(NEVER, |it| clock::after(0, it)));
+        (length > TICK && (self.unclaimed() == 0 || self.busy() == self.size())).then_some(length)
     }
 
     /// Those that have replied last go first: they are warm, and the others can reach their
@@ -292,20 +315,20 @@ impl State {
 
     /// Checks the memory of a few busy workers in turn, and of each that was growing.
     fn watch_memory(&mut self, now: Moment) {
-        let (len, mut turns) = (self.workers.len(), WATCHED);
+        let (len, (mut turns, mut readings)) = (self.workers.len(), WATCHED);
         for slot in (self.tick.watched..).take(len).map(|slot| slot % len) {
-            let Some(worker) = &mut self.workers[slot] else {
-                continue;
-            };
-            if (turns > 0 || worker.is_growing)
+            let has_turn = turns > 0 && readings > 0;
+            if let Some(worker) = &mut self.workers[slot]
+                && (has_turn || worker.is_growing)
                 && !worker.life.is_ending()
                 && !worker.header().is_free()
             {
-                if turns > 0 {
-                    (turns, self.tick.watched) = (turns - 1, slot + 1);
-                }
-                worker.check_memory(now, &self.rules);
+                let has_run = worker.check_memory(now, &self.rules);
                 self.due *= u64::from(!worker.life.is_ending());
+                if has_turn {
+                    (turns, readings) = (turns - 1, readings - usize::from(has_run));
+                    self.tick.watched = slot + 1;
+                }
             }
         }
     }
@@ -373,6 +396,7 @@ impl State {
     /// Adds a job of `source`. It reaches the workers with the next `dispatch` or `step`.
     #[inline]
     pub fn push(&mut self, source: u64, job: Job) {
+        self.due = self.due.min(self.tick.next + TICK);
         match self.staffing.refusal() {
             None => self.jobs.push(source, job),
             Some(refusal) => self.fail(source, refusal.of(job.head.index)),

@@ -19,6 +19,7 @@ use nix::sys::signal::Signal;
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::time::Duration;
 
 /// The first pause between two looks at a process that should end.
 const GLANCE: u64 = MILLISECOND / 20;
@@ -64,6 +65,7 @@ pub(super) struct Worker {
     /// Its memory at the last check, and whether that was more than at the one before.
     resident: u64,
     pub is_growing: bool,
+    cpu_time: Option<Duration>,
 }
 
 impl Worker {
@@ -98,6 +100,7 @@ impl Worker {
             was_asked: false,
             resident: 0,
             is_growing: false,
+            cpu_time: None,
         }
     }
 
@@ -331,16 +334,24 @@ impl Worker {
         self.on(Event::Ordered(order), now, rules);
     }
 
-    /// Kills it if it has touched more memory than it may.
-    pub fn check_memory(&mut self, now: Moment, rules: &Rules) {
-        let ceiling = self.header().ceiling.load(Relaxed);
-        let memory = (ceiling > 0).then(|| sys::memory_of(self.process.pid()));
-        let resident = memory.and_then(Result::ok).map_or(0, |it| it.resident);
+    /// Kills it if it has touched more memory than it may. False if it has not run since the last
+    /// check, so that there was nothing to read.
+    pub fn check_memory(&mut self, now: Moment, rules: &Rules) -> bool {
+        let (pid, ceiling) = (self.process.pid(), self.header().ceiling.load(Relaxed));
+        self.is_growing = false;
+        let cpu_time = sys::cpu_time_of(pid);
+        if ceiling == 0
+            || mem::replace(&mut self.cpu_time, cpu_time).is_some_and(|it| Some(it) == cpu_time)
+        {
+            return false;
+        }
+        let resident = sys::memory_of(pid).map_or(0, |it| it.resident);
         self.is_growing = mem::replace(&mut self.resident, resident) < resident;
         // The worker raises its ceiling before it takes a buffer, and lowers it afterwards.
         if resident > ceiling.max(self.header().ceiling.load(Relaxed)) {
             self.obey(Order::Kill(Why::Memory), None, now, rules);
         }
+        true
     }
 
     /// What is known of its end. Call it once, when it has been reaped.
@@ -375,6 +386,6 @@ impl Worker {
         crash::IS_ON
             && matches!(self.life, Life::Stopping { .. })
             && matches!(why, Why::Overdue { late } if late || self.is_past_deadline(now))
-            && !self.link.record().is_begun()
+            && !self.link.record().is_dying()
     }
 }

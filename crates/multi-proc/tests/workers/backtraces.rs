@@ -180,6 +180,47 @@ fn a_tasks_own_fault_handler_keeps_working(way: Way) {
     assert_eq!(results.map(Result::unwrap), [7; 3]);
 }
 
+/// As signal-hook and tokio do, it calls the handler that was there before.
+fn a_tasks_handler_that_calls_the_earlier_one_keeps_its_signal(way: Way) {
+    static EARLIER: AtomicUsize = AtomicUsize::new(0);
+    type Handler = extern "C" fn(i32, *mut libc::siginfo_t, *mut libc::c_void);
+    extern "C" fn chain(signal: i32, info: *mut libc::siginfo_t, context: *mut libc::c_void) {
+        // SAFETY: the task has stored a handler of this type.
+        unsafe {
+            std::mem::transmute::<usize, Handler>(EARLIER.load(Relaxed))(signal, info, context)
+        }
+    }
+    let [result] = way.run([()], |_, ()| {
+        use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
+        let action = SigAction::new(
+            SigHandler::SigAction(chain),
+            SaFlags::SA_SIGINFO,
+            SigSet::empty(),
+        );
+        // SAFETY: the handler only calls the library's.
+        let SigHandler::SigAction(earlier) =
+            unsafe { sigaction(Signal::SIGXCPU, &action) }?.handler()
+        else {
+            anyhow::bail!("there was no handler")
+        };
+        EARLIER.store(earlier as usize, Relaxed);
+        Ok(raise(Signal::SIGXCPU)?)
+    });
+    result.unwrap();
+}
+
+fn a_fault_that_was_survived_is_not_blamed_for_a_time_out(way: Way) {
+    let way = way.task_timeout(ample()).grace(BRIEF);
+    let [result] = way.run([()], |_, ()| -> anyhow::Result<()> {
+        // std's handler takes it for a fault that will come again, and returns.
+        nix::sys::signal::raise(nix::sys::signal::SIGSEGV)?;
+        hang()
+    });
+    let error = result.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::TimedOut, "{error:?}");
+    assert_names(&error, "support::hang");
+}
+
 fn the_hosts_fault_handler_keeps_working() {
     install_write_barrier();
     let [fine, fault, killed] = Way::new(Kind::Map).run([0, 1, 2], |_, n| {
@@ -402,6 +443,8 @@ pub fn cases() -> Vec<Case> {
         a_callers_deadline_gets_a_backtrace_too,
         a_crash_in_on_start_has_one,
         a_tasks_own_fault_handler_keeps_working,
+        a_tasks_handler_that_calls_the_earlier_one_keeps_its_signal,
+        a_fault_that_was_survived_is_not_blamed_for_a_time_out,
         a_copy_that_a_task_forks_leaves_no_backtrace,
         a_nested_crash_arrives_with_its_backtrace,
     ];

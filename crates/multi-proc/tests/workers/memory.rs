@@ -124,6 +124,44 @@ fn a_value_that_can_stop_its_group_counts_once() {
     assert_eq!(values.unwrap()[0].len(), 50 * MB);
 }
 
+fn a_large_value_from_the_snapshot_does_not_count_while_it_is_sent() {
+    struct Borrowed(std::borrow::Cow<'static, [u8]>);
+    impl serde::Serialize for Borrowed {
+        fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+            to.serialize_bytes(&self.0)
+        }
+    }
+    impl<'de> serde::Deserialize<'de> for Borrowed {
+        fn deserialize<D: serde::Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+            ByteBuf::deserialize(from).map(|bytes| Self(bytes.into_vec().into()))
+        }
+    }
+    let bytes: &[u8] = vec![7; 150 * MB].leak();
+    let backend = Processes::new()
+        .memory_limit(32 * MB)
+        .until(Until::FirstError);
+    let values = backend.scope(|g| g.spawn(|_| Ok(Borrowed(bytes.into()))));
+    assert!(values.unwrap()[0].0 == bytes);
+}
+
+fn a_worker_that_ends_a_task_above_it_costs_the_next_nothing() {
+    let builder = Pool::builder().workers(1).memory_limit(2 * MB);
+    let results = builder
+        .build()
+        .unwrap()
+        .map(&Context::new(), [true, false], |_, eats| {
+            if eats {
+                lift_the_kernels_limit();
+                black_box(vec![1_u8; 40 * MB].leak());
+            }
+            // Only the second is sure to be looked at.
+            thread::sleep(Duration::from_millis(if eats { 0 } else { 100 }));
+            Ok(())
+        });
+    assert!(blames_the_limit(results[0].as_ref().unwrap_err()));
+    results[1].as_ref().unwrap();
+}
+
 fn leaks_that_add_up_name_the_remedy() {
     let leak = |_: &Context, ()| {
         black_box(vec![1_u8; 10 * MB].leak());
@@ -148,8 +186,15 @@ fn panic_and_then_eat() {
     for kind in crate::way::Kind::ALL {
         let results = Way::new(kind)
             .memory_limit(32 * MB)
-            .run([0, 0, 16, 16, 48], |_, size| {
-                assert!(size > 0);
+            .run([1, 0, 16, 16, 48], |_, size| {
+                assert!(size != 0);
+                // This prints the error's backtrace before the panic begins.
+                black_box(if size == 1 {
+                    Err(anyhow::anyhow!("no"))
+                } else {
+                    Ok(())
+                })
+                .unwrap();
                 let heap = black_box(vec![1_u8; size * MB]);
                 if size > 32 { hang() } else { Ok(heap.len()) }
             });
@@ -186,6 +231,8 @@ pub fn cases() -> Vec<Case> {
     ];
     all.extend(cases![
         a_value_that_can_stop_its_group_counts_once,
+        a_large_value_from_the_snapshot_does_not_count_while_it_is_sent,
+        a_worker_that_ends_a_task_above_it_costs_the_next_nothing,
         leaks_that_add_up_name_the_remedy,
         printing_a_backtrace_does_not_count,
     ]);
