@@ -1,4 +1,5 @@
-//! What a message through a `Chan` costs.
+//! What a message costs in the codec and the ring alone: one thread is at both ends, so nobody
+//! waits. `cargo xtask bench` times everything that involves the scheduler.
 
 use divan::Bencher;
 use divan::counter::BytesCount;
@@ -11,7 +12,6 @@ fn main() {
     divan::main();
 }
 
-/// The codec and the ring alone: one thread is at both ends, so nobody waits.
 #[divan::bench(args = SIZES)]
 fn send_and_recv(bencher: Bencher, size: usize) {
     let chan = Chan::<ByteBuf>::new().unwrap();
@@ -20,26 +20,4 @@ fn send_and_recv(bencher: Bencher, size: usize) {
         chan.send(&message).unwrap();
         assert_eq!(chan.recv().unwrap().len(), size);
     });
-}
-
-/// To another process and back.
-#[divan::bench(args = SIZES, min_time = 0.2)]
-fn round_trip(bencher: Bencher, size: usize) {
-    let [there, back] = [(); 2].map(|()| Chan::<ByteBuf>::new().unwrap());
-    let message = ByteBuf::from(vec![7; size]);
-    let echoed = Processes::new().scope(|g| {
-        g.spawn(|_| {
-            while let Ok(message) = there.recv() {
-                back.send(&message)?;
-            }
-            Ok(())
-        });
-        let ended = g.done();
-        bencher.counter(BytesCount::new(2 * size)).bench_local(|| {
-            there.send(&message).unwrap();
-            assert_eq!(back.recv_until(&ended).unwrap().len(), size);
-        });
-        there.close();
-    });
-    echoed.unwrap();
 }

@@ -14,6 +14,8 @@ pub mod data;
 pub mod foreign;
 #[cfg(feature = "peers")]
 pub mod gzip;
+#[cfg(all(feature = "iceoryx2", target_os = "linux"))]
+pub mod iceoryx2;
 #[cfg(feature = "peers")]
 pub mod ipc_channel;
 pub mod pipe;

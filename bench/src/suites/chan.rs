@@ -40,6 +40,8 @@ fn pair<M: Message>(name: &str, per: Per, work: Messages, target: f64) -> Row {
 
 /// Only for numbers: of anything larger, crossbeam-channel moves just the pointer.
 fn and_threads(row: Row, work: Messages) -> Row {
+    #[cfg(all(feature = "iceoryx2", target_os = "linux"))]
+    let row = row.beside(Contender::other("iceoryx2", iceoryx2::pair, work), Report);
     let ours = Contender::ours(ON_THREADS, chan::pair::<Threads, u64>, work);
     beside_crossbeam(row, ours, peer!(CROSSBEAM, crossbeam::pair, work))
 }

@@ -67,8 +67,10 @@ impl Lifeline {
     }
 
     fn die_if_orphaned(self) {
-        // A parent in another pid namespace shows as 0.
-        if ![self.parent, 0].contains(&getppid().as_raw()) {
+        let now = getppid().as_raw();
+        // A parent in another pid namespace shows as 0. On macOS a debugger that attaches becomes
+        // the parent, and only process 1 adopts orphans.
+        if ![self.parent, 0].contains(&now) && (cfg!(target_os = "linux") || now == 1) {
             self.die();
         }
     }

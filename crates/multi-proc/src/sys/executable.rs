@@ -55,7 +55,9 @@ fn identity(path: &std::path::Path) -> io::Result<[u64; 5]> {
 fn path() -> io::Result<PathBuf> {
     use std::os::unix::ffi::OsStrExt;
     let here = (path as fn() -> io::Result<PathBuf>) as usize;
-    let maps = fs::read("/proc/self/maps")?;
+    // Its size is not known, and each read makes the kernel start over.
+    let mut maps = Vec::with_capacity(16 << 10);
+    io::Read::read_to_end(&mut fs::File::open("/proc/self/maps")?, &mut maps)?;
     let mapped = maps.split(|&byte| byte == b'\n').find_map(|line| {
         let mut fields = line.splitn(6, |&byte| byte == b' ');
         let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;

@@ -40,7 +40,7 @@ pub fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
         let kills: u64 = rows.iter().map(|(_, it)| it.totals.kills.get()).sum();
         violated()
             || flags.kills.is_some_and(|goal| kills >= goal)
-            || flags.time.is_some_and(|time| began.elapsed() >= time)
+            || flags.time().is_some_and(|time| began.elapsed() >= time)
     };
     thread::scope(|scope| {
         for stage in stages {

@@ -17,7 +17,8 @@ mod scenario;
 mod seats;
 mod storm;
 
-use flags::Request;
+use clap::Parser;
+use flags::Flags;
 use std::io::{self, Write};
 use std::process::ExitCode;
 use std::{env, fmt};
@@ -37,15 +38,13 @@ fn run() -> anyhow::Result<ExitCode> {
     if env::var_os(board::VARIABLE).is_some() {
         return host::run().map(|()| ExitCode::SUCCESS);
     }
-    let args = env::args_os().skip(1);
-    match flags::parse(args.map(|arg| arg.to_string_lossy().into_owned())) {
-        Ok(Request::Run(flags)) => director::run(&flags),
-        Ok(Request::Help) => {
-            io::stdout().write_all(flags::HELP.as_bytes())?;
-            Ok(ExitCode::SUCCESS)
-        }
+    match Flags::try_parse() {
+        Ok(flags) => director::run(&flags),
+        Err(help) if !help.use_stderr() => help.exit(),
         Err(misuse) => {
-            complain(format_args!("error: {misuse}"));
+            let text = misuse.to_string();
+            let first = text.lines().next().unwrap_or_default();
+            complain(format_args!("{first}; see `cargo xtask chaos --help`"));
             Ok(ExitCode::from(2))
         }
     }

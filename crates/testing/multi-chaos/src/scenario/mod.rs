@@ -15,7 +15,7 @@ use multi_proc::{Context, Stream};
 use std::ops::Range;
 use std::time::Duration;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scenario {
     Group,
     Map,
