@@ -78,7 +78,34 @@ pub(crate) fn keep_later_exit_handlers() {
 /// Ends the process after its tasks' exit handlers and this thread's thread-local destructors.
 pub(super) fn exit_in_good_order() -> ! {
     IN_GOOD_ORDER.store(true, Relaxed);
+    #[cfg(target_env = "musl")]
+    exit_after_thread_locals();
     std::process::exit(0)
+}
+
+/// musl runs a thread's destructors only when the thread itself ends. It does so in four rounds, of
+/// which std needs two. This returns only if there is no key left.
+#[cfg(target_env = "musl")]
+fn exit_after_thread_locals() {
+    use std::ptr::{null_mut, without_provenance};
+    static KEY: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
+    extern "C" fn next_round(round: *mut libc::c_void) {
+        if round.addr() == 4 {
+            std::process::exit(0);
+        }
+        // SAFETY: the key exists, and its value is only a number.
+        unsafe {
+            libc::pthread_setspecific(KEY.load(Relaxed), without_provenance(round.addr() + 1))
+        };
+    }
+    // SAFETY: the call writes one key. musl does not unwind, and the process exits before this
+    // thread is gone, so its stack stays valid as it does in `exit`.
+    unsafe {
+        if libc::pthread_key_create(KEY.as_ptr(), Some(next_round)) == 0 {
+            next_round(null_mut());
+            libc::pthread_exit(null_mut());
+        }
+    }
 }
 
 /// Writes the profile of a build with `-C instrument-coverage`, whose own exit handler is early.

@@ -111,9 +111,10 @@ impl Interrupted {
                 visit(*pc);
             }
             let mut is_past_handler = false;
-            walk(&mut |address| {
+            walk_past_handler(pc, &mut |address| {
                 let go_on = !is_past_handler || visit(address);
-                is_past_handler |= address + 1 == *pc;
+                // The interrupted address may come as it is, or as a return address.
+                is_past_handler |= address + 1 == *pc || address == *pc;
                 go_on
             });
             if !is_past_handler {
@@ -124,12 +125,55 @@ impl Interrupted {
     }
 }
 
+/// As [`walk`], in a signal's handler. Here the unwinder finds the interrupted code by itself.
+#[cfg(not(all(target_env = "musl", target_arch = "x86_64")))]
+unsafe fn walk_past_handler(_pc: *mut usize, visit: Visitor<'_>) {
+    walk(visit);
+}
+
+/// As [`walk`], in a signal's handler. musl does not tell the unwinder what lies beyond one, so this
+/// walks from inside a frame that claims the interrupted code as its caller.
+///
+/// # Safety
+///
+/// `pc` must be the place of that register in the signal's context.
+#[cfg(all(target_env = "musl", target_arch = "x86_64"))]
+unsafe fn walk_past_handler(pc: *mut usize, mut visit: Visitor<'_>) {
+    extern "C" fn enter(visit: &mut Visitor<'_>) {
+        walk(*visit);
+    }
+    // The offsets are those of `gregs`, counted back from `REG_RIP`.
+    #[unsafe(naked)]
+    unsafe extern "C" fn in_frame(visit: &mut Visitor<'_>, pc: *mut usize) {
+        std::arch::naked_asm!(
+            ".cfi_startproc",
+            "push [rsi];      .cfi_offset rip, -16",
+            // A return address lies after the start of its instruction.
+            "inc qword ptr [rsp]",
+            "push [rsi - 8];  .cfi_offset rsp, -24",
+            "push [rsi - 40]; .cfi_offset rbx, -32",
+            "push [rsi - 48]; .cfi_offset rbp, -40",
+            "push [rsi - 72]; .cfi_offset r15, -48",
+            "push [rsi - 80]; .cfi_offset r14, -56",
+            "push [rsi - 88]; .cfi_offset r13, -64",
+            "push [rsi - 96]; .cfi_offset r12, -72",
+            "sub rsp, 8;      .cfi_def_cfa_offset 80",
+            "call {enter}",
+            "add rsp, 72",
+            "ret; .cfi_endproc",
+            enter = sym enter,
+        )
+    }
+    // SAFETY: it only reads the context, and calls `enter` on an aligned stack.
+    unsafe { in_frame(&mut visit, pc) };
+}
+
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 fn registers(context: &mut libc::ucontext_t) -> Option<Registers> {
-    let all = &mut context.uc_mcontext.gregs;
+    let all = (&raw mut context.uc_mcontext.gregs).cast::<usize>();
     Some(Registers {
-        pc: (&raw mut all[libc::REG_RIP as usize]).cast(),
-        sp: (&raw mut all[libc::REG_RSP as usize]).cast(),
+        pc: all.wrapping_add(libc::REG_RIP as usize),
+        sp: all.wrapping_add(libc::REG_RSP as usize),
         link: None,
     })
 }

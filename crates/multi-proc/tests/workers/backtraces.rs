@@ -77,9 +77,18 @@ fn a_stack_overflow_on_any_thread_is_named_once(way: Way) {
         true => Ok(thread::spawn(|| dive(0)).join().unwrap()),
         false => Ok(dive(0)),
     });
-    for error in results.map(Result::unwrap_err) {
-        // std's handler still has its say.
-        assert_crash(&error, SIGABRT, "backtraces::dive");
+    // std's handler still has its say. With musl it does not know where the main stack ends.
+    let on_main = if cfg!(target_env = "musl") {
+        SIGSEGV
+    } else {
+        SIGABRT
+    };
+    for (error, signal) in results
+        .map(Result::unwrap_err)
+        .into_iter()
+        .zip([on_main, SIGABRT])
+    {
+        assert_crash(&error, signal, "backtraces::dive");
         assert_names(&error, " times)");
         assert!(error.backtrace().unwrap().lines().count() < 30, "{error:?}");
     }

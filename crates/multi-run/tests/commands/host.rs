@@ -62,7 +62,7 @@ fn too_few_descriptors_are_an_error_and_none_leaks() {
         assert_eq!(open(), before);
         assert_no_children();
         result
-            .inspect_err(|it| assert!(it.to_string().contains("Too many open files"), "{it}"))
+            .inspect_err(|it| assert!(it.to_string().contains("(os error 24)"), "{it}"))
             .is_ok()
     });
     assert!(first_success > Some(0));
