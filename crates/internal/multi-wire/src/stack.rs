@@ -11,14 +11,34 @@ thread_local! {
 /// coroutine's.
 #[inline(never)]
 pub(crate) fn left() -> Option<usize> {
-    let marker = 0u8;
-    let here = std::ptr::from_ref(std::hint::black_box(&marker)).addr();
+    let here = pointer();
     let (low, high) = BOUNDS.get().unwrap_or_else(|| {
         let found = bounds(here).unwrap_or_default();
         BOUNDS.set(Some(found));
         found
     });
     (low..high).contains(&here).then(|| here - low)
+}
+
+/// The address of a local would not do: AddressSanitizer keeps those on its heap.
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
+#[inline(always)]
+fn pointer() -> usize {
+    let here;
+    // SAFETY: it only copies a register.
+    unsafe {
+        #[cfg(target_arch = "x86_64")]
+        std::arch::asm!("mov {}, rsp", out(reg) here, options(nomem, preserves_flags));
+        #[cfg(target_arch = "aarch64")]
+        std::arch::asm!("mov {}, sp", out(reg) here, options(nomem, preserves_flags));
+    }
+    here
+}
+
+#[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+#[inline(always)]
+fn pointer() -> usize {
+    std::ptr::from_ref(std::hint::black_box(&0_u8)).addr()
 }
 
 #[cfg(target_os = "linux")]
