@@ -10,6 +10,7 @@ use crate::child::{Call, Jobs};
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::link::{JobHead, Listening, Message, Tag};
 use crate::set::{Client, Job, Reply, State};
+use crate::sys::Watermark;
 use multi_core::backend::{Collect, Dispatch, Label, Map, Setback, attempt};
 use multi_core::{Context, TaskError};
 use multi_runtime::discard_each;
@@ -23,6 +24,9 @@ use std::time::Duration;
 const OFFERED: usize = 8192;
 /// What each of those adds to a fork, after which the parent has to copy the pages that it writes.
 const COPY: Duration = Duration::from_nanos(500);
+
+/// How many items are read between two looks at the descriptors.
+const BETWEEN_LOOKS: usize = 16;
 
 pub(super) struct Forks<I, F> {
     owner: Held,
@@ -39,6 +43,8 @@ pub(super) struct Forks<I, F> {
     /// Whether the map has been told that there is no room, and waits for some.
     is_full: Cell<bool>,
     cost: Cell<Duration>,
+    /// For items that may hold descriptors.
+    watermark: Option<Watermark>,
 }
 
 struct Items<I> {
@@ -90,6 +96,7 @@ where
             batch: Cell::new(1),
             is_full: Cell::new(false),
             cost: Cell::new(Duration::from_micros(25)),
+            watermark: std::mem::needs_drop::<I>().then(Watermark::new).flatten(),
         }
     }
 
@@ -186,8 +193,14 @@ where
     fn has_room(&self) -> bool {
         let is_free = |state: &mut State| state.unclaimed() == 0 && state.size() < self.workers;
         self.is_whole
-            || self.batch.get() > 1
+            || (self.batch.get() > 1 && !self.lacks_descriptors())
             || self.owner.client().is_none_or(|it| it.set.with(is_free))
+    }
+
+    /// The slower a fork is, the further ahead items are read. If they are files, that must end.
+    fn lacks_descriptors(&self) -> bool {
+        let is_due = self.items.borrow().end().is_multiple_of(BETWEEN_LOOKS);
+        is_due && self.watermark.is_some_and(Watermark::is_reached)
     }
 }
 

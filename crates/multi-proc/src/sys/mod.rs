@@ -3,6 +3,7 @@
 //! `--cfg multi_portable` makes Linux take the paths that macOS takes, where it has them.
 
 mod constructors;
+mod descriptors;
 mod executable;
 #[cfg(all(target_os = "linux", not(multi_portable)))]
 mod pidfd;
@@ -15,6 +16,7 @@ mod system;
 mod wait;
 
 pub(crate) use constructors::run_constructors_after;
+pub(crate) use descriptors::Watermark;
 pub(crate) use executable::{Executable, is_in_executable};
 pub(crate) use pidfd::{die_with_parent_thread, open as open_pidfd};
 pub(crate) use process::{Process, any_zombie};

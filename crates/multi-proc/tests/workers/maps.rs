@@ -95,6 +95,27 @@ fn a_pool_reads_an_endless_input_as_it_goes() {
     assert_eq!(seen, read.get());
 }
 
+/// Beside such a start, items of a millisecond are quick, and are read far ahead.
+fn open_files_do_not_run_out_when_a_fork_is_slow() {
+    let pause = |millis| std::thread::sleep(std::time::Duration::from_millis(millis));
+    crate::support::set_limit(libc::RLIMIT_NOFILE as _, 256);
+    let backend = Processes::new().limit(4).on_start(move || {
+        pause(20);
+        Ok(())
+    });
+    let files = (0..1500).map(|_| fs::File::open("/dev/null").unwrap());
+    let task = |_: &Context, _file| {
+        pause(1);
+        Ok(fs::File::open("/dev/null").map(drop)?)
+    };
+    let mut count = 0;
+    backend.map_each(files, task, |outcome| {
+        outcome.result.unwrap();
+        count += 1;
+    });
+    assert_eq!(count, 1500);
+}
+
 pub fn cases() -> Vec<Case> {
     cases![
         a_forked_workers_death_costs_exactly_its_item,
@@ -102,6 +123,7 @@ pub fn cases() -> Vec<Case> {
         a_map_forks_once_for_each_worker,
         items_behind_a_stuck_one_go_to_another_worker,
         items_need_no_serde,
+        open_files_do_not_run_out_when_a_fork_is_slow,
         a_pool_reads_an_endless_input_as_it_goes,
     ]
 }
