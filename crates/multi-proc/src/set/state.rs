@@ -28,7 +28,7 @@ const SWEPT: usize = 8;
 const QUIET_TICK: (u64, u64) = (3 * MILLISECOND / 10, 20 * TICK);
 /// How many workers one tick checks the memory of, besides those that are growing, and how many of
 /// them may have run since their last check, which costs far more.
-const WATCHED: (usize, usize) = (24, 3);
+const WATCHED: (usize, usize) = (16, 3);
 /// Idle workers that have left a job in the queue for this many ticks are replaced.
 const STUCK: u32 = 100;
 
