@@ -50,11 +50,14 @@ fn allow_cpu(time: Duration) -> io::Result<()> {
         .saturating_sub(Duration::from_millis(50))
         .as_secs()
         .saturating_add(1);
-    // The kernel turns it into nanoseconds, where a larger number would wrap.
     let (_, hard) = getrlimit(RLIMIT_CPU)?;
-    Ok(setrlimit(
-        RLIMIT_CPU,
-        seconds.min(u32::MAX.into()).min(hard),
-        hard,
-    )?)
+    // The kernel turns it into nanoseconds, where a larger number would wrap.
+    let seconds = seconds.min(u32::MAX.into()).min(hard);
+    setrlimit(RLIMIT_CPU, seconds, hard)?;
+    // A sandbox may say that it has set a limit, and not have.
+    if getrlimit(RLIMIT_CPU)?.0 == seconds {
+        return Ok(());
+    }
+    let message = "this system ignores the limit, so leave it out";
+    Err(io::Error::new(io::ErrorKind::Unsupported, message))
 }
