@@ -191,7 +191,11 @@ where
 
     /// A slow input may block, so its next item is read only when a worker can start on it.
     fn has_room(&self) -> bool {
-        let is_free = |state: &mut State| state.unclaimed() == 0 && state.size() < self.workers;
+        let is_free = |state: &mut State| {
+            let items = self.items.borrow();
+            // An item that the set has not heard of waits for a worker too.
+            items.offered == items.end() && state.unclaimed() == 0 && state.size() < self.workers
+        };
         self.is_whole
             || (self.batch.get() > 1 && !self.lacks_descriptors())
             || self.owner.client().is_none_or(|it| it.set.with(is_free))
