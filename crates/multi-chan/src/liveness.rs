@@ -69,10 +69,8 @@ impl Liveness {
 
     #[inline(never)]
     fn hold_byte(&self, file: &Attachment) -> HeldToken {
-        let byte = file.locked_byte(|| new_token(self.file()));
-        let token = byte
-            .as_ref()
-            .map_or_else(|| new_token(None), |it| it.number);
+        let (token, byte) = file.locked_byte(|| new_token(self.file())).unzip();
+        let token = token.unwrap_or_else(|| new_token(None));
         HeldToken { token, byte }
     }
 

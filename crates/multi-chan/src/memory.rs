@@ -153,7 +153,7 @@ impl Memory {
 
     fn read_long(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
         let count = len.div_ceil(WORD);
-        multi_wire::reserve_to_fill(out, count * WORD);
+        multi_runtime::reserve_to_fill(out, count * WORD);
         let space = &mut out.spare_capacity_mut().as_chunks_mut().0[..count];
         let to_end = &self.words()[self.index(offset)..];
         match space.split_at_mut_checked(to_end.len()) {

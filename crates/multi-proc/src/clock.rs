@@ -11,7 +11,12 @@ pub(crate) const NEVER: Moment = u64::MAX;
 pub(crate) const MILLISECOND: u64 = 1_000_000;
 
 pub(crate) fn now() -> Moment {
-    sys::monotonic_nanos()
+    sys::nanos(sys::CLOCK)
+}
+
+/// A few milliseconds ago at most. It is several times cheaper than [`now`].
+pub(crate) fn recently() -> Moment {
+    sys::nanos(sys::COARSE_CLOCK)
 }
 
 pub(crate) fn after(moment: Moment, time: Duration) -> Moment {
@@ -50,8 +55,9 @@ impl Anchor {
         })
     }
 
+    #[inline]
     pub fn instant(self, moment: Moment) -> Option<Instant> {
-        let since = Duration::from_nanos(moment.saturating_sub(self.1));
-        self.0.checked_add(since).filter(|_| moment != NEVER)
+        let since = (moment != NEVER).then(|| moment.saturating_sub(self.1))?;
+        self.0.checked_add(Duration::from_nanos(since))
     }
 }

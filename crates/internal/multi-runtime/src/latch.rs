@@ -20,6 +20,7 @@ pub struct Latch {
 impl Latch {
     /// A latch that is set once `word` holds anything but `unset`, an even number. Another process
     /// may change the word, and must then wake it.
+    #[inline]
     pub fn shared(word: &'static AtomicU32, unset: u32) -> Self {
         Self {
             shared: Some((word, unset)),

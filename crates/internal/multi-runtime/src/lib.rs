@@ -11,6 +11,7 @@ mod daemon;
 mod event;
 pub mod futex;
 mod gate;
+mod large;
 mod latch;
 mod lock;
 #[cfg(loom)]
@@ -31,6 +32,7 @@ pub mod worker_group;
 pub use daemon::spawn_daemon;
 pub use event::{Event, LocalEvent};
 pub use gate::{ClosedGate, idle, thread_names};
+pub use large::{prefer_huge_pages, reserve_to_fill};
 pub use latch::Latch;
 pub use lock::{Lock, LockGuard};
 pub use offload::{discard, offload};

@@ -7,7 +7,6 @@ pub mod attach;
 pub mod codec;
 mod descriptor;
 pub mod file;
-mod large;
 mod mapping;
 pub mod relay;
 mod shared_bytes;
@@ -15,6 +14,5 @@ mod stack;
 
 pub use codec::CodecError;
 pub use descriptor::Descriptor;
-pub use large::reserve_to_fill;
 pub use mapping::Mapping;
 pub use shared_bytes::SharedBytes;

@@ -15,7 +15,7 @@ use crate::Mapping;
 use crate::attach::{self, Attachment, Kind, Reference, table};
 use crate::codec::carries_descriptors;
 use crate::file::{self, WriteOnce, seals};
-use crate::large::prefer_huge_pages;
+use multi_runtime::prefer_huge_pages;
 
 /// Plain bytes that are deserialized get a file from this size on. It is a multiple of any page.
 const WORTH_A_FILE: usize = 64 << 10;

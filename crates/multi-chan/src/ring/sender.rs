@@ -64,7 +64,7 @@ impl Ring {
         &self.header().lock
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn lock(&self, wait: Wait<'_>) -> Result<SendGuard<'_>, RingError> {
         let Some((taken, token)) = self
             .send_lock()
@@ -168,7 +168,7 @@ impl SendGuard<'_> {
     }
 
     /// Writes the rest of a frame whose bulk is in place, and makes it visible.
-    #[inline]
+    #[inline(always)]
     pub(super) fn publish(self, at: u64, frame: Frame, body: &[u8]) -> Result<(), RingError> {
         let ring = self.ring;
         let start = ring.layout.offset(at);
@@ -186,7 +186,7 @@ impl SendGuard<'_> {
 }
 
 impl Drop for SendGuard<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         self.ring.send_lock().release();
     }

@@ -11,6 +11,7 @@ use listeners::{Callback, Listener};
 use node::{Cancellation, Node};
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
 /// Tells work when to stop, and is its own cancel handle.
@@ -140,6 +141,11 @@ impl Context {
         self.0.cancelled.is_set()
     }
 
+    /// A word and the value that it holds until the context ends, with no pointer left to follow.
+    pub(crate) fn word(&self) -> (&AtomicU32, u32) {
+        self.0.cancelled.word()
+    }
+
     /// [`is_cancelled`](Self::is_cancelled), for use with `?`.
     ///
     /// # Errors
@@ -217,7 +223,19 @@ pub fn wake_on_cancel(context: &Context, wake: impl FnOnce() + Send + 'static) -
 }
 
 /// A context that another process cancels. That process keeps `deadline`; here it is only reported.
-pub fn remote_context(remote: Remote, deadline: Option<Instant>) -> Context {
+///
+/// It is made out of `spare` if it can be, which must come from here and not have been cancelled.
+#[inline]
+pub fn remote_context(
+    remote: Remote,
+    deadline: Option<Instant>,
+    spare: Option<Context>,
+) -> Context {
+    if let Some(mut spare) = spare
+        && Arc::get_mut(&mut spare.0).is_some_and(|node| node.renew(remote, deadline))
+    {
+        return spare;
+    }
     Context(Node::new(deadline, Some(remote), 0))
 }
 

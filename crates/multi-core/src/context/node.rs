@@ -125,6 +125,19 @@ impl Node {
         })
     }
 
+    /// Has it follow `remote` from now on, unless it has been cancelled or listened to.
+    #[inline]
+    pub(super) fn renew(&mut self, remote: Remote, deadline: Option<Instant>) -> bool {
+        let state = self.state.get_mut();
+        let is_unused =
+            self.remote.is_some() && state.cause.is_none() && state.watched_in.is_none();
+        if is_unused {
+            self.cancelled = Latch::shared(remote.word, remote.live);
+            (self.remote, self.deadline) = (Some(remote), deadline);
+        }
+        is_unused
+    }
+
     pub(super) fn cause(self: &Arc<Self>) -> Option<Cause> {
         if !self.cancelled.is_set() {
             return None;

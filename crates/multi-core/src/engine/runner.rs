@@ -5,11 +5,15 @@ use crate::Context;
 use crate::context::is_shared;
 use crate::error::{Failure, Label, attempt};
 use multi_runtime::contain;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Acquire;
 
 /// Runs one task after another for a group, each with a context of its own.
 #[derive(Debug)]
 pub struct Runner<'a> {
     judge: &'a Judge,
+    /// That of the group's context.
+    word: (&'a AtomicU32, u32),
     /// Serves the next task too, unless a task cancels it or keeps a hold on it.
     spare: Option<Context>,
     /// Whether a value needs no more than to be returned.
@@ -25,6 +29,7 @@ impl<'a> Runner<'a> {
         let is_plain = judge.task_timeout().is_none() && !judge.heeds_successes();
         Self {
             judge,
+            word: judge.context().word(),
             spare: None,
             is_plain,
         }
@@ -38,7 +43,7 @@ impl<'a> Runner<'a> {
         label: &Label,
         task: impl FnOnce(&Context) -> anyhow::Result<T>,
     ) -> Report<T> {
-        if self.judge.context().is_cancelled() {
+        if self.word.0.load(Acquire) != self.word.1 {
             return Err(self.judge.skipped(label, task));
         }
         let (is_plain, context) = (self.is_plain, self.context());

@@ -9,8 +9,13 @@ use std::backtrace::BacktraceStatus;
 use std::{fmt, io};
 
 /// A [`TaskError`](crate::TaskError) without its index and name.
+///
+/// It is boxed, so that a result which may hold one stays in registers.
 #[derive(Debug)]
-pub struct Failure {
+pub struct Failure(Box<Inner>);
+
+#[derive(Debug)]
+struct Inner {
     kind: ErrorKind,
     gave_up: bool,
     /// Whether the task made its error in this process, so that anyhow's backtrace says where.
@@ -30,10 +35,9 @@ enum Detail {
 impl Failure {
     /// A failure that `error` describes.
     pub fn new(kind: ErrorKind, error: anyhow::Error) -> Self {
-        Self {
-            is_own_error: kind == ErrorKind::Failed,
-            ..Self::of(kind, Detail::Error(UserError::new(error)))
-        }
+        let mut failure = Self::of(kind, Detail::Error(UserError::new(error)));
+        failure.0.is_own_error = kind == ErrorKind::Failed;
+        failure
     }
 
     /// A failure with a message and no cause.
@@ -42,13 +46,13 @@ impl Failure {
     }
 
     fn of(kind: ErrorKind, detail: Detail) -> Self {
-        Self {
+        Self(Box::new(Inner {
             kind,
             gave_up: false,
             is_own_error: false,
             detail,
             evidence: None,
-        }
+        }))
     }
 
     /// A task that could not start: `what` went wrong because of `error`.
@@ -70,11 +74,9 @@ impl Failure {
 
     /// Marks this as a result of the group's cancellation, not a failure in its own right.
     #[must_use]
-    pub fn given_up(self) -> Self {
-        Self {
-            gave_up: true,
-            ..self
-        }
+    pub fn given_up(mut self) -> Self {
+        self.0.gave_up = true;
+        self
     }
 
     /// As [`given_up`](Self::given_up), with the kind that `cause` calls for.
@@ -87,29 +89,27 @@ impl Failure {
         .given_up()
     }
 
-    pub(crate) fn of_kind(self, kind: ErrorKind) -> Self {
-        Self { kind, ..self }
+    pub(crate) fn of_kind(mut self, kind: ErrorKind) -> Self {
+        self.0.kind = kind;
+        self
     }
 
     /// Marks this as a failure in another process, which has left `evidence`. Its error was built
     /// again here, so anyhow's backtrace no longer counts.
     #[must_use]
-    pub fn with_evidence(self, evidence: Evidence) -> Self {
+    pub fn with_evidence(mut self, evidence: Evidence) -> Self {
         let is_any = evidence.backtrace.is_some() || evidence.output.is_some();
-        Self {
-            is_own_error: false,
-            evidence: is_any.then(|| Box::new(evidence)),
-            ..self
-        }
+        (self.0.is_own_error, self.0.evidence) = (false, is_any.then(|| Box::new(evidence)));
+        self
     }
 
     /// What was given to [`with_evidence`](Self::with_evidence), unless that was nothing.
     pub fn evidence(&self) -> Option<&Evidence> {
-        self.evidence.as_deref()
+        self.0.evidence.as_deref()
     }
 
     pub(super) fn print_backtrace(&self) -> Option<String> {
-        if self.is_own_error {
+        if self.0.is_own_error {
             let backtrace = self.as_anyhow()?.backtrace();
             return (backtrace.status() == BacktraceStatus::Captured)
                 .then(|| backtrace.to_string());
@@ -120,17 +120,17 @@ impl Failure {
 
     /// What happened.
     pub fn kind(&self) -> ErrorKind {
-        self.kind
+        self.0.kind
     }
 
     /// Whether the task only stopped because its group had been cancelled.
     pub fn gave_up(&self) -> bool {
-        self.gave_up
+        self.0.gave_up
     }
 
     /// The error that describes it, if one does.
     pub fn as_anyhow(&self) -> Option<&anyhow::Error> {
-        match &self.detail {
+        match &self.0.detail {
             Detail::Error(error) => Some(error),
             _ => None,
         }
@@ -138,7 +138,7 @@ impl Failure {
 
     /// The first link of its chain of causes.
     pub fn source(&self) -> Option<Link<'_>> {
-        match &self.detail {
+        match &self.0.detail {
             Detail::Error(error) => Some(error.as_ref()),
             Detail::Text(_) => None,
             Detail::Cancelled(cancelled) => Some(cancelled),
@@ -148,7 +148,7 @@ impl Failure {
 
 impl fmt::Display for Failure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.detail {
+        match &self.0.detail {
             Detail::Error(error) => chain::write(f, error),
             Detail::Text(text) => f.write_str(text),
             Detail::Cancelled(cancelled) => cancelled.fmt(f),

@@ -8,6 +8,7 @@ impl<R> InOrder<R> {
         let mut results = Vec::new();
         // The hint may be wild.
         let _ = results.try_reserve_exact(items.size_hint().0);
+        multi_runtime::prefer_huge_pages(&mut results);
         Self(results)
     }
 

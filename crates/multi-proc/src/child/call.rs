@@ -77,8 +77,8 @@ impl Call<'_> {
     #[inline]
     pub fn argument<A: Serialize + DeserializeOwned>(&mut self) -> Result<A, Failure> {
         let argument = self.argument.decode(true);
-        if self.argument.body.capacity() > KEPT_BUFFER {
-            memory::release(std::mem::take(&mut self.argument.body));
+        if self.argument.body.len() > KEPT_BUFFER {
+            memory::release(std::mem::take(self.argument.body.to_mut()));
         }
         *self.room = Room::default();
         argument
@@ -160,7 +160,7 @@ impl Call<'_> {
         if !extras.bulk.is_empty() {
             self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);
         }
-        *self.out = message.body;
+        *self.out = message.body.into_vec();
         Ok((
             if tag == Tag::Refused {
                 Tag::Failure

@@ -168,18 +168,18 @@ impl Port {
             .and_then(|it| Some(it.receive(&mut [0]).ok()?.1))
             .unwrap_or_default();
         let room = Room::new(body.saturating_add(bulk));
-        let body = self.read(body);
+        let mut body = self.read(body);
         let extras = Extras {
             bulk: self.read(bulk),
             missing: count.saturating_sub(fds.len()),
             attachments: fds.into_iter().map(Attachment::from_parent).collect(),
         };
-        (Message::new(body, extras), room)
+        (Message::new(&mut body, extras), room)
     }
 
     fn read(&mut self, len: usize) -> Vec<u8> {
         let mut bytes = Vec::new();
-        multi_wire::reserve_to_fill(&mut bytes, len);
+        multi_runtime::reserve_to_fill(&mut bytes, len);
         while bytes.len() < len {
             self.wait(|port| sound(port.reader.available(1)) > 0);
             let piece = sound(self.reader.available(1))

@@ -8,7 +8,7 @@ use crate::clock::{self, Anchor, Moment};
 use crate::link::{Claim, JobHead, Message, QueueReader, START, Tag};
 use crate::{crash, sys};
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
-use multi_core::{Cause, ErrorKind};
+use multi_core::{Cause, Context, ErrorKind};
 use multi_runtime::{contain, generation};
 use multi_wire::relay;
 use std::panic::RefUnwindSafe;
@@ -40,6 +40,7 @@ pub(crate) fn serve<S>(
             terms,
             anchor,
             cause: Box::leak(Box::new(|live| header.cause(live))),
+            spare: None,
             argument: Message::default(),
             out: Vec::new(),
             room: Room::default(),
@@ -79,6 +80,8 @@ struct Server<'a> {
     terms: &'a Terms,
     anchor: Anchor,
     cause: &'static (dyn Fn(u32) -> Cause + Sync + RefUnwindSafe),
+    /// The context of the last job, if nothing has happened to it.
+    spare: Option<Context>,
     argument: Message,
     out: Vec<u8>,
     room: Room,
@@ -145,15 +148,15 @@ impl Server<'_> {
                 snapshot.is_none_or(|end| head.index < end)
                     && !(head.has_descriptors && lacks_socket(&self.port))
             };
-            let (number, head, began) = match queue.claim(header, &mut self.argument.body, can_run)
-            {
-                Claim::Job(number, head, began) => (number, head, began),
-                Claim::Empty if snapshot.is_none() || queue.has_backlog() => {
-                    self.rest(&queue, untold.take());
-                    continue;
-                }
-                Claim::Empty | Claim::Unfit => break,
-            };
+            let (number, head, began) =
+                match queue.claim(header, self.argument.body.to_mut(), can_run) {
+                    Claim::Job(number, head, began) => (number, head, began),
+                    Claim::Empty if snapshot.is_none() || queue.has_backlog() => {
+                        self.rest(&queue, untold.take());
+                        continue;
+                    }
+                    Claim::Empty | Claim::Unfit => break,
+                };
             untold.inspect(|&need| self.port.ring(need));
             self.port.bell = head.bell.into();
             let heeded = match self.run_job(number, head, began, run) {
@@ -224,7 +227,8 @@ impl Server<'_> {
             live,
             cause: self.cause,
         };
-        let context = remote_context(remote, self.anchor.instant(own_deadline.min(head.deadline)));
+        let deadline = self.anchor.instant(own_deadline.min(head.deadline));
+        let context = remote_context(remote, deadline, self.spare.take());
         if own_deadline <= began {
             context.cancel_with(cause_from_text("", true));
         }
@@ -282,7 +286,10 @@ impl Server<'_> {
             // The next job takes over its word.
             context.cancel();
         }
-        contain(|| drop(context));
+        match context.is_cancelled() {
+            true => contain(|| drop(context)),
+            false => self.spare = Some(context),
+        }
         answer.unwrap_or_else(|failure| {
             self.write_failure(&failure);
             (Tag::Failure, 0)

@@ -9,8 +9,46 @@ use std::sync::atomic::Ordering::Relaxed;
 /// Writes out what Rust's and C's standard streams hold. If that fails, so would any later try.
 pub(crate) fn flush() {
     let _ = io::stdout().flush();
-    // SAFETY: null means every stream.
-    unsafe { libc::fflush(std::ptr::null_mut()) };
+    if c_may_hold_output() {
+        // SAFETY: null means every stream.
+        unsafe { libc::fflush(std::ptr::null_mut()) };
+    }
+}
+
+/// To flush nothing, glibc still takes four locks, which is a sixth of a worker's time for a tiny task.
+#[cfg(target_env = "gnu")]
+fn c_may_hold_output() -> bool {
+    use libc::FILE;
+    unsafe extern "C" {
+        static mut _IO_2_1_stdin_: FILE;
+        static mut _IO_2_1_stdout_: FILE;
+        static mut _IO_2_1_stderr_: FILE;
+        safe fn _IO_iter_begin() -> *mut FILE;
+        fn _IO_iter_next(stream: *mut FILE) -> *mut FILE;
+        fn __fpending(stream: *mut FILE) -> usize;
+    }
+    // The list of streams as a program starts with it. Any other stream may be closed at any time.
+    let standard = [
+        &raw mut _IO_2_1_stderr_,
+        &raw mut _IO_2_1_stdout_,
+        &raw mut _IO_2_1_stdin_,
+    ];
+    let mut next = _IO_iter_begin();
+    for stream in standard {
+        // SAFETY: these three are never freed, and the calls only read their fields.
+        unsafe {
+            if next != stream || __fpending(stream) > 0 {
+                return true;
+            }
+            next = _IO_iter_next(stream);
+        }
+    }
+    !next.is_null()
+}
+
+#[cfg(not(target_env = "gnu"))]
+fn c_may_hold_output() -> bool {
+    true
 }
 
 /// Makes `pipe` the standard output and error.

@@ -16,6 +16,8 @@ const FINDING_NAMES: Duration = Duration::from_secs(2);
 
 thread_local! {
     static LATEST_PANIC: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+    /// The first use of the other costs a new process several page faults.
+    static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
 }
 
 /// Whether std's panic hook prints a backtrace. As there, the variable is read once.
@@ -33,6 +35,7 @@ pub(crate) fn traces_panics() -> bool {
 pub(crate) fn note_panic() {
     if IS_ON {
         let trace = trace::collect(|visit| unwind::walk(visit));
+        HAS_PANICKED.set(true);
         let _ = LATEST_PANIC.try_with(|latest| latest.set(trace));
     }
 }
@@ -72,7 +75,7 @@ pub(crate) fn load_names_for_std() {
 /// Forgets a panic that a task has caught.
 #[inline]
 pub(crate) fn forget_panic() {
-    if traces_panics() {
+    if HAS_PANICKED.replace(false) {
         LATEST_PANIC.take();
     }
 }

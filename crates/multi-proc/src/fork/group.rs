@@ -97,15 +97,7 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
                 head.index = label.index;
                 owner.keep(label, copy);
                 owner.step(client, |state: &mut State| {
-                    state.adopt(
-                        newborn,
-                        client.id(),
-                        FIRST_JOB,
-                        Job {
-                            head,
-                            ..Job::default()
-                        },
-                    );
+                    state.adopt(newborn, client.id(), FIRST_JOB, Job::from(head));
                     state.catch_up();
                 });
                 owner.enrol();

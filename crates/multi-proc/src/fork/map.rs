@@ -134,23 +134,17 @@ where
         let end = items
             .end()
             .min(items.offered + OFFERED.saturating_sub(state.unclaimed()));
-        for index in items.offered..end {
+        if end > items.offered {
             let head = JobHead {
-                index,
                 deadline: self.deadline,
                 bell: client.job_bell(),
                 ..JobHead::default()
             };
-            state.push(
-                client.id(),
-                Job {
-                    head,
-                    ..Job::default()
-                },
-            );
-        }
-        if end > items.offered && !self.is_whole {
-            state.outdate_workers();
+            let jobs = (items.offered..end).map(|index| Job::from(JobHead { index, ..head }));
+            state.push(client.id(), jobs);
+            if !self.is_whole {
+                state.outdate_workers();
+            }
         }
         items.offered = end;
         state.hold_back(end < items.end() + items.unsent.len());
@@ -246,7 +240,8 @@ where
         forks.batch.set(batch);
         let (staffed, at) = forks.staffed.get();
         let is_slow = || {
-            !forks.is_whole && clock::now() > clock::after(at, forks.cost.get().saturating_mul(10))
+            !forks.is_whole
+                && clock::recently() > clock::after(at, forks.cost.get().saturating_mul(10))
         };
         if index + 1 - staffed >= batch || is_slow() {
             forks.staff();

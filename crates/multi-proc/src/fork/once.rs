@@ -42,10 +42,7 @@ pub(crate) fn answer_in_fork(
         std::mem::swap(inner.argument, call.argument);
         run(inner)
     })?;
-    let job = Job {
-        head,
-        ..Job::default()
-    };
+    let job = Job::from(head);
     client
         .set
         .with(|state| state.adopt(newborn, client.id(), call.number, job));

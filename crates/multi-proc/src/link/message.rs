@@ -1,5 +1,6 @@
 //! An argument, a value or an error, as it passes between processes.
 
+use super::Body;
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, attempt};
 use multi_wire::attach::{self, Attachment};
@@ -9,7 +10,7 @@ use serde::de::DeserializeOwned;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Message {
-    pub body: Vec<u8>,
+    pub body: Body,
     /// Boxed, since most have none and a map moves each message several times.
     extras: Option<Box<Extras>>,
 }
@@ -25,10 +26,22 @@ pub(crate) struct Extras {
 
 impl Message {
     #[inline]
-    pub fn new(body: Vec<u8>, extras: Extras) -> Self {
-        let any = !extras.bulk.is_empty() || !extras.attachments.is_empty() || extras.missing > 0;
-        let extras = any.then(|| Box::new(extras));
-        Self { body, extras }
+    pub fn new(body: &mut Vec<u8>, extras: Extras) -> Self {
+        let mut message = Self::plain(Body::take(body));
+        if !extras.bulk.is_empty() || !extras.attachments.is_empty() || extras.missing > 0 {
+            message.extras = Some(Box::new(extras));
+        }
+        message
+    }
+
+    #[inline]
+    pub(super) fn plain(body: Body) -> Self {
+        Self { body, extras: None }
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.body.is_empty() && self.extras.is_none()
     }
 
     #[inline]
@@ -50,20 +63,23 @@ impl Message {
         self.extras.take().map_or_else(Extras::default, |it| *it)
     }
 
-    /// Encodes the argument of a pool's task, and drops it.
+    /// Encodes the argument of a pool's task, and drops it. `buffer` may serve for the next.
     #[inline]
-    pub fn encode(argument: impl Serialize) -> Result<Self, Failure> {
-        let (mut body, mut bulk) = (Vec::with_capacity(24), Vec::new());
+    pub fn encode(argument: impl Serialize, buffer: &mut Vec<u8>) -> Result<Self, Failure> {
+        let mut bulk = Vec::new();
+        buffer.clear();
+        buffer.reserve(24);
         let mut keep = |bytes: &[u8]| bulk.extend_from_slice(bytes);
         let (encoded, attachments) = attempt(|| {
             let argument = argument;
-            attach::collect(|| {
-                codec::encode_apart(&argument, &mut body, usize::MAX, Some(&mut keep))
-            })
+            attach::collect(|| codec::encode_apart(&argument, buffer, usize::MAX, Some(&mut keep)))
         })?;
         encoded.map_err(Self::failure)?;
+        if bulk.is_empty() && attachments.is_empty() {
+            return Ok(Self::plain(Body::take(buffer)));
+        }
         Ok(Self::new(
-            body,
+            buffer,
             Extras {
                 bulk,
                 attachments,
@@ -79,19 +95,18 @@ impl Message {
         &mut self,
         descriptors: bool,
     ) -> Result<T, Failure> {
-        let Extras {
-            bulk,
-            attachments,
-            missing,
-        } = self.take_extras();
-        if missing > 0 {
+        let mut extras = self.extras.take();
+        if extras.as_ref().is_some_and(|it| it.missing > 0) {
             let message = "its descriptors did not arrive; raise the limit on open files (`ulimit -n`), or close some";
             return Err(Failure::text(ErrorKind::Codec, message));
         }
-        let bulk = Some(bulk).filter(|bulk| !bulk.is_empty());
-        let decode = || codec::decode_apart(&self.body, bulk);
+        let (bulk, attachments) = match extras.as_deref_mut() {
+            Some(extras) => (Some(&mut extras.bulk), &extras.attachments[..]),
+            None => (None, &[][..]),
+        };
+        let decode = || codec::decode_apart(&self.body, bulk.map(std::mem::take));
         let decoded = attempt(|| match descriptors {
-            true => attach::provide(&attachments, decode),
+            true => attach::provide(attachments, decode),
             false => decode(),
         });
         decoded?.map_err(Self::failure)

@@ -9,6 +9,7 @@
 
 mod bell;
 mod board;
+mod body;
 mod frame;
 mod header;
 mod message;
@@ -18,6 +19,7 @@ mod ring;
 
 pub(crate) use bell::{Bell, Listening, QUIET, SUPERVISOR};
 pub(crate) use board::{BELLS, Board, SHARED_BELL};
+use body::Body;
 pub(crate) use frame::{Frame, Head, Inbox, PIECE, Tag};
 pub(crate) use header::{ABANDONED, DISMISSED, Header, START};
 pub(crate) use message::{Extras, Message};

@@ -26,7 +26,7 @@ impl Outbox {
                 bulk, attachments, ..
             },
             body,
-        ) = (message.take_extras(), message.body);
+        ) = (message.take_extras(), message.body.into_vec());
         let lengths =
             [body.len(), bulk.len(), attachments.len()].map(|it| (it as u64).to_ne_bytes());
         self.current = Some(([lengths.concat(), body, bulk], 0));

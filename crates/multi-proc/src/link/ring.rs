@@ -172,11 +172,17 @@ impl Reader {
     #[inline]
     pub fn array<const N: usize>(&mut self) -> [u8; N] {
         let mut bytes = [0; N];
-        // SAFETY: the array has `N` bytes.
-        unsafe { self.copy(bytes.as_mut_ptr(), N) };
+        self.fill(&mut bytes);
+        bytes
+    }
+
+    /// Fills `out`, for which enough must be available.
+    #[inline]
+    pub fn fill(&mut self, out: &mut [u8]) {
+        // SAFETY: the slice has that many bytes.
+        unsafe { self.copy(out.as_mut_ptr(), out.len()) };
         // So that the caller checks and uses this copy, and the compiler never reads the ring again.
         compiler_fence(SeqCst);
-        bytes
     }
 
     /// Appends `len` bytes, which must be available, to `out`.

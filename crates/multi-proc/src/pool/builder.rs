@@ -193,7 +193,15 @@ impl PoolBuilder {
         A: Serialize + DeserializeOwned,
         S: 'static,
     {
-        let start = || self.start(Some((task::maker(make)?, Message::encode(argument)?)), true);
+        let start = || {
+            self.start(
+                Some((
+                    task::maker(make)?,
+                    Message::encode(argument, &mut Vec::new())?,
+                )),
+                true,
+            )
+        };
         let pool = start().map_err(|failure| task_error(Label::NONE, failure))?;
         Ok(StatefulPool {
             pool,

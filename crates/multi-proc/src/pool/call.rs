@@ -66,7 +66,7 @@ impl<T: Serialize + DeserializeOwned> Call<T> {
     ) -> Self {
         let start = || {
             set.check_process()?;
-            let (function, argument) = (task?, Message::encode(argument)?);
+            let (function, argument) = (task?, Message::encode(argument, &mut Vec::new())?);
             let mut client = Client::new(set);
             if blocks {
                 client.take_bell();
@@ -79,7 +79,7 @@ impl<T: Serialize + DeserializeOwned> Call<T> {
                 bell,
                 ..JobHead::default()
             };
-            client.open(Some(Job { head, argument }))?;
+            client.open(Some(Job::with_argument(head, argument)))?;
             client.follow(context);
             Ok(Pending {
                 client,

@@ -11,6 +11,7 @@ use multi_core::{Context, Outcome, Stream, TaskError};
 use multi_runtime::contain;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use std::iter;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -75,7 +76,7 @@ impl<'a> Items<'a> {
     }
 
     fn ends(&self) -> (Sender<'_>, Receiver<'_>) {
-        (Sender(self, 0), Receiver(self, Vec::new()))
+        (Sender(self, 0, Vec::new()), Receiver(self, Vec::new()))
     }
 
     pub fn collect<A: Serialize, T: Serialize + DeserializeOwned>(
@@ -133,8 +134,8 @@ impl Drop for Items<'_> {
     }
 }
 
-/// With the number of items that the workers have not been shown.
-struct Sender<'a>(&'a Items<'a>, usize);
+/// With the number of items that the workers have not been shown, and room to encode the next.
+struct Sender<'a>(&'a Items<'a>, usize, Vec<u8>);
 
 impl<A: Serialize> Dispatch<A> for Sender<'_> {
     #[inline]
@@ -149,9 +150,10 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
                 ..
             },
             unshown,
+            buffer,
         ) = self;
         let (function, argument) = match function {
-            Ok(function) => (*function, Message::encode(item)),
+            Ok(function) => (*function, Message::encode(item, buffer)),
             Err(refusal) => {
                 contain(|| drop(item));
                 return drop(client.mailbox.deliver(&mut vec![refusal.clone().of(index)]));
@@ -170,7 +172,9 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
         client.set.with(|state| {
             let was_idle = state.open() == 0;
             match argument {
-                Ok(argument) => state.push(client.id(), Job { head, argument }),
+                Ok(argument) => {
+                    state.push(client.id(), iter::once(Job::with_argument(head, argument)))
+                }
                 Err(reply) => state.fail(client.id(), reply.of(index)),
             }
             *unshown += 1;

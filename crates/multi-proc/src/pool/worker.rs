@@ -31,10 +31,14 @@ pub fn worker_index() -> Option<usize> {
 /// Runs tasks until the process ends. It returns only to say why it cannot.
 pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infallible, String> {
     let unreachable = |error: io::Error| format!("cannot reach its pool: {error}");
-    let mut buffer = vec![0; 64 << 10];
+    let mut buffer = [0; 32];
     let (bytes, fds) = socket.receive(&mut buffer).map_err(unreachable)?;
-    let briefing = Briefing::parse(bytes, identity).ok_or(OTHER_BUILD)?;
-    drop(buffer);
+    let mut bytes = bytes.to_vec();
+    // All of it was sent before this process started.
+    while let Ok((more @ [_, ..], _)) = socket.receive(&mut buffer) {
+        bytes.extend_from_slice(more);
+    }
+    let briefing = Briefing::parse(&bytes, identity).ok_or(OTHER_BUILD)?;
     let (board, link, socket) = open(fds).map_err(unreachable)?;
     let slot = *INDEX.get_or_init(|| briefing.slot);
     let port = Port::new(

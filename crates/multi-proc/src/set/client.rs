@@ -212,7 +212,7 @@ impl Client {
             let id = state.jobs.open(kind, Arc::clone(&self.mailbox));
             state.staffing.try_again();
             if let Some(job) = call {
-                state.push(id, job);
+                state.push(id, std::iter::once(job));
                 state.dispatch(clock::now());
             }
             Ok(id)

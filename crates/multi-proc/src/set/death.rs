@@ -53,7 +53,7 @@ impl Death {
     }
 
     fn with_evidence(&self, mut reply: Reply) -> Reply {
-        let body = &mut reply.message.body;
+        let body = reply.message.body.to_mut();
         if let Some(crash) = self.crash.as_ref().filter(|_| crash::IS_ON) {
             relay::append_backtrace(body, &crash.trace, usize::MAX);
         }

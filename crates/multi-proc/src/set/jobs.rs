@@ -6,10 +6,35 @@ use crate::link::{Board, Holder, JobHead, Message, QueueWriter, Tag};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct Job {
-    pub head: JobHead,
-    pub argument: Message,
+    pub(super) head: JobHead,
+    pub(super) argument: Message,
+}
+
+impl Job {
+    /// A pool's job. A forked worker needs no argument.
+    #[inline]
+    pub fn with_argument(head: JobHead, argument: Message) -> Self {
+        let extras = argument.extras();
+        let has_descriptors = !extras.attachments.is_empty();
+        let fetch =
+            has_descriptors || !extras.bulk.is_empty() || argument.body.len() > JobHead::INLINE;
+        let head = JobHead {
+            has_descriptors,
+            fetch,
+            ..head
+        };
+        Self { head, argument }
+    }
+}
+
+impl From<JobHead> for Job {
+    #[inline]
+    fn from(head: JobHead) -> Self {
+        let argument = Message::default();
+        Self { head, argument }
+    }
 }
 
 /// What a source of jobs is.
@@ -158,18 +183,18 @@ impl Jobs {
     }
 
     #[inline]
-    pub fn push(&mut self, id: u64, mut job: Job) {
-        let source = self.sources.get_mut(&id).expect("its client is alive");
-        (source.open, self.open) = (source.open + 1, self.open + 1);
+    pub fn push(&mut self, id: u64, jobs: impl ExactSizeIterator<Item = Job>) {
+        let (source, count) = (
+            self.sources.get_mut(&id).expect("its client is alive"),
+            jobs.len(),
+        );
+        (source.open, self.open) = (source.open + count, self.open + count);
         if source.cancelled.is_some() {
-            return self.answer(id, Reply::bare(Tag::Skipped).of(job.head.index));
+            return jobs
+                .for_each(|job| self.answer(id, Reply::bare(Tag::Skipped).of(job.head.index)));
         }
-        let (body, extras) = (&job.argument.body, job.argument.extras());
-        job.head.has_descriptors = !extras.attachments.is_empty();
-        job.head.fetch =
-            job.head.has_descriptors || !extras.bulk.is_empty() || body.len() > JobHead::INLINE;
-        source.waiting.push_back(job);
-        self.unclaimed.0[source.kind as usize] += 1;
+        source.waiting.extend(jobs);
+        self.unclaimed.0[source.kind as usize] += count;
         if !std::mem::replace(&mut source.has_turn, true) {
             self.turns.push_back(id);
         }
@@ -258,29 +283,31 @@ impl Jobs {
         }
     }
 
-    /// The oldest job in the queue, if someone has taken it.
+    /// The number of the oldest job in the queue and its holder, if someone has taken it.
     #[inline]
-    pub fn next_claimed(&mut self) -> Option<(Ticket, Holder)> {
-        loop {
-            let holder = self
-                .tickets
-                .front()?
-                .as_ref()
-                .map(|it| self.queue.holder(it.number));
-            if holder == Some(Holder::Nobody) {
-                return None;
-            }
+    pub fn next_claimed(&mut self) -> Option<(u64, Holder)> {
+        while self.tickets.front()?.is_none() {
+            self.tickets.pop_front();
             self.queue.pop();
-            if let Some((ticket, holder)) = self.tickets.pop_front()?.zip(holder) {
-                self.sources
-                    .get_mut(&ticket.source)
-                    .expect("it has an open job")
-                    .queued -= 1;
-                self.queued.0[ticket.kind as usize] -= 1;
-                self.unclaimed.0[ticket.kind as usize] -= 1;
-                return Some((ticket, holder));
-            }
         }
+        let number = self.queue.front();
+        Some((number, self.queue.holder(number))).filter(|it| it.1 != Holder::Nobody)
+    }
+
+    /// Takes out the job that [`next_claimed`](Self::next_claimed) has found.
+    #[inline]
+    pub fn pop_claimed(&mut self) -> Ticket {
+        let ticket = self
+            .tickets
+            .pop_front()
+            .flatten()
+            .expect("it has been found");
+        self.queue.pop();
+        let source = self.sources.get_mut(&ticket.source);
+        source.expect("it has an open job").queued -= 1;
+        self.queued.0[ticket.kind as usize] -= 1;
+        self.unclaimed.0[ticket.kind as usize] -= 1;
+        ticket
     }
 
     /// Whether a map shares the workers with another source. The queue must then stay short.
@@ -293,7 +320,7 @@ impl Jobs {
         if self.queued.all() > most && self.queued.of(Kind::Many) > 0 {
             self.take_back_items();
         }
-        while self.queued.all() < most && self.take_turn() {}
+        while self.queued.all() < most && self.take_turn(most - self.queued.all()) {}
         if self.turns.len() > 2 * self.sources.len() + 64 {
             self.turns.retain(|id| self.sources.contains_key(id));
         }
@@ -301,36 +328,40 @@ impl Jobs {
             .publish(self.held_back || self.unclaimed.all() > self.queued.all());
     }
 
-    /// False if there is no job, or no room for it.
-    #[inline]
-    fn take_turn(&mut self) -> bool {
+    /// Queues a job of the next source, or up to `most` if no other waits. False if there is no job,
+    /// or no room for it.
+    fn take_turn(&mut self, most: usize) -> bool {
         let Some(&id) = self.turns.front() else {
             return false;
         };
         let Some(source) = self.sources.get_mut(&id) else {
             return self.turns.pop_front().is_some();
         };
-        if let Some(job) = source.waiting.front() {
+        let most = if self.turns.len() == 1 { most } else { 1 };
+        let push = |job: &&Job| {
             let inline = if job.head.fetch {
                 &[][..]
             } else {
                 &job.argument.body
             };
-            if !self.queue.push(job.head, inline) {
-                return false;
-            }
-            let (kind, number) = (source.kind, self.queue.front() + self.tickets.len() as u64);
-            let ticket = |job| Ticket {
+            self.queue.push(job.head, inline)
+        };
+        let count = source.waiting.iter().take(most).take_while(push).count();
+        if count == 0 && !source.waiting.is_empty() {
+            return false;
+        }
+        let (kind, first) = (source.kind, self.queue.front() + self.tickets.len() as u64);
+        let jobs = source.waiting.drain(..count).zip(first..);
+        self.tickets.extend(jobs.map(|(job, number)| {
+            Some(Ticket {
                 source: id,
                 kind,
                 number,
                 job,
-            };
-            self.tickets
-                .push_back(source.waiting.pop_front().map(ticket));
-            source.queued += 1;
-            self.queued.0[kind as usize] += 1;
-        }
+            })
+        }));
+        source.queued += count;
+        self.queued.0[kind as usize] += count;
         source.has_turn = !source.waiting.is_empty();
         self.turns.pop_front();
         self.turns.extend(source.has_turn.then_some(id));

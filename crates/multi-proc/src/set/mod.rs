@@ -20,6 +20,7 @@ mod reply;
 mod rules;
 mod staffing;
 mod state;
+mod tick;
 mod worker;
 
 pub(crate) use client::{Client, WorkerSet, drop_last};
@@ -27,5 +28,6 @@ pub(crate) use jobs::Job;
 pub(crate) use life::Timing;
 pub(crate) use reply::Reply;
 pub(crate) use rules::Rules;
-pub(crate) use state::{State, TICK};
+pub(crate) use state::State;
+pub(crate) use tick::TICK;
 pub(crate) use worker::Newborn;

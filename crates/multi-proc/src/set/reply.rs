@@ -29,7 +29,7 @@ impl Reply {
 
     pub fn failed(tag: Tag, failure: &Failure) -> Self {
         let mut reply = Self::bare(tag);
-        relay::write_failure(&mut reply.message.body, failure, &[], usize::MAX);
+        relay::write_failure(reply.message.body.to_mut(), failure, &[], usize::MAX);
         reply
     }
 

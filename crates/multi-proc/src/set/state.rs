@@ -2,35 +2,23 @@
 
 use super::descriptors::Descriptors;
 use super::jobs::{CauseText, Job, Jobs, Kind, Ticket};
-use super::life::{Life, Order};
+use super::life::Order;
 use super::log::Log;
 use super::mailbox::Wake;
 use super::reply::Reply;
 use super::rules::Rules;
 use super::staffing::Staffing;
+use super::tick::{TICK, Tick};
 use super::worker::Worker;
-use crate::clock::{self, MILLISECOND, Moment, NEVER};
+use crate::clock::{self, Moment, NEVER};
 use crate::link::{Board, Holder, SHARED_BELL, Tag};
-use crate::sys::{self, Exit};
+use crate::sys::Exit;
 use multi_core::ErrorKind;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::fence;
 use std::task::Waker;
-
-/// How often workers are looked at for what they cannot announce: a claim, or a death.
-pub(crate) const TICK: u64 = 10 * MILLISECOND;
-/// How many workers one tick asks the OS about, so that it costs the same for any number.
-const SWEPT: usize = 8;
-/// The OS takes longer to answer about more children. So while nothing happens, a large set's ticks
-/// draw apart, to this much for each worker, and at most that.
-const QUIET_TICK: (u64, u64) = (3 * MILLISECOND / 10, 20 * TICK);
-/// How many workers one tick checks the memory of, besides those that are growing, and how many of
-/// them may have run since their last check, which costs far more.
-const WATCHED: (usize, usize) = (16, 3);
-/// Idle workers that have left a job in the queue for this many ticks are replaced.
-const STUCK: u32 = 100;
 
 pub(crate) struct State {
     pub(super) rules: Rules,
@@ -52,25 +40,9 @@ pub(crate) struct State {
     pub(super) changed: bool,
     pub(super) log: Log,
     news: u32,
-    tick: Tick,
+    pub(super) tick: Tick,
     /// Room for a list of the free workers.
     free: Vec<(Option<Moment>, usize)>,
-}
-
-#[derive(Default)]
-struct Tick {
-    next: Moment,
-    /// When a worker last sent something, came or went.
-    stirred_at: Moment,
-    /// The slot at which the next sweep starts.
-    slot: usize,
-    /// The slot whose turn it is to have its memory checked.
-    watched: usize,
-    /// The front of the queue, and for how many ticks it has been there.
-    front: (u64, u32),
-    /// How many jobs had ended at the last tick, and how many since the one before.
-    ended: u64,
-    rate: usize,
 }
 
 impl State {
@@ -161,11 +133,10 @@ impl State {
     }
 
     /// Gives the ticket of each job that has been claimed to its worker.
-    fn assign_claims(&mut self) {
-        while let Some((ticket, holder)) = self.jobs.next_claimed() {
+    pub(super) fn assign_claims(&mut self) {
+        while let Some((number, holder)) = self.jobs.next_claimed() {
             let has_it = |it: &Option<Box<Worker>>| {
-                it.as_ref()
-                    .is_some_and(|it| it.header().job() == ticket.number)
+                it.as_ref().is_some_and(|it| it.header().job() == number)
             };
             let slot = match holder {
                 Holder::Worker(slot) => Some(slot),
@@ -176,8 +147,9 @@ impl State {
                 _ => slot.and_then(|slot| Some(&mut self.workers.get_mut(slot)?.as_mut()?.held)),
             };
             match held {
-                Some(held) => held.push_back(ticket),
+                Some(held) => held.push_back(self.jobs.pop_claimed()),
                 None => {
+                    let ticket = self.jobs.pop_claimed();
                     let message = "it was lost when a worker overwrote the memory that it shares with its parent";
                     let reply = Reply::text(ErrorKind::Codec, message);
                     self.jobs
@@ -232,22 +204,6 @@ impl State {
         }
     }
 
-    /// The longest that a claim may go unseen.
-    pub fn beat(&self) -> u64 {
-        let timeout = self.rules.timing.task_timeout;
-        timeout.map_or(TICK, |it| clock::after(0, it).clamp(MILLISECOND, TICK))
-    }
-
-    /// How long until the next tick, if that may be more than [`TICK`].
-    pub fn tick_length(&self, now: Moment) -> Option<u64> {
-        let timeout = self.rules.timing.task_timeout;
-        let length = (self.size() as u64 * QUIET_TICK.0)
-            .min(QUIET_TICK.1)
-            .min(now.saturating_sub(self.tick.stirred_at))
-            .min(timeout.map_or(NEVER, |it| clock::after(0, it)));
-        (length > TICK && (self.unclaimed() == 0 || self.busy() == self.size())).then_some(length)
-    }
-
     /// Those that have replied last go first: they are warm, and the others can reach their
     /// `idle_timeout`.
     fn wake_workers(&mut self, count: usize) {
@@ -269,93 +225,6 @@ impl State {
                 .iter()
                 .for_each(|it| it.header().orders.new_job.notify_unfenced());
         }
-    }
-
-    fn tick(&mut self, now: Moment) {
-        if now < self.tick.next {
-            return;
-        }
-        let (tick, ended) = (&mut self.tick, self.jobs.succeeded + self.jobs.failed);
-        (tick.next, tick.rate, tick.ended) = (now + TICK / 2, (ended - tick.ended) as usize, ended);
-        if self.sweep(now) {
-            self.due = 0;
-        }
-        if self.rules.options.memory_limit.is_some() {
-            self.watch_memory(now);
-        }
-        // A worker that was woken and has not claimed the job may be stopped.
-        self.assign_claims();
-        let waits =
-            self.jobs.queued.all() > 0 && self.all().any(|it| matches!(it.life, Life::Idle { .. }));
-        let (front, ticks) = (self.jobs.front(), self.tick.front.1 + 1);
-        self.tick.front = (
-            front,
-            if waits && front == self.tick.front.0 {
-                ticks
-            } else {
-                0
-            },
-        );
-        let idle =
-            |it: &&mut Box<Worker>| self.tick.front.1 > 0 && matches!(it.life, Life::Idle { .. });
-        for worker in self
-            .workers
-            .iter_mut()
-            .flatten()
-            .filter(idle)
-            .take(if waits { usize::MAX } else { 0 })
-        {
-            worker.header().orders.new_job.notify();
-            // With a verdict to wait for, it has a reason.
-            if self.tick.front.1 >= STUCK && !self.rules.heeded {
-                worker.obey(Order::Dismiss, None, now, &self.rules);
-            }
-        }
-    }
-
-    /// Checks the memory of a few busy workers in turn, and of each that was growing.
-    fn watch_memory(&mut self, now: Moment) {
-        let (len, (mut turns, mut readings)) = (self.workers.len(), WATCHED);
-        for slot in (self.tick.watched..).take(len).map(|slot| slot % len) {
-            let has_turn = turns > 0 && readings > 0;
-            if let Some(worker) = &mut self.workers[slot]
-                && (has_turn || worker.is_growing)
-                && !worker.life.is_ending()
-                && !worker.header().is_free()
-            {
-                let has_run = worker.check_memory(now, &self.rules);
-                self.due *= u64::from(!worker.life.is_ending());
-                if has_turn {
-                    (turns, readings) = (turns - 1, readings - usize::from(has_run));
-                    self.tick.watched = slot + 1;
-                }
-            }
-        }
-    }
-
-    /// Looks for workers that have died unnoticed, and says whether it has found one.
-    ///
-    /// One call shows whether any child is a zombie. But the host's own may hide ours, or the host
-    /// may reap ours, so a few workers are also asked for in turn.
-    fn sweep(&mut self, now: Moment) -> bool {
-        let len = self.workers.len();
-        let is_ours = |pid| self.all().any(|it| it.process.pid() == pid);
-        let count = if len <= SWEPT || sys::any_zombie().is_some_and(is_ours) {
-            len
-        } else {
-            SWEPT
-        };
-        let mut found = false;
-        for _ in 0..count {
-            self.tick.slot = (self.tick.slot + 1) % len;
-            if let Some(worker) = &mut self.workers[self.tick.slot]
-                && worker.process.try_reap().is_some()
-            {
-                worker.suspect(now);
-                found = true;
-            }
-        }
-        found
     }
 
     /// The pid and the handle of each worker that has one, and is ending or was born `after`.
@@ -393,13 +262,15 @@ impl State {
         }
     }
 
-    /// Adds a job of `source`. It reaches the workers with the next `dispatch` or `step`.
+    /// Adds jobs of `source`. They reach the workers with the next `dispatch` or `step`.
     #[inline]
-    pub fn push(&mut self, source: u64, job: Job) {
+    pub fn push(&mut self, source: u64, jobs: impl ExactSizeIterator<Item = Job>) {
         self.due = self.due.min(self.tick.next + TICK);
         match self.staffing.refusal() {
-            None => self.jobs.push(source, job),
-            Some(refusal) => self.fail(source, refusal.of(job.head.index)),
+            None => self.jobs.push(source, jobs),
+            Some(refusal) => {
+                jobs.for_each(|job| self.fail(source, refusal.clone().of(job.head.index)))
+            }
         }
     }
 

@@ -227,7 +227,7 @@ impl Worker {
                 if let Some(output) = self.output.as_ref().map(Output::take)
                     && tag.is_failure()
                 {
-                    relay::append_output(&mut message.body, &output);
+                    relay::append_output(message.body.to_mut(), &output);
                 }
                 if sent > 0 {
                     let extras = message.extras_mut();
@@ -339,10 +339,11 @@ impl Worker {
     pub fn check_memory(&mut self, now: Moment, rules: &Rules) -> bool {
         let (pid, ceiling) = (self.process.pid(), self.header().ceiling.load(Relaxed));
         self.is_growing = false;
+        if ceiling == 0 {
+            return false;
+        }
         let cpu_time = sys::cpu_time_of(pid);
-        if ceiling == 0
-            || mem::replace(&mut self.cpu_time, cpu_time).is_some_and(|it| Some(it) == cpu_time)
-        {
+        if mem::replace(&mut self.cpu_time, cpu_time).is_some_and(|it| Some(it) == cpu_time) {
             return false;
         }
         let resident = sys::memory_of(pid).map_or(0, |it| it.resident);

@@ -11,8 +11,8 @@ pub(crate) struct Memory {
     pub resident: u64,
 }
 
-pub(crate) fn monotonic_nanos() -> u64 {
-    let time = CLOCK.now().expect("every system has this clock");
+pub(crate) fn nanos(clock: nix::time::ClockId) -> u64 {
+    let time = clock.now().expect("every system has this clock");
     time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
 }
 
@@ -30,7 +30,8 @@ mod os {
     use std::time::Duration;
     use std::{fs, io};
 
-    pub(super) const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
+    pub(crate) const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
+    pub(crate) const COARSE_CLOCK: ClockId = ClockId::CLOCK_MONOTONIC_COARSE;
 
     #[cfg(multi_portable)]
     pub fn address_in_executable() -> usize {
@@ -132,7 +133,8 @@ mod os {
     use std::ffi::OsString;
     use std::io;
 
-    pub(super) const CLOCK: ClockId = ClockId::from_raw(libc::CLOCK_UPTIME_RAW);
+    pub(crate) const CLOCK: ClockId = ClockId::from_raw(libc::CLOCK_UPTIME_RAW);
+    pub(crate) const COARSE_CLOCK: ClockId = CLOCK;
 
     unsafe extern "C" {
         fn _NSGetMachExecuteHeader() -> *const u8;

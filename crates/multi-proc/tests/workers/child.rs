@@ -35,6 +35,32 @@ fn half_a_line_appears_once_from_either_side() {
     assert_eq!(letters, b"aaaabbbbccccdddd");
 }
 
+/// Opening standard error again puts it first in glibc's list of streams, where it is at the start.
+fn write_to_c_files() {
+    unsafe extern "C" {
+        #[cfg_attr(target_os = "macos", link_name = "__stderrp")]
+        static stderr: *mut libc::FILE;
+    }
+    for kind in Kind::ALL {
+        let results = Way::new(kind).run([false, true], |_, reopen| {
+            // SAFETY: the strings end in a NUL, and the streams are open.
+            unsafe {
+                let file = libc::fdopen(libc::dup(1), c"w".as_ptr());
+                anyhow::ensure!(!file.is_null() && libc::fputs(c"x".as_ptr(), file) >= 0);
+                if reopen {
+                    libc::freopen(c"/dev/null".as_ptr(), c"w".as_ptr(), stderr);
+                }
+            }
+            Ok(())
+        });
+        results.into_iter().for_each(Result::unwrap);
+    }
+}
+
+fn what_a_task_leaves_in_a_c_file_is_written() {
+    assert_eq!(output_of("write_to_c_files"), "x".repeat(8));
+}
+
 fn exit_in_a_task() {
     extern "C" fn clean_up() {
         print_from_c(c"cleaned up;");
@@ -111,12 +137,14 @@ fn children_draw_the_same_numbers_unless_on_start_reseeds() {
 pub fn add_programs(suite: Suite) -> Suite {
     suite
         .program("print_half_lines", print_half_lines)
+        .program("write_to_c_files", write_to_c_files)
         .program("exit_in_a_task", exit_in_a_task)
 }
 
 pub fn cases() -> Vec<Case> {
     cases![
         half_a_line_appears_once_from_either_side,
+        what_a_task_leaves_in_a_c_file_is_written,
         exit_handlers_run_in_the_parent_alone,
         writes_to_captures_stay_in_the_child,
         a_captured_directory_lasts_as_long_as_its_task,

@@ -19,6 +19,8 @@ mod passing;
 mod pool;
 mod pool_sharing;
 mod pool_start;
+#[cfg(target_os = "linux")]
+mod stray;
 mod support;
 mod values;
 mod way;
@@ -47,6 +49,8 @@ fn main() -> ExitCode {
         .module("pool_sharing", pool_sharing::cases())
         .module("pool_start", pool_start::cases())
         .module("values", values::cases());
+    #[cfg(target_os = "linux")]
+    let suite = suite.module("stray", stray::cases());
     #[cfg(feature = "backtrace")]
     let suite = backtraces::add_programs(suite.module("backtraces", backtraces::cases()));
     [

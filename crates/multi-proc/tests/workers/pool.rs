@@ -8,6 +8,7 @@ use serde_bytes::ByteBuf;
 use std::process;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 static COUNT: AtomicUsize = AtomicUsize::new(0);
 
@@ -132,8 +133,36 @@ fn a_forked_child_cannot_use_or_end_its_parents_pool() {
     assert_eq!(pid(&shared.into_inner().unwrap().unwrap()), before);
 }
 
+fn a_context_has_nothing_of_the_call_before() {
+    static KEPT: std::sync::OnceLock<Context> = std::sync::OnceLock::new();
+    let (pool, plain) = (Pool::new(1).unwrap(), Context::new());
+    let timed = plain.with_timeout(Duration::from_secs(1000));
+    let call = |ctx, step| {
+        let seen = pool.call(ctx, step, |ctx, step: char| {
+            let seen = (ctx.is_cancelled(), ctx.deadline().is_some());
+            match step {
+                'c' => ctx.cancel(),
+                'k' => _ = KEPT.set(ctx.clone()),
+                _ => {}
+            }
+            Ok((seen, KEPT.get().is_some_and(Context::is_cancelled)))
+        });
+        seen.unwrap()
+    };
+    for (ctx, step, has_deadline) in [
+        (&timed, '-', true),
+        (&plain, 'c', false),
+        (&timed, 'k', true),
+    ] {
+        assert_eq!(call(&plain, '-'), ((false, false), false));
+        assert_eq!(call(ctx, step), ((false, has_deadline), false));
+    }
+    assert_eq!(call(&plain, '-'), ((false, false), true));
+}
+
 pub fn cases() -> Vec<Case> {
     cases![
+        a_context_has_nothing_of_the_call_before,
         a_worker_is_fresh_and_is_reused_after_errors_and_panics,
         a_worker_that_died_while_idle_costs_nothing,
         recycle_after_counts_calls_and_items_alike,

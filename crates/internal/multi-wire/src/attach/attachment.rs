@@ -116,11 +116,11 @@ impl Attachment {
         self.0.id
     }
 
-    /// The byte that this process has locked in the file. If there is none, `lock` must take one
+    /// The number of the byte that this process has locked in the file. If there is none, `lock` must take one
     /// that it has never used before, and give its number.
     ///
     /// Hold the result briefly, and drop no attachment meanwhile.
-    pub fn locked_byte(&self, lock: impl FnOnce() -> u64) -> Option<LockedByte> {
+    pub fn locked_byte(&self, lock: impl FnOnce() -> u64) -> Option<(u64, LockedByte)> {
         let id = self.id()?;
         let mut locks = id.locks();
         let listed = locks.iter().find(|(file, _)| *file == id).copied();
@@ -129,18 +129,13 @@ impl Attachment {
             locks.push(entry);
             entry
         });
-        Some(LockedByte {
-            number,
-            _locks: locks,
-        })
+        Some((number, LockedByte { _locks: locks }))
     }
 }
 
 /// Keeps this process from losing its lock on a file.
 #[derive(Debug)]
 pub struct LockedByte {
-    /// Which byte is locked.
-    pub number: u64,
     _locks: LockGuard<'static, Locks>,
 }
 

@@ -58,17 +58,21 @@ fn with_table<R>(
 ) -> (R, Vec<Attachment>) {
     struct Restore(Mode, u32, Vec<Attachment>);
     impl Restore {
-        #[inline]
+        #[inline(always)]
         fn swap(&mut self) {
             TABLE.with(|table| {
                 self.0 = table.mode.replace(self.0);
                 self.1 = table.calls.replace(self.1);
-                mem::swap(&mut self.2, &mut table.entries.borrow_mut());
+                let entries = &mut **table.entries.borrow_mut();
+                // Most messages have none.
+                if self.2.capacity() + entries.capacity() > 0 {
+                    mem::swap(&mut self.2, entries);
+                }
             });
         }
     }
     impl Drop for Restore {
-        #[inline]
+        #[inline(always)]
         fn drop(&mut self) {
             self.swap();
         }

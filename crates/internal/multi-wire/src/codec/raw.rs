@@ -11,7 +11,7 @@ use std::slice;
 use serde::de::Visitor;
 
 use super::shape::Class;
-use crate::reserve_to_fill;
+use multi_runtime::reserve_to_fill;
 
 /// The elements that an iterator over a slice of such numbers has left.
 pub(super) struct RawSlice<'a> {

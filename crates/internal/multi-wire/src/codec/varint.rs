@@ -11,10 +11,10 @@ pub(super) fn len(value: u64) -> usize {
     (value | 1).ilog2() as usize / 7 + 1
 }
 
-/// Gives each byte to `put` with its index, and returns how many there were.
+/// Gives each byte to `put` with its index, and returns how many there were. The last may come twice.
 #[inline]
 pub(super) fn write(mut value: u64, mut put: impl FnMut(usize, u8)) -> usize {
-    for index in 0..LONGEST - 1 {
+    for index in 0..LONGEST - 2 {
         if value < 0x80 {
             put(index, value as u8);
             return index + 1;
@@ -22,8 +22,11 @@ pub(super) fn write(mut value: u64, mut put: impl FnMut(usize, u8)) -> usize {
         put(index, value as u8 | 0x80);
         value >>= 7;
     }
-    put(LONGEST - 1, value as u8);
-    LONGEST
+    // Half of all hashes take the last byte, which no branch can foresee.
+    let more = (value >> 7) as usize;
+    put(LONGEST - 2, value as u8);
+    put(LONGEST - 2 + more, (value >> (7 * more)) as u8);
+    LONGEST - 1 + more
 }
 
 /// Takes a number off the front of `bytes`.
@@ -43,14 +46,23 @@ fn read_long(bytes: &mut &[u8]) -> Result<u64> {
         ($($index:literal)*) => {$(
             let byte = *bytes.get($index).ok_or_else(Error::malformed)?;
             value |= u64::from(byte & 0x7f) << (7 * $index);
-            if byte < if $index == LONGEST - 1 { 2 } else { 0x80 } {
+            if byte < 0x80 {
                 *bytes = &bytes[$index + 1..];
                 return Ok(value);
             }
         )*};
     }
-    steps!(0 1 2 3 4 5 6 7 8 9);
-    Err(Error::malformed())
+    steps!(0 1 2 3 4 5 6 7);
+    // With no branch on the length, as in `write`.
+    let byte = *bytes.get(LONGEST - 2).ok_or_else(Error::malformed)?;
+    let more = byte >> 7;
+    let len = LONGEST - 1 + usize::from(more);
+    let last = *bytes.get(len - 1).ok_or_else(Error::malformed)? * more;
+    if last > 1 {
+        return Err(Error::malformed());
+    }
+    *bytes = &bytes[len..];
+    Ok(value | u64::from(byte & 0x7f | last << 7) << 56)
 }
 
 /// As [`write`], for the rare number that may need 128 bits.

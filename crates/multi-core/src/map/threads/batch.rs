@@ -85,6 +85,7 @@ impl<I, R> Batch<I, R> {
     pub fn visit<A: Fn()>(&self, answered: A) -> Visit<'_, I, R, A> {
         Visit {
             batch: self,
+            first: self.first,
             items: &self.items[..self.filled.0.load(Acquire)],
             results: self.results.view(),
             at: self.claimed(),
@@ -106,6 +107,8 @@ impl<I, R> Drop for Batch<I, R> {
 /// One worker's time in a batch.
 pub(super) struct Visit<'a, I, R, A> {
     batch: &'a Batch<I, R>,
+    /// The batch's, where no atomic keeps the compiler from leaving it in a register.
+    first: usize,
     /// Those that were filled when it began.
     items: &'a [Slot<I>],
     results: View<'a, R>,
@@ -131,7 +134,7 @@ impl<I, R, A: Fn()> Visit<'_, I, R, A> {
             self.owes = true;
             // SAFETY: `filled` covers the slot, and this is the one claim of it.
             let item = unsafe { (*slot.get()).assume_init_read() };
-            return Some((self.batch.first + self.at, item));
+            return Some((self.first + self.at, item));
         }
         None
     }

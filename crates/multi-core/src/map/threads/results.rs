@@ -1,6 +1,6 @@
 //! The slots where workers put results. Those of a `map` become its vector without being moved.
 
-use multi_runtime::discard_each;
+use multi_runtime::{discard_each, prefer_huge_pages};
 use std::cell::UnsafeCell;
 use std::mem::{self, ManuallyDrop, MaybeUninit};
 use std::ops::Range;
@@ -24,6 +24,8 @@ impl<R> Block<R> {
     /// `len` empty slots, in the room of `slots`.
     fn new(mut slots: Vec<Slot<R>>, len: usize) -> Arc<Self> {
         let mut flags = Vec::with_capacity(len);
+        prefer_huge_pages(&mut flags);
+        prefer_huge_pages(&mut slots);
         flags.resize_with(len, AtomicBool::default);
         slots.resize_with(len, || MaybeUninit::uninit().into());
         Arc::new(Self { flags, slots })

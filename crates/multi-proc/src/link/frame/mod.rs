@@ -1,6 +1,6 @@
 //! What a worker sends up its ring: a head, and then as many bytes as that says.
 
-use super::{Broken, Message, Reader};
+use super::{Body, Broken, Message, Reader};
 use crate::clock::Moment;
 use multi_wire::codec;
 
@@ -10,6 +10,7 @@ pub(crate) const PIECE: usize = 64 << 10;
 const ERROR_ALLOWANCE: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(usize)]
 pub(crate) enum Tag {
     /// The worker has started up.
     Ready = 1,
@@ -148,9 +149,7 @@ impl Inbox {
 
     /// Whether a part of a message has come.
     pub fn is_midway(&self) -> bool {
-        self.current.is_some()
-            || !self.message.body.is_empty()
-            || !self.message.extras().bulk.is_empty()
+        self.current.is_some() || !self.message.is_empty()
     }
 
     #[inline]
@@ -159,7 +158,14 @@ impl Inbox {
             let (head, left) = match self.current.take() {
                 Some(current) => current,
                 None if self.available < Head::LEN => break,
-                None => self.begin(max_result_size)?,
+                None => {
+                    self.available -= Head::LEN;
+                    let head = Head::read(&mut self.reader)?;
+                    if let Some(message) = self.short_value(head, max_result_size) {
+                        return Ok(Some((head, message)));
+                    }
+                    self.begin(head, max_result_size)?
+                }
             };
             let len = left.min(self.available);
             self.reader.append(part(&mut self.message, head.tag), len);
@@ -176,10 +182,17 @@ impl Inbox {
         Ok(None)
     }
 
+    /// Reads the bytes of `head` if they are a whole value, short and all there.
     #[inline]
-    fn begin(&mut self, max_result_size: usize) -> Result<(Head, usize), Broken> {
-        self.available -= Head::LEN;
-        let head = Head::read(&mut self.reader)?;
+    fn short_value(&mut self, head: Head, max_result_size: usize) -> Option<Message> {
+        let most = Body::SHORT.min(self.available).min(max_result_size);
+        (head.tag == Tag::Value && head.len <= most && self.message.is_empty()).then(|| {
+            self.available -= head.len;
+            Message::plain(Body::short(head.len, |it| self.reader.fill(it)))
+        })
+    }
+
+    fn begin(&mut self, head: Head, max_result_size: usize) -> Result<(Head, usize), Broken> {
         if !head.tag.is_of_value() {
             // A value can turn out not to encode after parts of it have come.
             self.message = Message::default();
@@ -199,7 +212,7 @@ impl Inbox {
 fn part(message: &mut Message, tag: Tag) -> &mut Vec<u8> {
     match tag {
         Tag::Bulk => &mut message.extras_mut().bulk,
-        _ => &mut message.body,
+        _ => message.body.to_mut(),
     }
 }
 

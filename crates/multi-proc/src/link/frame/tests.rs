@@ -25,7 +25,8 @@ fn random_messages(rng: &mut fastrand::Rng) -> (Messages, Vec<usize>, Vec<u8>) {
             .into_iter()
             .skip(rng.usize(..3))
         {
-            let bytes: Vec<u8> = (0..rng.usize(..400)).map(|_| rng.u8(..)).collect();
+            let most = [20, 400][rng.usize(..2)];
+            let bytes: Vec<u8> = (0..rng.usize(..most)).map(|_| rng.u8(..)).collect();
             let head = Head {
                 tag,
                 descriptors: rng.u8(..),
@@ -57,7 +58,7 @@ fn pass(rng: &mut fastrand::Rng, mut stream: &[u8], got: &mut Messages) -> Resul
         inbox.look()?;
         while let Some((head, message)) = inbox.next(LIMIT)? {
             let bulk = message.extras().bulk.clone();
-            got.push((head, message.body, bulk));
+            got.push((head, message.body.into_vec(), bulk));
         }
     }
     Ok(())

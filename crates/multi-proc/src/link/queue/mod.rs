@@ -163,16 +163,15 @@ impl QueueWriter {
                 .iter()
                 .rfold(0, |word, &byte| word << 8 | u64::from(byte))
         };
-        let (whole, rest) = argument.as_chunks();
-        let words = whole.iter().map(|&chunk| u64::from_le_bytes(chunk));
-        let words = words.chain((!rest.is_empty()).then(|| pad(rest)));
-        for (word, at) in head
-            .to_words(argument.len())
-            .into_iter()
-            .chain(words)
-            .zip(self.end..)
-        {
-            jobs.words[at as usize % WORDS].store(word, Relaxed);
+        let (mut at, (whole, rest)) = (self.end as usize, argument.as_chunks());
+        let mut put = |word| {
+            jobs.words[at % WORDS].store(word, Relaxed);
+            at = at.wrapping_add(1);
+        };
+        head.to_words(argument.len()).into_iter().for_each(&mut put);
+        whole.iter().for_each(|&it| put(u64::from_le_bytes(it)));
+        if !rest.is_empty() {
+            put(pad(rest));
         }
         let place = self.back as usize % JOBS;
         jobs.starts[place].store(self.end, Relaxed);

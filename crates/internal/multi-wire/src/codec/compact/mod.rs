@@ -38,7 +38,7 @@ pub(super) fn encode<'a, T: Serialize + ?Sized>(
     result
 }
 
-#[inline]
+#[inline(always)]
 fn write<T: Serialize + ?Sized>(value: &T, encoder: &mut Encoder<Buffer<'_>>) -> Result {
     encoder.whole(value)?;
     encoder.sink.finish(encoder.shape.digest())

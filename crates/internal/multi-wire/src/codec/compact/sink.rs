@@ -2,7 +2,7 @@
 
 use crate::codec::error::{Error, Result};
 use crate::codec::varint;
-use crate::reserve_to_fill;
+use multi_runtime::reserve_to_fill;
 
 /// The length in bytes from which a string or a slice of numbers is worth keeping out of the buffer.
 pub const BULK: usize = 16 << 10;
@@ -86,8 +86,10 @@ impl<'a> Buffer<'a> {
     #[inline]
     pub(super) fn finish(&mut self, trailer: u16) -> Result {
         self.put(trailer.to_le_bytes())?;
+        let len = self.next.addr() - self.out.as_ptr().addr();
+        let checked = self.check(len - self.start + self.emitted - TRAILER);
         self.commit();
-        self.check(self.size() - TRAILER)
+        checked
     }
 
     /// Takes back all that is still in the `Vec`.
@@ -173,7 +175,9 @@ impl<'a> Buffer<'a> {
                 this.emits_bulk = false;
                 Part::Bulk
             } else {
-                varint::write(count, |_, byte| this.out.push(byte));
+                let mut digits = [0; varint::LONGEST];
+                let len = varint::write(count, |at, byte| digits[at] = byte);
+                this.out.extend_from_slice(&digits[..len]);
                 if !(long && this.emits_body) {
                     reserve_to_fill(this.out, bytes.len() + 4 * SLACK);
                     return this.out.extend_from_slice(bytes);

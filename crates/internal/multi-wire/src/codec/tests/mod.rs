@@ -115,6 +115,21 @@ fn ordinary_values_come_back_equal() {
 }
 
 #[test]
+fn a_number_of_any_length_is_written_as_postcard_writes_it() {
+    for number in (0..64).flat_map(|bit| [1 << bit, u64::MAX >> bit]) {
+        let bytes = bytes_of(&number).unwrap();
+        assert_eq!(
+            bytes[..bytes.len() - TRAILER],
+            postcard::to_stdvec(&number).unwrap()
+        );
+        assert_carried((number, 0xff_u8));
+    }
+    for too_long in [[0xff, 2], [0xff, 0x81]] {
+        assert!(varint::read(&mut &[&[0xff; 8][..], &too_long].concat()[..]).is_err());
+    }
+}
+
+#[test]
 fn flatten_needs_the_wrapper() {
     #[derive(Debug, PartialEq, Serialize, Deserialize)]
     struct Flat {

@@ -13,7 +13,7 @@ use serde::de::{DeserializeSeed, SeqAccess, Visitor};
 use super::access::Elements;
 use crate::codec::error::{Error, Result};
 use crate::codec::raw;
-use crate::large::prefer_huge_pages;
+use multi_runtime::prefer_huge_pages;
 
 /// From this many elements on it pays.
 pub(super) const LONG: usize = 1 << 15;

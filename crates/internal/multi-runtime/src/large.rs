@@ -3,10 +3,7 @@
 /// The size from which a buffer is sure to span a huge page.
 const LARGE: usize = 4 << 20;
 
-/// As [`Vec::reserve`], for room that the caller is going to fill.
-///
-/// Most of the time that a large copy into new memory takes goes to page faults, so this asks for
-/// huge pages. Where the OS has none, nothing changes.
+/// As [`Vec::reserve`], with [`prefer_huge_pages`] for any new room.
 #[inline]
 pub fn reserve_to_fill<T>(vec: &mut Vec<T>, additional: usize) {
     let before = vec.capacity();
@@ -16,7 +13,9 @@ pub fn reserve_to_fill<T>(vec: &mut Vec<T>, additional: usize) {
     }
 }
 
-pub(crate) fn prefer_huge_pages<T>(vec: &mut Vec<T>) {
+/// Asks for huge pages under a large `vec`, since page faults are most of the time that it takes to
+/// fill new memory. Where the OS has none, nothing changes.
+pub fn prefer_huge_pages<T>(vec: &mut Vec<T>) {
     let len = vec.capacity() * size_of::<T>();
     if len >= LARGE {
         advise(vec.as_mut_ptr().cast(), len);
