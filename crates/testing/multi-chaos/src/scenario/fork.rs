@@ -1,6 +1,6 @@
 //! Groups, maps and streams on `Processes`.
 
-use super::{Batch, Round};
+use super::{AMPLE_MEMORY, Batch, Round};
 use crate::check::{Fate, Verdict};
 use crate::item::{Item, Payload};
 use crate::seats;
@@ -18,12 +18,18 @@ fn backend(round: &mut Round, batch: &mut Batch) -> Processes {
         _ => Until::AllDone,
     };
     batch.has_rule = until != Until::AllDone;
-    let backend = Processes::new()
+    let mut backend = Processes::new()
         .on_start(seats::take)
         .grace(round.grace)
         .limit(round.rng.usize(1..=8))
         .until(until)
         .parent(&batch.context);
+    if round.one_in(6) {
+        backend = backend.capture_output(1000);
+    }
+    if round.one_in(6) {
+        backend = backend.memory_limit(AMPLE_MEMORY);
+    }
     match round.task_timeout {
         Some(timeout) => backend.task_timeout(timeout),
         None => backend,

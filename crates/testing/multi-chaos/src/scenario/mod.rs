@@ -15,6 +15,9 @@ use multi_proc::{Context, Stream};
 use std::ops::Range;
 use std::time::Duration;
 
+/// A `memory_limit` that no task comes near, so none may be blamed for it.
+const AMPLE_MEMORY: usize = 1 << 30;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Scenario {
     Group,

@@ -2,7 +2,7 @@
 
 use super::callers::{AnyPool, Style};
 use super::state::{Recipe, State};
-use super::{Batch, Round, Scenario};
+use super::{AMPLE_MEMORY, Batch, Round, Scenario};
 use crate::check::{Fate, Verdict};
 use crate::item::Payload;
 use crate::seats;
@@ -100,6 +100,12 @@ fn build(
     }
     if round.one_in(4) {
         builder = builder.read_ahead(round.rng.usize(1..50));
+    }
+    if round.one_in(6) {
+        builder = builder.capture_output(1000);
+    }
+    if round.one_in(6) {
+        builder = builder.memory_limit(AMPLE_MEMORY);
     }
     if forks {
         builder = builder.fork_each_call();
