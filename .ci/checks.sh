@@ -3,6 +3,9 @@
 
 target_root=${CARGO_TARGET_DIR:-$PWD/target}
 
+# A first build has nothing to reuse, and is quicker if it prepares for none.
+[[ -e $target_root ]] || export CARGO_INCREMENTAL=${CARGO_INCREMENTAL:-0}
+
 die() {
     echo "error: $*" >&2
     exit 1

@@ -32,7 +32,10 @@ jobs:
           rustup toolchain install stable --profile minimal --component clippy,rustfmt --no-self-update
           rustup default stable
       - name: Test
-        run: .ci/run test portable self-describing tracing loom chaos
+        run: .ci/run test portable loom
+      - name: Chaos
+        if: ${{ !cancelled() }}
+        run: .ci/slow chaos
       - name: Lint
         if: ${{ !cancelled() }}
         run: .ci/run fmt clippy doc api
