@@ -3,7 +3,6 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
-const SPINS: usize = 30;
 const YIELDS: usize = 50;
 const YIELD_TIME: Duration = Duration::from_micros(100);
 /// A yield that takes this long has given another thread a whole time slice.
@@ -38,7 +37,16 @@ impl Ban {
     }
 }
 
+/// How often a thread polls before it yields, after so many `misses` in a row.
+///
+/// A few microseconds save two switches if the other side has a core of its own, and are lost if it
+/// waits for this one. So a thread that keeps missing tries that long only now and then.
+fn spins(misses: u8) -> usize {
+    if misses % 64 < 3 { 150 } else { 15 }
+}
+
 thread_local! {
+    static MISSES: Cell<u8> = const { Cell::new(0) };
     static BAN: Cell<Ban> = const { Cell::new(Ban { until: None }) };
 }
 
@@ -47,12 +55,17 @@ pub fn spin_until(mut ready: impl FnMut() -> bool) -> bool {
     if cfg!(loom) {
         return ready();
     }
-    for _ in 0..SPINS {
+    if ready() {
+        return true;
+    }
+    let misses = MISSES.replace(0);
+    for _ in 0..spins(misses) {
+        std::hint::spin_loop();
         if ready() {
             return true;
         }
-        std::hint::spin_loop();
     }
+    MISSES.set(misses.wrapping_add(1));
     let start = Instant::now();
     if BAN.get().holds(start) {
         return false;
