@@ -59,7 +59,7 @@ pub(crate) fn serve<S>(
         let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
         let mut run = |call: Call<'_>| run(&mut state, call);
-        stdio::flush();
+        stdio::flush_output();
         match jobs {
             Jobs::One(number, head) => server.run_one(number, head, &mut run),
             Jobs::Before(snapshot) => server.run_queue(Some(snapshot), &mut run),
@@ -205,7 +205,7 @@ impl Server<'_> {
             false => self.call(number, head, began, run),
         };
         // Before the reply, after which this process may be killed at any time.
-        stdio::flush();
+        stdio::flush_output();
         if self.terms.options.memory_limit.is_some() {
             memory::abort_if_over(&mut self.memory_checked_at);
         }

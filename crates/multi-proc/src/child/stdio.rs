@@ -9,9 +9,16 @@ use std::sync::atomic::Ordering::Relaxed;
 /// Writes out what Rust's and C's standard streams hold. If that fails, so would any later try.
 pub(crate) fn flush() {
     let _ = io::stdout().flush();
-    if c_may_hold_output() {
-        // SAFETY: null means every stream.
-        unsafe { libc::fflush(std::ptr::null_mut()) };
+    // SAFETY: null means every stream.
+    unsafe { libc::fflush(std::ptr::null_mut()) };
+}
+
+/// As [`flush`], but it may leave C's input streams alone, which is not enough before a fork.
+#[inline]
+pub(super) fn flush_output() {
+    match c_may_hold_output() {
+        true => flush(),
+        false => _ = io::stdout().flush(),
     }
 }
 

@@ -183,7 +183,8 @@ where
         self.staffed.set((self.items.borrow().end(), clock::now()));
     }
 
-    /// A slow input may block, so its next item is read only when a worker can start on it.
+    /// A slow input may block, so its next item is read only when a worker can start on it, and
+    /// no item is held that has ended.
     fn has_room(&self) -> bool {
         let is_free = |state: &mut State| {
             let items = self.items.borrow();
@@ -192,7 +193,8 @@ where
         };
         self.is_whole
             || (self.batch.get() > 1 && !self.lacks_descriptors())
-            || self.owner.client().is_none_or(|it| it.set.with(is_free))
+            || (!self.owner.has_reports()
+                && self.owner.client().is_none_or(|it| it.set.with(is_free)))
     }
 
     /// The slower a fork is, the further ahead items are read. If they are files, that must end.
