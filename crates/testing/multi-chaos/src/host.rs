@@ -5,7 +5,7 @@ use crate::check::{HANG, Holdings, Verdict};
 use crate::scenario::{Round, Scenario};
 use crate::{complain, refusal, report, storm};
 use fastrand::Rng;
-use multi_proc::Chan;
+use multi_proc::prelude::*;
 use std::os::unix::process::parent_id;
 
 /// One fault can break a rule for every item of a round.
@@ -26,6 +26,10 @@ pub fn run() -> anyhow::Result<()> {
     let mut seeds = Rng::with_seed(board.seed.get() ^ (scenario as u64) << 60);
     // The descriptor that a process's channels share may stay open.
     drop(Chan::<u8>::with_capacity(1)?);
+    // So do those of the thread that captures output.
+    Processes::new()
+        .capture_output(1)
+        .scope(|g| g.spawn(|_| Ok(())))?;
     let before = Holdings::now()?;
     loop {
         // SAFETY: the call takes no pointer. The alarm ends a host that has lost its director.
