@@ -2,6 +2,7 @@
 
 use std::env::consts;
 use std::num::NonZero;
+use std::os::unix::fs::MetadataExt;
 use std::{fs, io, mem, thread};
 
 pub struct Machine {
@@ -65,7 +66,8 @@ pub fn status_bytes(key: &str) -> io::Result<u64> {
 
 /// How many threads this process has. Linux only.
 pub fn threads() -> io::Result<usize> {
-    Ok(fs::read_dir("/proc/self/task")?.count())
+    // A directory has two links, and one more for each directory in it.
+    Ok(MetadataExt::nlink(&fs::metadata("/proc/self/task")?) as usize - 2)
 }
 
 fn max_rss(who: libc::c_int) -> io::Result<u64> {

@@ -10,6 +10,7 @@ pub mod chan;
 #[cfg(feature = "peers")]
 pub mod crossbeam;
 pub mod data;
+pub mod floor;
 #[cfg(feature = "peers")]
 pub mod foreign;
 #[cfg(feature = "peers")]

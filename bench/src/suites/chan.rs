@@ -1,8 +1,9 @@
 //! Messages between processes, and between threads for comparison.
 
+use super::FLOOR;
 use crate::contenders::*;
-use crate::plan::Goal::{Faster, Report};
-use crate::plan::{Contender, Per, Row};
+use crate::plan::Goal::{AtMost, Faster, Report};
+use crate::plan::{Contender, Goal, Per, Row};
 use crate::work::Count;
 use crate::work::messages::Messages::{self, OneWay, RoundTrips};
 use crate::work::messages::{Blob, KIB, MIB, Message};
@@ -20,10 +21,17 @@ pub fn rows() -> Vec<Row> {
         and_threads(
             pair::<u64>("Chan: 8 B one way", MESSAGE, small, 30.0),
             small,
-        ),
+            AtMost(2.0),
+        )
+        .beside(Contender::other(FLOOR, floor::chan::pair, small), Report)
+        .compare(FLOOR, CROSSBEAM, Report),
         pair::<Blob<KIB>>("Chan: 1 KiB one way", MESSAGE, OneWay(20_000), 8.0),
         pair::<Blob<MIB>>("Chan: 1 MiB one way", MESSAGE, OneWay(50), 4.0),
-        and_threads(pair::<u64>("Chan: 8 B round trip", trip, trips, 5.0), trips),
+        and_threads(
+            pair::<u64>("Chan: 8 B round trip", trip, trips, 5.0),
+            trips,
+            Report,
+        ),
         crowd(),
     ]
 }
@@ -39,11 +47,11 @@ fn pair<M: Message>(name: &str, per: Per, work: Messages, target: f64) -> Row {
 }
 
 /// Only for numbers: of anything larger, crossbeam-channel moves just the pointer.
-fn and_threads(row: Row, work: Messages) -> Row {
+fn and_threads(row: Row, work: Messages, goal: Goal) -> Row {
     #[cfg(all(feature = "iceoryx2", target_os = "linux"))]
     let row = row.beside(Contender::other("iceoryx2", iceoryx2::pair, work), Report);
     let ours = Contender::ours(ON_THREADS, chan::pair::<Threads, u64>, work);
-    beside_crossbeam(row, ours, peer!(CROSSBEAM, crossbeam::pair, work))
+    beside_crossbeam(row, ours, peer!(CROSSBEAM, crossbeam::pair, work), goal)
 }
 
 fn crowd() -> Row {
@@ -51,11 +59,21 @@ fn crowd() -> Row {
     let processes = Contender::ours("Chan", chan::crowd::<Processes>, work);
     let threads = Contender::ours(ON_THREADS, chan::crowd::<Threads>, work);
     let row = Row::new("Chan: 8 B, 4 senders and 4 receivers", MESSAGE, processes);
-    beside_crossbeam(row, threads, peer!(CROSSBEAM, crossbeam::crowd, work))
+    beside_crossbeam(
+        row,
+        threads,
+        peer!(CROSSBEAM, crossbeam::crowd, work),
+        Report,
+    )
 }
 
-fn beside_crossbeam(row: Row, on_threads: Contender, crossbeam: Option<Contender>) -> Row {
+fn beside_crossbeam(
+    row: Row,
+    on_threads: Contender,
+    crossbeam: Option<Contender>,
+    goal: Goal,
+) -> Row {
     row.with(on_threads)
         .beside(crossbeam, Report)
-        .compare(ON_THREADS, CROSSBEAM, Report)
+        .compare(ON_THREADS, CROSSBEAM, goal)
 }

@@ -17,6 +17,9 @@ const RUNS: usize = 5;
 /// Ten times the work may take ten times as long, and a fifth more for the noise of so few turns.
 const LINEAR: Goal = Goal::AtMost(12.0);
 
+/// Those whose own growth is shown beside ours.
+const PEERS: [&str; 2] = ["rayon par_iter", "bare pthread_create"];
+
 const FLAT: Goal = Goal::PeakUnder(50.0);
 const PROPORTIONAL: Goal = Goal::PeakAtMost(10.0);
 
@@ -34,13 +37,17 @@ pub fn rows() -> Vec<Row> {
     rows
 }
 
+fn sizes(small: &Contender, prefix: &str) -> [Contender; 2] {
+    [small.items, small.items * 10].map(|items| {
+        let mut contender = small.resized(items);
+        contender.name = format!("{prefix}size {}", thousands(items));
+        contender
+    })
+}
+
 /// `small` beside itself at ten times the size.
 fn tenfold(name: &str, small: &Contender, memory: Goal) -> Row {
-    let [small, large] = [small.items, small.items * 10].map(|items| {
-        let mut contender = small.resized(items);
-        contender.name = format!("size {}", thousands(items));
-        contender
-    });
+    let [small, large] = sizes(small, "");
     let names = (large.name.clone(), small.name.clone());
     Row::new(format!("scale: {name}"), Per::Sample, small)
         .with(large)
@@ -167,8 +174,20 @@ fn other_suites() -> Vec<Row> {
         // A large heap has a row of its own.
         if ours.heap_gib == 0 {
             let name = format!("{}, and tenfold", row.name);
-            rows.push(tenfold(&name, ours, PROPORTIONAL));
+            let peer = row.contenders.iter().find(|it| PEERS.contains(&&*it.name));
+            rows.push(
+                peer.into_iter()
+                    .fold(tenfold(&name, ours, PROPORTIONAL), with_growth_of),
+            );
         }
     }
     rows
+}
+
+fn with_growth_of(row: Row, peer: &Contender) -> Row {
+    let [small, large] = sizes(peer, &format!("{}, ", peer.name));
+    let names = (large.name.clone(), small.name.clone());
+    row.with(small)
+        .with(large)
+        .compare(&names.0, &names.1, Goal::Report)
 }

@@ -1,0 +1,26 @@
+//! Bare prototypes that pay only for what multi promises, to show how fast it could be.
+//!
+//! None has options, handles an error or takes any other type than `u64`.
+
+pub mod chan;
+pub mod fork;
+pub mod threads;
+
+use std::time::Duration;
+use std::{hint, thread};
+
+/// Waits for `ready`, and calls `sleep` only once that has taken a while.
+fn wait(ready: impl Fn() -> bool, sleep: impl Fn()) {
+    for round in 0_u64.. {
+        match round {
+            _ if ready() => return,
+            ..30 => hint::spin_loop(),
+            30..80 => thread::yield_now(),
+            _ => sleep(),
+        }
+    }
+}
+
+fn nap() {
+    thread::sleep(Duration::from_micros(100));
+}
