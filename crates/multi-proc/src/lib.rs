@@ -26,8 +26,7 @@
 //! - Forking is refused while the program has other threads.
 //! - Values pass through serde, in a compact format without field names. Types that need those
 //!   (`flatten`, `untagged`, `serde_json::Value`) fail with a [`CodecError`]; wrap them in
-//!   `SelfDescribing`, from the cargo feature `self-describing`. Mark a large `Vec<u8>` with
-//!   `serde_bytes`, which is many times faster.
+//!   `SelfDescribing`, from the cargo feature `self-describing`.
 //! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
 
 mod child;
