@@ -5,11 +5,12 @@
 //! parent still reports the first signal: see [`Record::take`].
 
 use super::record::Record;
+use super::stack;
 use super::trace::Encoder;
 use super::unwind::{self, Interrupted};
 use libc::{SIG_DFL, SIG_IGN, SIGABRT, SIGALRM, SIGBUS, SIGSEGV, c_void, siginfo_t};
 use nix::errno::Errno;
-use nix::sys::signal::{SigSet, SigmaskHow, Signal};
+use nix::sys::signal::{SigSet, Signal};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr, AtomicUsize};
 use std::time::Duration;
@@ -26,10 +27,6 @@ pub(super) const SIGNALS: [i32; 9] = [
 
 /// How long the unwinder may take.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
-
-/// Handlers that were there before run on it too.
-const STACK_BYTES: usize = 256 << 10;
-static mut STACK: [u8; STACK_BYTES] = [0; STACK_BYTES];
 
 /// In one piece, since each page that a forked child writes to costs it a fault.
 struct State {
@@ -103,7 +100,8 @@ pub(crate) fn install(record: &'static Record) {
     STATE.owner.store(std::process::id().cast_signed(), Relaxed);
     STATE.thread.store(this_thread(), Relaxed);
     STATE.is_busy.store(false, Relaxed);
-    use_own_stack();
+    // SAFETY: a process has one thread that runs tasks.
+    unsafe { stack::use_for_signals() };
     let ours = Action::ours();
     for (signal, (handler, flags)) in SIGNALS.into_iter().zip(&STATE.previous) {
         let mut old = ours.set(signal);
@@ -147,23 +145,6 @@ fn own_record() -> Option<&'static Record> {
     let is_owner = STATE.owner.load(Relaxed).cast_unsigned() == std::process::id();
     // SAFETY: `install` has stored a `&'static Record` for this process.
     is_owner.then(|| unsafe { &*STATE.record.load(Relaxed) })
-}
-
-/// Gives this thread a stack for handlers, unless it has a larger one.
-fn use_own_stack() {
-    let ours = libc::stack_t {
-        ss_sp: (&raw mut STACK).cast(),
-        ss_flags: 0,
-        ss_size: STACK_BYTES,
-    };
-    let mut old = ours;
-    // SAFETY: only one thread of a process gets here, and nothing else uses `STACK`.
-    unsafe {
-        libc::sigaltstack(&ours, &mut old);
-        if old.ss_size > STACK_BYTES && old.ss_flags & libc::SS_DISABLE == 0 {
-            libc::sigaltstack(&old, ptr::null_mut());
-        }
-    }
 }
 
 fn previous(signal: i32) -> (usize, i32) {
@@ -258,25 +239,27 @@ fn write_record(signal: i32, interrupted: &Interrupted, errno: i32) {
         if errno == libc::ENOMEM {
             record.blame_memory();
         }
-        let timer = Timer::start();
-        let mut encoder = Encoder::new(|parts: &[&[u8]]| record.append(parts));
-        interrupted.walk(&mut |address| {
-            // Under `RUST_BACKTRACE`, std overwrites `errno` before it aborts.
-            if signal == SIGABRT && unwind::is_in_allocation_error(address) {
-                record.blame_memory();
-            }
-            encoder.push(address)
-        });
-        drop(timer);
+        let mut trace = || {
+            let _timer = Timer::start();
+            let mut encoder = Encoder::new(|parts: &[&[u8]]| record.append(parts));
+            interrupted.walk(&mut |address| {
+                // Under `RUST_BACKTRACE`, std overwrites `errno` before it aborts.
+                if signal == SIGABRT && unwind::is_in_allocation_error(address) {
+                    record.blame_memory();
+                }
+                encoder.push(address)
+            });
+        };
+        // SAFETY: this thread holds `is_busy`, and the timer's handler lacks `SA_ONSTACK`.
+        unsafe { stack::on_spare(&mut trace) };
         record.finish();
     }
     STATE.is_busy.store(false, Release);
 }
 
-/// Ends the process after [`PATIENCE`]. Meanwhile this thread takes no other signal, so a fault
-/// ends it too.
+/// Ends the process after [`PATIENCE`]. It is for a thread that has blocked every signal, so a
+/// fault ends the process too.
 struct Timer {
-    mask: Option<SigSet>,
     action: Action,
     interval: libc::itimerval,
 }
@@ -289,12 +272,11 @@ impl Timer {
             tv_sec: 0,
             tv_usec: (PATIENCE.as_micros() / 2) as _,
         };
-        let mut others = SigSet::all();
-        others.remove(Signal::SIGALRM);
         let flags = libc::SA_RESETHAND | libc::SA_RESTART;
+        let action = Action::new(first_tick as extern "C" fn(i32) as usize, flags).set(SIGALRM);
+        _ = SigSet::from(Signal::SIGALRM).thread_unblock();
         Self {
-            action: Action::new(first_tick as extern "C" fn(i32) as usize, flags).set(SIGALRM),
-            mask: others.thread_swap_mask(SigmaskHow::SIG_SETMASK).ok(),
+            action,
             interval: Self::set(libc::itimerval {
                 it_interval: half,
                 it_value: half,
@@ -312,10 +294,10 @@ impl Timer {
 
 impl Drop for Timer {
     fn drop(&mut self) {
+        _ = SigSet::from(Signal::SIGALRM).thread_block();
         // This also discards a tick that is on its way.
         Action::new(SIG_IGN, 0).set(SIGALRM);
         Self::set(self.interval);
         self.action.set(SIGALRM);
-        self.mask.map(|mask| mask.thread_set_mask());
     }
 }

@@ -9,6 +9,7 @@ mod module;
 mod print;
 mod record;
 mod rust;
+mod stack;
 #[cfg(feature = "backtrace")]
 mod symbols;
 mod trace;

@@ -94,6 +94,29 @@ fn a_stack_overflow_on_any_thread_is_named_once(way: Way) {
     }
 }
 
+/// How much of std's signal stack is left depends on the processor, whose registers are saved there.
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+fn a_thread_with_a_small_signal_stack_has_all_its_frames(way: Way) {
+    #[inline(never)]
+    fn faults_on_a_small_stack() -> u8 {
+        // SAFETY: the calls take one `stack_t`, and the stack only shrinks towards its guard page.
+        unsafe {
+            let mut stack: libc::stack_t = std::mem::zeroed();
+            assert_eq!(libc::sigaltstack(ptr::null(), &mut stack), 0);
+            let registers = libc::getauxval(libc::AT_MINSIGSTKSZ).max(2048) as usize;
+            stack.ss_size = stack.ss_size.min(registers + 3072);
+            assert_eq!(libc::sigaltstack(&stack, ptr::null_mut()), 0);
+        }
+        black_box(read_null())
+    }
+    let [result] = way.run([()], |_, ()| {
+        Ok(thread::spawn(faults_on_a_small_stack).join().unwrap())
+    });
+    let error = result.unwrap_err();
+    assert_crash(&error, SIGSEGV, "support::read_null");
+    assert_names(&error, "faults_on_a_small_stack");
+}
+
 fn a_late_task_shows_where_it_was_stuck(way: Way) {
     let way = way.task_timeout(ample()).grace(BRIEF);
     let [result] = way.run([()], |_, ()| -> anyhow::Result<()> {
@@ -445,6 +468,8 @@ pub fn cases() -> Vec<Case> {
         a_fault_has_its_function_first_and_none_of_the_parents,
         each_crash_has_its_own_backtrace,
         a_stack_overflow_on_any_thread_is_named_once,
+        #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+        a_thread_with_a_small_signal_stack_has_all_its_frames,
         a_late_task_shows_where_it_was_stuck,
         a_late_task_that_will_not_answer_is_still_killed,
         #[cfg(all(target_os = "linux", target_env = "gnu"))]
