@@ -5,6 +5,7 @@ use crate::Context;
 use crate::context::is_shared;
 use crate::error::{Failure, Label, attempt};
 use multi_runtime::contain;
+use std::borrow::Borrow;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Acquire;
 
@@ -43,14 +44,28 @@ impl<'a> Runner<'a> {
         label: &Label,
         task: impl FnOnce(&Context) -> anyhow::Result<T>,
     ) -> Report<T> {
+        self.run_lazily(|| label, task, |report| report)
+    }
+
+    /// As [`run`](Self::run), but a plain value needs no `label`, and reaches `then` in registers.
+    #[inline(always)]
+    pub(crate) fn run_lazily<T, L: Borrow<Label>, R>(
+        &mut self,
+        label: impl FnOnce() -> L,
+        task: impl FnOnce(&Context) -> anyhow::Result<T>,
+        then: impl FnOnce(Report<T>) -> R,
+    ) -> R {
         if self.word.0.load(Acquire) != self.word.1 {
-            return Err(self.judge.skipped(label, task));
+            return then(Err(self.judge.skipped(label().borrow(), task)));
         }
         let (is_plain, context) = (self.is_plain, self.context());
-        match attempt(|| task(context)) {
-            Ok(Ok(value)) if is_plain && is_reusable(context) => Ok(value),
-            ending => self.conclude(label, ending),
-        }
+        let ending = match attempt(|| task(context)) {
+            Ok(Ok(value)) if is_plain && is_reusable(context) => return then(Ok(value)),
+            Ok(Ok(value)) => Ok(Ok(value)),
+            Ok(Err(error)) => Ok(Err(error)),
+            Err(panic) => Err(panic),
+        };
+        then(self.conclude(label().borrow(), ending))
     }
 
     #[inline]

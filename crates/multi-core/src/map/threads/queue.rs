@@ -1,12 +1,12 @@
 //! The batches that a map's threads share, and a worker's way through them.
 
 use super::batch::{Batch, Reader};
-use crate::engine::{Judge, Runner};
+use crate::engine::{Judge, Report, Runner};
 use crate::error::Label;
 use crate::{Context, TaskError};
 use multi_runtime::{LocalEvent, Lock, Padded, spin_until};
 use std::collections::VecDeque;
-use std::mem::{self, ManuallyDrop};
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
@@ -147,10 +147,10 @@ impl<I, T> Queue<I, T> {
             };
             let mut visit = batch.visit(answered);
             while let Some((index, item)) = visit.claim() {
-                // A label without a name has nothing to drop, which the loop then need not check.
-                let label = ManuallyDrop::new(Label::unnamed(index));
-                let report = runner.run(&label, |context| f(context, item));
-                visit.answer(report.map_err(|setback| self.judge.explain(&label, setback)));
+                let label = move || Label::unnamed(index);
+                let explain = |setback| self.judge.explain(&label(), setback);
+                let answer = |report: Report<T>| visit.answer(report.map_err(explain));
+                runner.run_lazily(label, |context| f(context, item), answer);
             }
             drop(visit);
             batch.workers.fetch_sub(1, Release);
