@@ -26,6 +26,12 @@ fn pool() -> &'static ThreadPool {
     &POOL
 }
 
+/// A worker that keeps up with a spawner takes cache lines from it for every task. So in a group of
+/// many tasks, one that finds only a few lags by a microsecond or two, and next finds a batch.
+const MANY_TASKS: usize = 256;
+const FEW_TASKS: usize = 16;
+const LAG_SPINS: usize = 100;
+
 type Waiting<T> = (Label, Task<T>);
 
 /// Spawners add at the tail and workers take from the head, each under a lock of its own, so they
@@ -230,10 +236,11 @@ impl<T: Send> Queue<T> {
         let (mut next, mut stay) = (Some(first), false);
         while let Some((label, task)) = next {
             let report = runner.run(&label, |context| task.run(context));
-            let mut head = self.store(&label, report);
+            let (mut head, mut lags) = (self.store(&label, report), false);
             next = head.tasks.pop_front().or_else(|| {
                 let mut tail = self.tail.0.lock();
                 let next = head.next(&mut tail);
+                lags = head.tasks.len() < FEW_TASKS && label.index > MANY_TASKS;
                 if next.is_none() {
                     tail.running -= 1;
                     stay = !self.roll.is_closed() && tail.claim_request(&self.capacity.0);
@@ -241,6 +248,9 @@ impl<T: Send> Queue<T> {
                 next
             });
             self.end(head, &label, next.is_none());
+            if lags && !self.roll.is_closed() {
+                (0..LAG_SPINS).for_each(|_| std::hint::spin_loop());
+            }
         }
         stay
     }
