@@ -294,10 +294,10 @@ impl Timer {
 
 impl Drop for Timer {
     fn drop(&mut self) {
-        _ = SigSet::from(Signal::SIGALRM).thread_block();
-        // This also discards a tick that is on its way.
+        // This also discards a tick that is on its way, as long as it is not blocked.
         Action::new(SIG_IGN, 0).set(SIGALRM);
         Self::set(self.interval);
+        _ = SigSet::from(Signal::SIGALRM).thread_block();
         self.action.set(SIGALRM);
     }
 }

@@ -1,6 +1,5 @@
 //! The stacks on which a worker's handler runs.
 
-use nix::sys::signal::{SigSet, SigmaskHow};
 use std::ptr;
 
 /// Handlers that were there before run on the signal stack too.
@@ -42,10 +41,38 @@ pub(super) unsafe fn use_for_signals() {
 /// since the kernel would take this thread's signal stack to be free.
 pub(super) unsafe fn on_spare(mut work: Work<'_>) {
     static mut STACK: Stack = Stack([0; BYTES]);
-    let mask = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
     // SAFETY: that is the aligned end of `STACK`, which nothing else uses now.
-    unsafe { switch(&mut work, (&raw mut STACK).wrapping_add(1)) };
-    _ = mask.map(|mask| mask.thread_set_mask());
+    without_signals(|| unsafe { switch(&mut work, (&raw mut STACK).wrapping_add(1)) });
+}
+
+/// The C library would leave its own signals open, and the one for `setuid` has `SA_ONSTACK`.
+#[cfg(target_os = "linux")]
+fn without_signals(work: impl FnOnce()) {
+    let swap = |new: u64| {
+        let (mut old, how) = (0_u64, libc::c_long::from(libc::SIG_SETMASK));
+        // SAFETY: the call reads one mask of that size, and writes one.
+        unsafe {
+            libc::syscall(
+                libc::SYS_rt_sigprocmask,
+                how,
+                &new,
+                &mut old,
+                size_of::<u64>(),
+            )
+        };
+        old
+    };
+    let old = swap(u64::MAX);
+    work();
+    swap(old);
+}
+
+#[cfg(not(target_os = "linux"))]
+fn without_signals(work: impl FnOnce()) {
+    use nix::sys::signal::{SigSet, SigmaskHow};
+    let old = SigSet::all().thread_swap_mask(SigmaskHow::SIG_SETMASK);
+    work();
+    _ = old.map(|old| old.thread_set_mask());
 }
 
 type Work<'a> = &'a mut dyn FnMut();
