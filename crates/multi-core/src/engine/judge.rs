@@ -89,6 +89,10 @@ impl Judge {
 
     /// Reports a task that will not run because the group is cancelled, and drops it.
     pub fn skipped(&self, label: &Label, task: impl Sized) -> Setback {
+        if !self.context.is_cancelled() {
+            // A worker process has seen the deadline pass before the timer has.
+            self.context.latest_cause();
+        }
         if let Err(panic) = attempt(|| drop(task)) {
             return self.failed(label, panic);
         }
@@ -202,4 +206,30 @@ impl Judge {
 
 fn enough() -> Cause {
     Cause::note("the group has the results that it needs")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::context::{Remote, remote_context};
+    use std::sync::atomic::AtomicU32;
+    use std::time::Instant;
+
+    #[test]
+    fn a_task_that_is_skipped_ahead_of_the_timer_has_the_deadline_as_its_cause() {
+        static WORD: AtomicU32 = AtomicU32::new(0);
+        let remote = Remote {
+            word: &WORD,
+            live: 0,
+            cause: &|_| Cause::requested(),
+        };
+        // No timer keeps the deadline of such a context.
+        let judge = Judge {
+            context: remote_context(remote, Some(Instant::now()), None),
+            ..Judge::new(&Config::default())
+        };
+        let label = Label::unnamed(0);
+        judge.skipped(&label, ());
+        assert_eq!(judge.cut_short(&label).kind(), ErrorKind::TimedOut);
+    }
 }
