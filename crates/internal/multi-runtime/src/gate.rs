@@ -80,7 +80,7 @@ impl ClosedGate {
     }
 
     /// Closes the gate at a moment when every other thread of the process is idle. Otherwise it
-    /// gives the number of threads that are not, the caller included.
+    /// gives the fewest threads that it has seen awake, the caller included.
     ///
     /// It blocks while that number still falls, and for `patience` more: a thread that has
     /// finished stays visible for a while.
@@ -105,7 +105,7 @@ impl ClosedGate {
             }
             let ours = awake - 1 <= daemon::others_busy();
             if !pause.within(if ours { DAEMON_PATIENCE } else { patience }) {
-                return Ok(Err(awake));
+                return Ok(Err(fewest));
             }
         }
     }

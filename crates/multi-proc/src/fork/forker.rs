@@ -38,8 +38,9 @@ pub(super) struct Forker {
     pub advice: &'static str,
     /// Through which a fork of a pool's worker passes descriptors.
     pub socket: Option<(Arc<Socket>, usize)>,
-    /// Once threads have been waited for in vain, the next task does not wait again.
-    patience: Cell<Duration>,
+    /// How many threads have been waited for in vain. The next task does not wait again, so its own
+    /// count may include one of the library's that is awake for a moment.
+    in_the_way: Cell<Option<usize>>,
 }
 
 fn shared_memory(len: usize) -> Result<Mapping, Failure> {
@@ -49,14 +50,13 @@ fn shared_memory(len: usize) -> Result<Mapping, Failure> {
 
 impl Forker {
     pub fn new(terms: Terms) -> Self {
-        let patience = Cell::new(PATIENCE);
         Self {
             terms,
             on_start: None,
             assume_fork_safe: false,
             advice: WAYS_OUT,
             socket: None,
-            patience,
+            in_the_way: Cell::new(None),
         }
     }
 
@@ -91,17 +91,18 @@ impl Forker {
         if self.assume_fork_safe {
             return Ok(ClosedGate::ignoring_others());
         }
-        let advice = self.advice;
-        let alone =
-            ClosedGate::when_alone(self.patience.replace(Duration::ZERO)).map_err(|error| {
-                Failure::refused(
-                    format!("cannot count threads to see that a fork is safe; {advice}"),
-                    &error,
-                )
-            })?;
+        let (advice, before) = (self.advice, self.in_the_way.take());
+        let patience = before.map_or(PATIENCE, |_| Duration::ZERO);
+        let alone = ClosedGate::when_alone(patience).map_err(|error| {
+            Failure::refused(
+                format!("cannot count threads to see that a fork is safe; {advice}"),
+                &error,
+            )
+        })?;
         alone
-            .inspect(|_| self.patience.set(PATIENCE))
             .map_err(|threads| {
+                let threads = before.map_or(threads, |it| it.min(threads));
+                self.in_the_way.set(Some(threads));
                 let mut names = thread_names();
                 names.sort();
                 names.dedup();
