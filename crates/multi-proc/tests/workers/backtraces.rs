@@ -104,7 +104,7 @@ fn a_thread_with_a_small_signal_stack_has_all_its_frames(way: Way) {
             let mut stack: libc::stack_t = std::mem::zeroed();
             assert_eq!(libc::sigaltstack(ptr::null(), &mut stack), 0);
             let registers = libc::getauxval(libc::AT_MINSIGSTKSZ).max(2048) as usize;
-            stack.ss_size = stack.ss_size.min(registers + 3072);
+            stack.ss_size = stack.ss_size.min(registers + 4096);
             assert_eq!(libc::sigaltstack(&stack, ptr::null_mut()), 0);
         }
         black_box(read_null())
