@@ -108,8 +108,8 @@ fn a_value_on_its_way_counts_once(way: Way) {
     }
     // The limit is back afterwards.
     let [eater] = way.run([bytes()], |_, bytes| -> anyhow::Result<()> {
-        // A fork has its argument in the snapshot.
-        let more = multi_proc::worker_index().map_or(90, |_| 40);
+        // A fork has its argument in the snapshot, and can reuse whatever its parent's heap has free.
+        let more = multi_proc::worker_index().map_or(400, |_| 40);
         let _both = black_box((vec![1_u8; more * MB], bytes));
         hang()
     });
