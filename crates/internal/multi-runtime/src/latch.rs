@@ -28,9 +28,9 @@ impl Latch {
         }
     }
 
-    /// The word that holds the flag, and its value while unset, for looking at it in a tight loop.
+    /// The word that holds the flag, and its value while unset.
     #[inline]
-    pub fn word(&self) -> (&AtomicU32, u32) {
+    fn word(&self) -> (&AtomicU32, u32) {
         self.shared.unwrap_or((&self.own, 0))
     }
 
@@ -39,6 +39,13 @@ impl Latch {
     pub fn is_set(&self) -> bool {
         let (word, unset) = self.word();
         word.load(Acquire) != unset
+    }
+
+    /// As [`is_set`](Self::is_set), for a latch that is known not to be [`shared`](Self::shared).
+    #[inline]
+    pub fn is_set_here(&self) -> bool {
+        debug_assert!(self.shared.is_none());
+        self.own.load(Acquire) != 0
     }
 
     /// Sets it. Call [`wake`](Self::wake) afterwards.

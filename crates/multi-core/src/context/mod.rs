@@ -8,10 +8,10 @@ pub use remote::Remote;
 
 use crate::error::{Cancelled, Cause};
 use listeners::{Callback, Listener};
+use multi_runtime::Latch;
 use node::{Cancellation, Node};
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
 use std::time::{Duration, Instant};
 
 /// Tells work when to stop, and is its own cancel handle.
@@ -141,9 +141,10 @@ impl Context {
         self.0.cancelled.is_set()
     }
 
-    /// A word and the value that it holds until the context ends, with no pointer left to follow.
-    pub(crate) fn word(&self) -> (&AtomicU32, u32) {
-        self.0.cancelled.word()
+    /// What is set when the context ends, with no pointer left to follow in a tight loop.
+    #[inline]
+    pub(crate) fn latch(&self) -> &Latch {
+        &self.0.cancelled
     }
 
     /// [`is_cancelled`](Self::is_cancelled), for use with `?`.

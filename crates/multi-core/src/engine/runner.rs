@@ -5,24 +5,24 @@ use crate::Context;
 use crate::context::is_shared;
 use crate::error::{Failure, Label, attempt};
 use multi_runtime::contain;
-use std::borrow::Borrow;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Acquire;
+use std::ops::ControlFlow::{self, Break, Continue};
 
 /// Runs one task after another for a group, each with a context of its own.
 #[derive(Debug)]
 pub struct Runner<'a> {
     judge: &'a Judge,
-    /// That of the group's context.
-    word: (&'a AtomicU32, u32),
     /// Serves the next task too, unless a task cancels it or keeps a hold on it.
     spare: Option<Context>,
     /// Whether a value needs no more than to be returned.
     is_plain: bool,
 }
 
-/// What a call of a task gives.
-type Ending<T> = Result<anyhow::Result<T>, Failure>;
+/// An item that the judge has yet to hear of.
+pub(crate) enum Unjudged<I, T> {
+    Skipped(I),
+    Returned(anyhow::Result<T>),
+    Panicked(Failure),
+}
 
 impl<'a> Runner<'a> {
     /// A runner for the group of `judge`.
@@ -30,7 +30,6 @@ impl<'a> Runner<'a> {
         let is_plain = judge.task_timeout().is_none() && !judge.heeds_successes();
         Self {
             judge,
-            word: judge.context().word(),
             spare: None,
             is_plain,
         }
@@ -44,28 +43,39 @@ impl<'a> Runner<'a> {
         label: &Label,
         task: impl FnOnce(&Context) -> anyhow::Result<T>,
     ) -> Report<T> {
-        self.run_lazily(|| label, task, |report| report)
+        self.run_while_plain(task, |context, task| task(context), Break)
+            .or_else(|unjudged| self.report(label, unjudged))
     }
 
-    /// As [`run`](Self::run), but a plain value needs no `label`, and reaches `then` in registers.
+    /// Calls `f` on `item`, and gives the value to `next`, which may answer with another item. It
+    /// ends at the first item that needs a [`report`](Self::report).
     #[inline(always)]
-    pub(crate) fn run_lazily<T, L: Borrow<Label>, R>(
+    pub(crate) fn run_while_plain<I, T, R>(
         &mut self,
-        label: impl FnOnce() -> L,
-        task: impl FnOnce(&Context) -> anyhow::Result<T>,
-        then: impl FnOnce(Report<T>) -> R,
-    ) -> R {
-        if self.word.0.load(Acquire) != self.word.1 {
-            return then(Err(self.judge.skipped(label().borrow(), task)));
+        mut item: I,
+        f: impl Fn(&Context, I) -> anyhow::Result<T>,
+        mut next: impl FnMut(T) -> ControlFlow<R, I>,
+    ) -> Result<R, Unjudged<I, T>> {
+        let group = self.judge.context().latch();
+        if group.is_set_here() {
+            return Err(Unjudged::Skipped(item));
         }
         let (is_plain, context) = (self.is_plain, self.context());
-        let ending = match attempt(|| task(context)) {
-            Ok(Ok(value)) if is_plain && is_reusable(context) => return then(Ok(value)),
-            Ok(Ok(value)) => Ok(Ok(value)),
-            Ok(Err(error)) => Ok(Err(error)),
-            Err(panic) => Err(panic),
-        };
-        then(self.conclude(label().borrow(), ending))
+        let own = context.latch();
+        let is_reusable = || !own.is_set_here() && !is_shared(context);
+        loop {
+            // Each arm takes its own part out, which lets a plain value stay in registers.
+            item = match attempt(|| f(context, item)) {
+                Ok(Ok(value)) if is_plain && is_reusable() => match next(value) {
+                    Continue(item) if group.is_set_here() => return Err(Unjudged::Skipped(item)),
+                    Continue(item) => item,
+                    Break(result) => return Ok(result),
+                },
+                Ok(Ok(value)) => return Err(Unjudged::Returned(Ok(value))),
+                Ok(Err(error)) => return Err(Unjudged::Returned(Err(error))),
+                Err(panic) => return Err(Unjudged::Panicked(panic)),
+            }
+        }
     }
 
     #[inline]
@@ -78,31 +88,30 @@ impl<'a> Runner<'a> {
             })
     }
 
+    /// Tells the judge of the item `label`.
     #[inline(never)]
-    fn conclude<T>(&mut self, label: &Label, ending: Ending<T>) -> Report<T> {
-        let (judge, context) = (self.judge, self.context());
-        let report = match ending {
-            Ok(Ok(value)) => {
+    pub(crate) fn report<I, T>(&mut self, label: &Label, unjudged: Unjudged<I, T>) -> Report<T> {
+        let judge = self.judge;
+        let report = match unjudged {
+            Unjudged::Skipped(item) => return Err(judge.skipped(label, item)),
+            Unjudged::Returned(Ok(value)) => {
                 judge.succeeded();
                 Ok(value)
             }
-            Ok(Err(error)) => {
+            Unjudged::Returned(Err(error)) => {
+                let context = self.context();
                 let own_deadline = context.deadline() != judge.context().deadline();
                 let late =
                     own_deadline && context.latest_cause().is_some_and(|it| it.is_deadline());
                 Err(judge.returned(label, error, late))
             }
-            Err(panic) => Err(judge.failed(label, panic)),
+            Unjudged::Panicked(panic) => Err(judge.failed(label, panic)),
         };
-        if judge.task_timeout().is_some() || !is_reusable(context) {
+        let context = self.context();
+        if judge.task_timeout().is_some() || context.is_cancelled() || is_shared(context) {
             // Its cause may be a user's value.
             contain(|| self.spare = None);
         }
         report
     }
-}
-
-#[inline]
-fn is_reusable(context: &Context) -> bool {
-    !context.is_cancelled() && !is_shared(context)
 }

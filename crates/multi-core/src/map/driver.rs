@@ -120,7 +120,7 @@ impl<'a> Map<'a> {
                     self.skip(&mut window, &mut items, &collect, &mut *each);
                 } else {
                     // The next read may block, so what has finished is handed over first.
-                    Self::read(&mut window, &mut items, open, || collect.has_results());
+                    items = Self::read(&mut window, items, open, || collect.has_results());
                 }
             }
             if window.input() != Input::Open {
@@ -135,14 +135,14 @@ impl<'a> Map<'a> {
     }
 
     /// Reads and starts items until there is a reason to look at something else, such as `stop`.
-    // By itself its loop keeps to registers.
+    // By itself, and with `items` as its own, its loop keeps to registers.
     #[inline(never)]
-    pub(super) fn read<I, T>(
+    pub(super) fn read<I, T, Items: Iterator<Item = I>>(
         window: &mut Window<Result<T, TaskError>>,
-        items: &mut impl Iterator<Item = I>,
+        mut items: Items,
         dispatch: &mut impl Dispatch<I>,
         stop: impl Fn() -> bool,
-    ) {
+    ) -> Items {
         let (end, batch) = (window.end(), window.batch());
         let (first, mut input) = (window.read(), Input::Open);
         let (mut index, mut end) = (first, if batch == 1 { end.min(first + 1) } else { end });
@@ -165,6 +165,7 @@ impl<'a> Map<'a> {
             dispatch.flush();
         }
         window.advance(index, input);
+        items
     }
 
     /// Reports items as skipped, until a result comes or the input ends.

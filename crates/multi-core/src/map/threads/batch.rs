@@ -83,14 +83,14 @@ impl<I, R> Batch<I, R> {
     /// Joins in, for the items that are there now. `answered` is called after each result.
     #[inline(always)]
     pub fn visit<A: Fn()>(&self, answered: A) -> Visit<'_, I, R, A> {
+        let (filled, at) = (self.filled.0.load(Acquire), self.claimed());
         Visit {
             batch: self,
-            first: self.first,
-            items: &self.items[..self.filled.0.load(Acquire)],
-            results: self.results.view(),
-            at: self.claimed(),
+            items: &self.items[..filled],
+            results: self.results.view().first(filled),
+            at,
             owes: false,
-            count: 0,
+            of_others: at,
             answered,
         }
     }
@@ -107,36 +107,41 @@ impl<I, R> Drop for Batch<I, R> {
 /// One worker's time in a batch.
 pub(super) struct Visit<'a, I, R, A> {
     batch: &'a Batch<I, R>,
-    /// The batch's, where no atomic keeps the compiler from leaving it in a register.
-    first: usize,
     /// Those that were filled when it began.
     items: &'a [Slot<I>],
     results: View<'a, R>,
     at: usize,
     /// Whether the item `at` has been claimed, and has no result yet.
     owes: bool,
-    count: usize,
+    /// How many of the items before `at` it has not answered.
+    of_others: usize,
     answered: A,
 }
 
 impl<I, R, A: Fn()> Visit<'_, I, R, A> {
-    /// The next item and its index. Answer it before claiming another.
+    /// The next item. Answer it before claiming another.
     #[inline(always)]
-    pub fn claim(&mut self) -> Option<(usize, I)> {
+    pub fn claim(&mut self) -> Option<I> {
         let claimed = &self.batch.claimed.0;
         // To lose twice in a row, it must share quick items with a worker that is faster alone.
         for _ in 0..2 {
             let slot = self.items.get(self.at)?;
             if let Err(next) = claimed.compare_exchange(self.at, self.at + 1, Relaxed, Relaxed) {
+                self.of_others += next - self.at;
                 (self.at, self.owes) = (next, false);
                 continue;
             }
             self.owes = true;
             // SAFETY: `filled` covers the slot, and this is the one claim of it.
-            let item = unsafe { (*slot.get()).assume_init_read() };
-            return Some((self.first + self.at, item));
+            return Some(unsafe { (*slot.get()).assume_init_read() });
         }
         None
+    }
+
+    /// The place of the claimed item in the whole input.
+    #[inline(always)]
+    pub fn index(&self) -> usize {
+        self.batch.first + self.at
     }
 
     #[inline(always)]
@@ -144,7 +149,7 @@ impl<I, R, A: Fn()> Visit<'_, I, R, A> {
         assert!(mem::take(&mut self.owes), "an item is answered once");
         // SAFETY: this worker alone has claimed the item, and has not answered it.
         unsafe { self.results.put(self.at, result) };
-        (self.at, self.count) = (self.at + 1, self.count + 1);
+        self.at += 1;
         (self.answered)();
     }
 }
@@ -152,7 +157,7 @@ impl<I, R, A: Fn()> Visit<'_, I, R, A> {
 impl<I, R, A> Drop for Visit<'_, I, R, A> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.batch.finished.fetch_add(self.count, Release);
+        self.batch.finished.fetch_add(self.at - self.of_others, Release);
     }
 }
 

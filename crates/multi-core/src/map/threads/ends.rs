@@ -203,8 +203,8 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
             return;
         };
         let mut visit = batch.visit(|| self.queue.signal.raise());
-        if let Some((index, item)) = visit.claim() {
-            let (judge, label) = (&self.queue.judge, Label::unnamed(index));
+        if let Some(item) = visit.claim() {
+            let (judge, label) = (&self.queue.judge, Label::unnamed(visit.index()));
             let setback = if judge.context().is_cancelled() {
                 judge.skipped(&label, item)
             } else {

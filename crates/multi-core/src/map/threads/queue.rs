@@ -1,12 +1,13 @@
 //! The batches that a map's threads share, and a worker's way through them.
 
 use super::batch::{Batch, Reader};
-use crate::engine::{Judge, Report, Runner};
+use crate::engine::{Judge, Runner};
 use crate::error::Label;
 use crate::{Context, TaskError};
 use multi_runtime::{LocalEvent, Lock, Padded, spin_until};
 use std::collections::VecDeque;
 use std::mem;
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, compiler_fence};
@@ -28,6 +29,7 @@ pub(super) struct Signal {
 }
 
 impl Signal {
+    #[cold]
     pub fn raise(&self) {
         // Unlike a store, this keeps what an earlier raiser has released.
         self.raised.swap(true, Release);
@@ -139,22 +141,38 @@ impl<I, T> Queue<I, T> {
     pub fn work(&self, f: &impl Fn(&Context, I) -> anyhow::Result<T>) {
         let mut runner = Runner::new(&self.judge);
         while let Some(batch) = self.enter() {
-            let answered = || {
-                compiler_fence(SeqCst);
-                if self.eager.load(Relaxed) {
-                    self.signal.raise();
-                }
-            };
-            let mut visit = batch.visit(answered);
-            while let Some((index, item)) = visit.claim() {
-                let label = move || Label::unnamed(index);
-                let explain = |setback| self.judge.explain(&label(), setback);
-                let answer = |report: Report<T>| visit.answer(report.map_err(explain));
-                runner.run_lazily(label, |context| f(context, item), answer);
-            }
-            drop(visit);
+            self.visit(&batch, &mut runner, f);
             batch.workers.fetch_sub(1, Release);
             self.signal.raise();
+        }
+    }
+
+    /// Runs the items that it can claim in `batch`.
+    // By itself its loop keeps to registers.
+    #[inline(never)]
+    fn visit(
+        &self,
+        batch: &Batch<I, ItemResult<T>>,
+        runner: &mut Runner<'_>,
+        f: &impl Fn(&Context, I) -> anyhow::Result<T>,
+    ) {
+        let mut visit = batch.visit(|| {
+            compiler_fence(SeqCst);
+            if self.eager.load(Relaxed) {
+                self.signal.raise();
+            }
+        });
+        while let Some(item) = visit.claim() {
+            let next = |value| {
+                visit.answer(Ok(value));
+                visit.claim().map_or(Break(()), Continue)
+            };
+            let Err(unjudged) = runner.run_while_plain(item, f, next) else {
+                return;
+            };
+            let label = Label::unnamed(visit.index());
+            let report = runner.report(&label, unjudged);
+            visit.answer(report.map_err(|setback| self.judge.explain(&label, setback)));
         }
     }
 }

@@ -74,6 +74,11 @@ impl<R> Results<R> {
 pub(super) struct View<'a, R>(&'a [AtomicBool], &'a [Slot<R>]);
 
 impl<R> View<'_, R> {
+    #[inline]
+    pub fn first(self, len: usize) -> Self {
+        Self(&self.0[..len], &self.1[..len])
+    }
+
     /// # Safety
     ///
     /// There must be only one call for each slot, ever.
