@@ -194,12 +194,10 @@ impl<T: Serialize + DeserializeOwned> Chan<T> {
 
     #[inline]
     fn receive(&self, wait: Wait<'_>) -> Result<T, TryRecvError> {
-        Scratch::with(|scratch| {
-            let mut bulk = Vec::new();
-            let popped = self.ring.pop(&mut scratch.body, &mut bulk, wait);
-            let trailer = popped.map_err(TryRecvError::from_ring)?;
-            codec::decode_split(&scratch.body, trailer, bulk).map_err(TryRecvError::Codec)
-        })
+        let (scratch, mut bulk) = (&mut *Scratch::take(), Vec::new());
+        let popped = self.ring.pop(&mut scratch.body, &mut bulk, wait);
+        let trailer = popped.map_err(TryRecvError::from_ring)?;
+        codec::decode_split(&scratch.body, trailer, bulk).map_err(TryRecvError::Codec)
     }
 }
 

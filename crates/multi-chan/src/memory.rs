@@ -114,7 +114,7 @@ impl Memory {
     }
 
     /// Copies `bytes` in, padded to a word.
-    #[inline]
+    #[inline(always)]
     pub(super) fn write(&self, offset: usize, bytes: &[u8]) {
         let to_end = &self.words()[self.index(offset)..];
         if let ([first, second, ..], ..=SHORT) = (to_end, bytes.len())
@@ -129,6 +129,10 @@ impl Memory {
             }
             return;
         }
+        self.write_long(to_end, bytes);
+    }
+
+    fn write_long(&self, to_end: &[AtomicU64], bytes: &[u8]) {
         match bytes.split_at_checked(to_end.len() * WORD) {
             None => store(to_end, bytes),
             Some((first, second)) => {

@@ -21,30 +21,44 @@ pub(super) fn send<T: Serialize>(
     value: &T,
     wait: Wait<'_>,
 ) -> Result<(), TrySendError> {
-    Scratch::with(|scratch| {
-        let mut staged: Result<Option<Staged<'_>>, _> = Ok(None);
-        let mut stage = |bytes: &[u8]| {
-            staged = ring.stage(bytes, wait);
-            if let Ok(None) = staged {
-                scratch.bulk.extend_from_slice(bytes);
-            }
-        };
-        codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut stage))
-            .map_err(|error| explain(error, value, ring))?;
-        if let Some(staged) = staged.map_err(TrySendError::from_ring)? {
-            let (body, trailer) = split(&scratch.body);
-            if staged
-                .publish(body, trailer)
-                .map_err(TrySendError::from_ring)?
-            {
-                return Ok(());
-            }
-            encode_again(value, scratch, ring)?;
+    let scratch = &mut *Scratch::take();
+    let mut staged = None;
+    let mut stage = |bytes: &[u8]| {
+        if let Ok(None) = staged.insert(ring.stage(bytes, wait)) {
+            scratch.bulk.extend_from_slice(bytes);
         }
+    };
+    codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut stage))
+        .map_err(|error| explain(error, value, ring))?;
+    if let Some(staged) = staged {
+        let staged = staged.map_err(TrySendError::from_ring)?;
+        return send_with_bulk(ring, value, wait, scratch, staged);
+    }
+    let (body, trailer) = split(&scratch.body);
+    ring.push(body, &[], trailer, wait)
+        .map_err(TrySendError::from_ring)
+}
+
+/// The bulk has been `staged`, or else is in `scratch`.
+#[inline(never)]
+fn send_with_bulk<T: Serialize>(
+    ring: &Arc<Ring>,
+    value: &T,
+    wait: Wait<'_>,
+    scratch: &mut Scratch,
+    staged: Option<Staged<'_>>,
+) -> Result<(), TrySendError> {
+    if let Some(staged) = staged {
         let (body, trailer) = split(&scratch.body);
-        ring.push(body, &scratch.bulk, trailer, wait)
-            .map_err(TrySendError::from_ring)
-    })
+        let published = staged.publish(body, trailer);
+        if published.map_err(TrySendError::from_ring)? {
+            return Ok(());
+        }
+        encode_again(value, scratch, ring)?;
+    }
+    let (body, trailer) = split(&scratch.body);
+    ring.push(body, &scratch.bulk, trailer, wait)
+        .map_err(TrySendError::from_ring)
 }
 
 #[inline]

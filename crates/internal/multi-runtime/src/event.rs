@@ -36,13 +36,16 @@ impl<const SHARED: bool> Event<SHARED> {
     pub fn notify_unfenced(&self) {
         std::sync::atomic::compiler_fence(SeqCst);
         let word = self.0.load(Relaxed);
+        if word & 1 == 1 {
+            self.wake(word);
+        }
+    }
+
+    #[cold]
+    fn wake(&self, word: u32) {
+        let next = word.wrapping_add(1);
         // If the exchange fails, another notifier has done the same.
-        if word & 1 == 1
-            && self
-                .0
-                .compare_exchange(word, word.wrapping_add(1), SeqCst, Relaxed)
-                .is_ok()
-        {
+        if self.0.compare_exchange(word, next, SeqCst, Relaxed).is_ok() {
             wake_from(&self.0, SHARED, true);
         }
     }

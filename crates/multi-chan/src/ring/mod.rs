@@ -9,7 +9,7 @@
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::time::Duration;
 
@@ -41,7 +41,10 @@ const FLAGS: u64 = CLOSED | CORRUPTED;
 
 /// A receiver that has caught up with a stream pauses for about a microsecond. Each look at the tail
 /// takes its cache line from the sender, so one look should find many frames.
-const STREAM_SPINS: usize = 64;
+const STREAM_SPINS: usize = 100;
+/// How many looks pause after one that has found several frames. With only one, a sender that is
+/// late once would be slowed by the looks so much that it never got ahead again.
+const STREAM_LOOKS: u8 = 4;
 
 const FIRST_SLEEP: Duration = Duration::from_millis(20);
 const LONGEST_SLEEP: Duration = Duration::from_millis(500);
@@ -64,12 +67,12 @@ pub(super) struct Ring {
     layout: Layout,
     capacity: usize,
     liveness: Liveness,
-    /// Past values of the head and the tail. While they show room or frames, each side keeps off
-    /// the cache line that the other side writes.
-    seen_head: CachePadded<AtomicU64>,
+    /// A position up to which there is room, in the lap and the stride of a past tail, and a past
+    /// tail. While they show room or frames, each side keeps off the line that the other writes.
+    room_until: CachePadded<AtomicU64>,
     seen_tail: CachePadded<AtomicU64>,
-    /// Whether the last look at the tail found several frames. It is only a hint.
-    streaming: CachePadded<AtomicBool>,
+    /// How many more looks at the tail are to pause first. It is only a hint.
+    pauses: CachePadded<AtomicU8>,
 }
 
 impl Ring {
@@ -105,9 +108,9 @@ impl Ring {
             layout,
             capacity,
             liveness,
-            seen_head: CachePadded::default(),
+            room_until: CachePadded::default(),
             seen_tail: CachePadded::default(),
-            streaming: CachePadded::default(),
+            pauses: CachePadded::default(),
         })
     }
 
@@ -216,11 +219,17 @@ impl Ring {
     #[inline]
     fn available(&self, head: u64) -> Result<Option<usize>, RingError> {
         if let known @ Some(1..) = self.layout.used(head, self.seen_tail.load(Acquire)) {
-            self.streaming.store(true, Relaxed);
+            self.pauses.store(STREAM_LOOKS, Relaxed);
             return Ok(known);
         }
-        if self.streaming.load(Relaxed) {
-            self.streaming.store(false, Relaxed);
+        self.look(head)
+    }
+
+    /// As [`available`](Self::available), from the tail itself.
+    #[inline(never)]
+    fn look(&self, head: u64) -> Result<Option<usize>, RingError> {
+        if let Some(left) = self.pauses.load(Relaxed).checked_sub(1) {
+            self.pauses.store(left, Relaxed);
             (0..STREAM_SPINS).for_each(|_| std::hint::spin_loop());
         }
         let flagged = self.tail().load(Acquire);

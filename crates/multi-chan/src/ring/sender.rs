@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::{FLAGS, Ring, RingError, flagged_error};
-use crate::layout::{Frame, Trailer};
+use crate::layout::{Frame, Trailer, WORD};
 use crate::liveness::HeldToken;
 use crate::lock::{SendLock, Taken, Ticket};
 use crate::wait::Wait;
@@ -22,7 +22,7 @@ pub(super) struct SendGuard<'a> {
 
 impl Ring {
     /// Appends a message of at most [`capacity`](Self::capacity) bytes in all.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn push(
         self: &Arc<Self>,
         body: &[u8],
@@ -41,15 +41,23 @@ impl Ring {
                 if !bulk.is_empty() {
                     guard.write_bulk(at, bulk);
                 }
-                return guard.publish(at, frame, body);
+                let published = guard.publish(at, frame, body);
+                drop(guard);
+                return published.map(|()| self.announce());
             }
             drop(guard);
             if wait.is_over() {
                 return Err(RingError::WouldBlock);
             }
-            let ready = || self.may_have_room(frame.len());
-            self.wait(|header| &header.drained, wait, &ready);
+            let len = frame.len();
+            self.wait(|header| &header.drained, wait, &|| self.may_have_room(len));
         }
+    }
+
+    /// Wakes the receivers. The lock's release has had the fence that this needs.
+    #[inline]
+    fn announce(&self) {
+        self.header().filled.notify_unfenced();
     }
 
     /// False only if the ring is open and lacks room for `len` bytes.
@@ -66,17 +74,23 @@ impl Ring {
 
     #[inline(always)]
     pub(super) fn lock(&self, wait: Wait<'_>) -> Result<SendGuard<'_>, RingError> {
-        let Some((taken, token)) = self
-            .send_lock()
-            .take(&self.liveness, wait, || self.is_closed())
-        else {
+        let token = match self.send_lock().try_take(&self.liveness) {
+            Some(token) => token,
+            None => self.wait_for_lock(wait)?,
+        };
+        Ok(SendGuard { ring: self, token })
+    }
+
+    #[cold]
+    fn wait_for_lock(&self, wait: Wait<'_>) -> Result<HeldToken, RingError> {
+        let lock = self.send_lock();
+        let Some((taken, token)) = lock.contend(&self.liveness, wait, || self.is_closed()) else {
             return Err(flagged_error(self.tail().load(Acquire)).unwrap_or(RingError::WouldBlock));
         };
-        let guard = SendGuard { ring: self, token };
         if taken == Taken::Stolen {
-            guard.finish_rewind();
+            self.finish_rewind();
         }
-        Ok(guard)
+        Ok(token)
     }
 
     /// Copies the bulk of the next frame into place, if there is room for it now.
@@ -104,6 +118,50 @@ impl Ring {
     }
 }
 
+/// These need the send lock.
+impl Ring {
+    /// The position at which `len` bytes can be written now, if there is one.
+    #[inline(never)]
+    fn look_for_room(&self, len: usize) -> Result<Option<u64>, RingError> {
+        let mut tail = self.tail().load(Relaxed);
+        if let Some(error) = flagged_error(tail) {
+            return Err(error);
+        }
+        let offset = self.layout.offset(tail);
+        if offset / STRIDE != (offset + len) / STRIDE
+            && offset > 0
+            && self.head().load(Acquire) == tail
+        {
+            // The ring is empty, so start again at its front, which is in memory and in the cache.
+            tail = self.layout.next_lap(tail);
+            self.head().store(tail, Release);
+            self.finish_rewind();
+        }
+        let (room, offset) = (self.room(tail)?, self.layout.offset(tail));
+        let plain = (STRIDE - offset % STRIDE).min(self.layout.size() - offset);
+        let until = tail.wrapping_add(room.min(plain - 1) as u64);
+        self.room_until.store(until, Relaxed);
+        Ok((len <= room).then_some(tail))
+    }
+
+    /// Brings the tail up to a head that a rewind has moved ahead of it.
+    #[cold]
+    fn finish_rewind(&self) {
+        let tail = self.tail().load(Relaxed) & !FLAGS;
+        let front = self.layout.next_lap(tail);
+        if self.head().load(Acquire) == front {
+            // An addition keeps the flags.
+            self.tail().fetch_add(front.wrapping_sub(tail), Release);
+        }
+    }
+
+    /// How many bytes are free from `tail` on.
+    fn room(&self, tail: u64) -> Result<usize, RingError> {
+        let used = self.layout.used(self.head().load(Acquire), tail);
+        Ok(self.layout.size() - used.ok_or_else(|| self.corrupted())?)
+    }
+}
+
 impl SendGuard<'_> {
     /// Ends the guard, and leaves the lock taken but stealable.
     fn make_stealable(self) -> Ticket {
@@ -114,62 +172,28 @@ impl SendGuard<'_> {
     }
 
     /// The position at which `len` bytes can be written now, if there is one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_room(&self, len: usize) -> Result<Option<u64>, RingError> {
         let ring = self.ring;
-        let tail = ring.tail().load(Relaxed);
-        if let Some(error) = flagged_error(tail) {
-            return Err(error);
-        }
-        let offset = ring.layout.offset(tail);
-        if offset / STRIDE != (offset + len) / STRIDE
-            && offset > 0
-            && ring.head().load(Acquire) == tail
-        {
-            // The ring is empty, so start again at its front, which is in memory and in the cache.
-            ring.head().store(ring.layout.next_lap(tail), Release);
-            self.finish_rewind();
-            let front = ring.layout.next_lap(tail);
-            return Ok(self.fits(front, len)?.then_some(front));
-        }
-        Ok(self.fits(tail, len)?.then_some(tail))
-    }
-
-    /// Brings the tail up to a head that a rewind has moved ahead of it.
-    #[cold]
-    fn finish_rewind(&self) {
-        let ring = self.ring;
-        let tail = ring.tail().load(Relaxed) & !FLAGS;
-        let front = ring.layout.next_lap(tail);
-        if ring.head().load(Acquire) == front {
-            // An addition keeps the flags.
-            ring.tail().fetch_add(front.wrapping_sub(tail), Release);
+        let (tail, until) = (ring.tail().load(Relaxed), ring.room_until.load(Relaxed));
+        // A tail with a flag is not on a word, and a scribbled one may be anywhere.
+        let most = STRIDE.min(ring.layout.offset(until) + 1) as u64;
+        match (len as u64..most).contains(&until.wrapping_sub(tail)) && tail % WORD as u64 == 0 {
+            true => Ok(Some(tail)),
+            false => ring.look_for_room(len),
         }
     }
 
-    #[inline]
-    fn fits(&self, tail: u64, len: usize) -> Result<bool, RingError> {
-        let ring = self.ring;
-        let fits_after = |head| {
-            let used = ring.layout.used(head, tail)?;
-            Some(used + len <= ring.layout.size())
-        };
-        if fits_after(ring.seen_head.load(Relaxed)) == Some(true) {
-            return Ok(true);
-        }
-        let head = ring.head().load(Acquire);
-        ring.seen_head.store(head, Relaxed);
-        fits_after(head).ok_or_else(|| ring.corrupted())
-    }
-
+    #[inline(always)]
     pub(super) fn write_bulk(&self, at: u64, bulk: &[u8]) {
         let start = self.ring.layout.offset(at);
         self.ring.memory.write(start + Frame::BULK_AT, bulk);
     }
 
-    /// Writes the rest of a frame whose bulk is in place, and makes it visible.
+    /// Writes the rest of a frame whose bulk is in place, and makes it visible. Then drop the
+    /// guard, and call [`Ring::announce`].
     #[inline(always)]
-    pub(super) fn publish(self, at: u64, frame: Frame, body: &[u8]) -> Result<(), RingError> {
+    pub(super) fn publish(&self, at: u64, frame: Frame, body: &[u8]) -> Result<(), RingError> {
         let ring = self.ring;
         let start = ring.layout.offset(at);
         frame.describe(|at, word| ring.memory.word(start + at).store(word, Relaxed));
@@ -178,9 +202,6 @@ impl SendGuard<'_> {
         if let Err(tail) = ring.tail().compare_exchange(at, end, Release, Relaxed) {
             return Err(flagged_error(tail).unwrap_or_else(|| ring.corrupted()));
         }
-        // The release has the fence that a notification needs.
-        drop(self);
-        ring.header().filled.notify_unfenced();
         Ok(())
     }
 }
@@ -213,8 +234,11 @@ impl Staged<'_> {
             ..self.frame
         };
         match self.resume() {
-            Some(guard) if guard.fits(self.at, frame.len())? => {
-                guard.publish(self.at, frame, body).map(|()| true)
+            Some(guard) if frame.len() <= self.ring.room(self.at)? => {
+                guard.publish(self.at, frame, body)?;
+                drop(guard);
+                self.ring.announce();
+                Ok(true)
             }
             _ => Ok(false),
         }

@@ -11,22 +11,31 @@ pub(super) fn len(value: u64) -> usize {
     (value | 1).ilog2() as usize / 7 + 1
 }
 
-/// Gives each byte to `put` with its index, and returns how many there were. The last may come twice.
+/// The top bit of each byte of a word.
+const MORE: u64 = 0x8080_8080_8080_8080;
+
+/// Which bits move, and how far, to part 56 bits into two halves, four quarters and eight sevens.
+const STEPS: [(u64, u32); 3] = [
+    (0x00ff_ffff_f000_0000, 4),
+    (0x0fff_c000_0fff_c000, 2),
+    (0x3f80_3f80_3f80_3f80, 1),
+];
+
+/// Gives `put` a word and the two bytes after it, and returns how many of the ten count.
+///
+/// Past one byte there is no branch on the length, which is hard to foresee.
 #[inline]
-pub(super) fn write(mut value: u64, mut put: impl FnMut(usize, u8)) -> usize {
-    for index in 0..LONGEST - 2 {
-        if value < 0x80 {
-            put(index, value as u8);
-            return index + 1;
-        }
-        put(index, value as u8 | 0x80);
-        value >>= 7;
+pub(super) fn write(value: u64, put: impl FnOnce([u8; 8], [u8; 2])) -> usize {
+    if value < 0x80 {
+        put(value.to_le_bytes(), [0; 2]);
+        return 1;
     }
-    // Half of all hashes take the last byte, which no branch can foresee.
-    let more = (value >> 7) as usize;
-    put(LONGEST - 2, value as u8);
-    put(LONGEST - 2 + more, (value >> (7 * more)) as u8);
-    LONGEST - 1 + more
+    let part = |word: u64, (bits, by): (u64, u32)| word & !bits | (word & bits) << by;
+    let (len, sevens) = (len(value), STEPS.into_iter().fold(value << 8 >> 8, part));
+    let more = MORE >> (8 * 9_usize.saturating_sub(len));
+    let rest = [(value >> 56) as u8, (value >> 63) as u8];
+    put((sevens | more).to_le_bytes(), rest);
+    len
 }
 
 /// Takes a number off the front of `bytes`.
@@ -36,33 +45,31 @@ pub(super) fn read(bytes: &mut &[u8]) -> Result<u64> {
         *bytes = rest;
         return Ok(byte.into());
     }
-    read_long(bytes)
+    let (value, len) = read_long(bytes);
+    *bytes = bytes.get(len..).ok_or_else(Error::malformed)?;
+    Ok(value)
 }
 
-fn read_long(bytes: &mut &[u8]) -> Result<u64> {
-    let mut value = 0;
-    // The compiler leaves a loop rolled, at twice the cost.
-    macro_rules! steps {
-        ($($index:literal)*) => {$(
-            let byte = *bytes.get($index).ok_or_else(Error::malformed)?;
-            value |= u64::from(byte & 0x7f) << (7 * $index);
-            if byte < 0x80 {
-                *bytes = &bytes[$index + 1..];
-                return Ok(value);
-            }
-        )*};
+/// The first number and its length, which is more than there are `bytes` if they are malformed.
+fn read_long(bytes: &[u8]) -> (u64, usize) {
+    let word = match bytes.first_chunk() {
+        Some(word) => u64::from_le_bytes(*word),
+        None => bytes.iter().rfold(0, |word, &it| word << 8 | u64::from(it)),
+    };
+    let join = |word: u64, (bits, by): (u64, u32)| word & !(bits << by) | word >> by & bits;
+    let join = |word: u64| STEPS.into_iter().rfold(word & !MORE, join);
+    let ends = !word & MORE;
+    if ends != 0 {
+        let len = ends.trailing_zeros() as usize / 8 + 1;
+        return (join(word & (ends ^ (ends - 1))), len);
     }
-    steps!(0 1 2 3 4 5 6 7);
-    // With no branch on the length, as in `write`.
-    let byte = *bytes.get(LONGEST - 2).ok_or_else(Error::malformed)?;
-    let more = byte >> 7;
+    let byte = |at: usize| bytes.get(at).copied().unwrap_or(0);
+    let (ninth, more) = (byte(8), byte(8) >> 7);
     let len = LONGEST - 1 + usize::from(more);
-    let last = *bytes.get(len - 1).ok_or_else(Error::malformed)? * more;
-    if last > 1 {
-        return Err(Error::malformed());
+    match byte(len - 1) * more {
+        last @ ..=1 => (join(word) | u64::from(ninth & 0x7f | last << 7) << 56, len),
+        _ => (0, usize::MAX),
     }
-    *bytes = &bytes[len..];
-    Ok(value | u64::from(byte & 0x7f | last << 7) << 56)
 }
 
 /// As [`write`], for the rare number that may need 128 bits.
@@ -108,3 +115,32 @@ macro_rules! zigzag {
 
 zigzag!(zigzag, unzigzag, i64, u64);
 zigzag!(zigzag_wide, unzigzag_wide, i128, u128);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_length_is_written_as_byte_by_byte_and_read_back_only_if_whole() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let edges = (0..64).flat_map(|bit| [(1 << bit) - 1, 1 << bit, u64::MAX >> bit]);
+        for value in edges.chain((0..10_000).map(|at| rng.u64(..) >> (at % 64))) {
+            let (mut slow, mut bytes) = (Vec::new(), Vec::new());
+            write_wide(value.into(), |byte| Ok(slow.extend([byte]))).unwrap();
+            let len = write(value, |word, rest| bytes = [&word[..], &rest].concat());
+            assert_eq!(bytes[..len], slow);
+            assert!((0..len).all(|cut| read(&mut &slow[..cut]).is_err()));
+            for after in [&[][..], &[0xff; 9], &[0; 9]] {
+                let rest = &mut &[&slow, after].concat()[..];
+                assert_eq!((read(rest).unwrap(), *rest), (value, after));
+            }
+        }
+    }
+
+    #[test]
+    fn a_number_past_64_bits_is_refused() {
+        for last in [2, 0x7f, 0x81] {
+            assert!(read(&mut &[&[0xff; 9][..], &[last, 0]].concat()[..]).is_err());
+        }
+    }
+}

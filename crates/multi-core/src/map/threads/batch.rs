@@ -157,7 +157,9 @@ impl<I, R, A: Fn()> Visit<'_, I, R, A> {
 impl<I, R, A> Drop for Visit<'_, I, R, A> {
     #[inline(always)]
     fn drop(&mut self) {
-        self.batch.finished.fetch_add(self.at - self.of_others, Release);
+        self.batch
+            .finished
+            .fetch_add(self.at - self.of_others, Release);
     }
 }
 

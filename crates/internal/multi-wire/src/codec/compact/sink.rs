@@ -175,9 +175,11 @@ impl<'a> Buffer<'a> {
                 this.emits_bulk = false;
                 Part::Bulk
             } else {
-                let mut digits = [0; varint::LONGEST];
-                let len = varint::write(count, |at, byte| digits[at] = byte);
-                this.out.extend_from_slice(&digits[..len]);
+                let before = this.out.len();
+                let len = varint::write(count, |word, rest| {
+                    this.out.extend(word.into_iter().chain(rest));
+                });
+                this.out.truncate(before + len);
                 if !(long && this.emits_body) {
                     reserve_to_fill(this.out, bytes.len() + 4 * SLACK);
                     return this.out.extend_from_slice(bytes);
@@ -201,6 +203,21 @@ fn window(out: &mut Vec<u8>) -> (*mut u8, *mut u8) {
     (first.wrapping_add(out.len()), first.wrapping_add(end))
 }
 
+/// Writes `value` at `next`, and gives the place after it.
+///
+/// # Safety
+///
+/// `next` must be valid for writing `SLACK` bytes.
+#[inline]
+unsafe fn write_varint(next: *mut u8, value: u64) -> *mut u8 {
+    const { assert!(varint::LONGEST <= SLACK) };
+    // SAFETY: these are `LONGEST` bytes in all, and arrays of bytes need no alignment.
+    next.wrapping_add(varint::write(value, |word, rest| unsafe {
+        next.cast::<[u8; 8]>().write(word);
+        next.add(8).cast::<[u8; 2]>().write(rest);
+    }))
+}
+
 impl Sink for Buffer<'_> {
     #[inline]
     fn put<const N: usize>(&mut self, bytes: [u8; N]) -> Result {
@@ -215,12 +232,9 @@ impl Sink for Buffer<'_> {
 
     #[inline]
     fn put_varint(&mut self, value: u64) -> Result {
-        const { assert!(varint::LONGEST <= SLACK) };
         self.make_room()?;
-        let next = self.next;
-        // SAFETY: there is room for `SLACK` bytes, and the indexes are below `LONGEST`.
-        let len = varint::write(value, |index, byte| unsafe { next.add(index).write(byte) });
-        self.next = next.wrapping_add(len);
+        // SAFETY: there is room for `SLACK` bytes.
+        self.next = unsafe { write_varint(self.next, value) };
         Ok(())
     }
 
@@ -233,8 +247,7 @@ impl Sink for Buffer<'_> {
         // SAFETY: the bytes fit before `end`, and their count in the slack. `out` is borrowed
         // mutably, so they do not lie in it.
         unsafe {
-            let count = (bytes.len() / width) as u64;
-            let next = next.add(varint::write(count, |at, byte| next.add(at).write(byte)));
+            let next = write_varint(next, (bytes.len() / width) as u64);
             self.next = next.add(bytes.len());
             next.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         }
