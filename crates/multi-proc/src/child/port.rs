@@ -53,6 +53,7 @@ fn sound(result: Result<usize, Broken>) -> usize {
 }
 
 impl Port {
+    #[inline]
     pub fn new(
         board: Arc<Board>,
         link: Link,
@@ -83,6 +84,7 @@ impl Port {
         self.header
     }
 
+    #[inline]
     pub(super) fn record(&self) -> &'static Record {
         self.link.record()
     }

@@ -79,7 +79,8 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
         };
         let forked = (!context.is_cancelled()).then(|| {
             let client = owner.open(&self.forker)?;
-            let run = |call: Call<'_>| call.answer(task.take().expect("the process has one job"));
+            let run =
+                &mut |call: Call<'_>| call.answer(task.take().expect("the process has one job"));
             Ok((
                 client,
                 self.forker

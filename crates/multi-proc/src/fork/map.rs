@@ -159,14 +159,14 @@ where
         self.owner.step(client, |state| self.offer(client, state));
         while let Some(slot) = client.set.with(State::vacancy) {
             let snapshot = self.items.borrow().end() + self.items.borrow().unsent.len();
-            let born =
-                self.forker
-                    .fork(client, (slot, Jobs::Before(snapshot)), |call: Call<'_>| {
-                        let item = self.items.borrow_mut().take(call.head.index);
-                        call.answer(|context| {
-                            (self.f)(context, item.expect("an item is claimed once"))
-                        })
-                    });
+            let born = self.forker.fork(
+                client,
+                (slot, Jobs::Before(snapshot)),
+                &mut |call: Call<'_>| {
+                    let item = self.items.borrow_mut().take(call.head.index);
+                    call.answer(|context| (self.f)(context, item.expect("an item is claimed once")))
+                },
+            );
             let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
             client.set.with(|state| state.fill(born));
             self.owner.enrol();

@@ -38,7 +38,7 @@ pub(crate) fn answer_in_fork(
         fetch: false,
         ..call.head
     };
-    let newborn = forker.fork(&client, (0, Jobs::One(call.number, head)), |inner| {
+    let newborn = forker.fork(&client, (0, Jobs::One(call.number, head)), &mut |inner| {
         std::mem::swap(inner.argument, call.argument);
         run(inner)
     })?;
