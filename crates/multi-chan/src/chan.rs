@@ -109,6 +109,7 @@ impl<T: Serialize + DeserializeOwned> Chan<T> {
     /// Sends a copy of `value`, and blocks while there is no room for it.
     ///
     /// A value that holds a string or a slice of numbers of 16 KiB or more may be serialized twice.
+    /// So may one of at most 8 bytes whose encoding takes over 16.
     ///
     /// # Errors
     ///
@@ -194,10 +195,23 @@ impl<T: Serialize + DeserializeOwned> Chan<T> {
 
     #[inline]
     fn receive(&self, wait: Wait<'_>) -> Result<T, TryRecvError> {
-        let (scratch, mut bulk) = (&mut *Scratch::take(), Vec::new());
-        let popped = self.ring.pop(&mut scratch.body, &mut bulk, wait);
-        let trailer = popped.map_err(TryRecvError::from_ring)?;
-        codec::decode_split(&scratch.body, trailer, bulk).map_err(TryRecvError::Codec)
+        match self.ring.pop_short() {
+            Some((bytes, frame)) => {
+                codec::decode_split(&bytes[..frame.body], frame.trailer, Vec::new())
+                    .map_err(TryRecvError::Codec)
+            }
+            None => self.receive_any(wait),
+        }
+    }
+
+    #[inline(never)]
+    fn receive_any(&self, wait: Wait<'_>) -> Result<T, TryRecvError> {
+        Scratch::with(|scratch| {
+            let mut bulk = Vec::new();
+            let popped = self.ring.pop(&mut scratch.body, &mut bulk, wait);
+            let trailer = popped.map_err(TryRecvError::from_ring)?;
+            codec::decode_split(&scratch.body, trailer, bulk).map_err(TryRecvError::Codec)
+        })
     }
 }
 

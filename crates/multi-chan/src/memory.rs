@@ -11,12 +11,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use crossbeam_utils::CachePadded;
 use multi_runtime::Event;
 use multi_runtime::atomic::AtomicU64;
+use multi_wire::codec::SHORT;
 
 use crate::layout::WORD;
 use crate::lock::SendLock;
-
-/// Copies up to this size, which covers a lone number, are made without a loop.
-const SHORT: usize = 2 * WORD;
 
 /// The start of the memory. All zeros is an open, empty ring. Every process that maps it runs the
 /// same executable, so they agree on the padding.
@@ -142,20 +140,20 @@ impl Memory {
         }
     }
 
-    /// Replaces the contents of `out` with `len` bytes of the ring.
-    #[inline]
-    pub(super) fn read(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
-        out.clear();
-        if let ([first, second, ..], ..=SHORT) = (&self.words()[self.index(offset)..], len) {
-            let words = [first, second].map(|word| word.load(Relaxed).to_le_bytes());
-            out.extend_from_slice(words.as_flattened());
-            out.truncate(len);
-        } else {
-            self.read_long(offset, len, out);
-        }
+    /// The word at `offset` and the bytes after it, unless those would wrap.
+    #[inline(always)]
+    pub(super) fn read_short(&self, offset: usize) -> Option<(u64, [u8; SHORT])> {
+        let words = self.words().get(offset / WORD..)?.first_chunk::<3>()?;
+        let [first, low, high] = words.each_ref().map(|it| it.load(Relaxed));
+        Some((
+            first,
+            (u128::from(high) << 64 | u128::from(low)).to_le_bytes(),
+        ))
     }
 
-    fn read_long(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+    /// Replaces the contents of `out` with `len` bytes of the ring.
+    pub(super) fn read(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+        out.clear();
         let count = len.div_ceil(WORD);
         multi_runtime::reserve_to_fill(out, count * WORD);
         let space = &mut out.spare_capacity_mut().as_chunks_mut().0[..count];

@@ -1,7 +1,6 @@
 //! Buffers that a thread reuses from one message to the next.
 
 use std::cell::Cell;
-use std::ops::{Deref, DerefMut};
 
 /// A buffer that has grown past this is freed after use.
 const KEEP: usize = 4 << 20;
@@ -17,41 +16,18 @@ pub(super) struct Scratch {
     pub(super) bulk: Vec<u8>,
 }
 
-/// Gives the buffers back to its thread when dropped.
-pub(super) struct ScratchGuard(Option<Box<Scratch>>);
-
 impl Scratch {
-    /// Empty buffers. A nested call, or one while the thread exits, gets new ones.
+    /// Lends `work` empty buffers. A nested call, or one while the thread exits, gets new ones.
     #[inline]
-    pub(super) fn take() -> ScratchGuard {
+    pub(super) fn with<R>(work: impl FnOnce(&mut Self) -> R) -> R {
         let spare = SPARE.try_with(Cell::take).ok().flatten();
-        ScratchGuard(Some(spare.unwrap_or_default()))
-    }
-}
-
-impl Deref for ScratchGuard {
-    type Target = Scratch;
-
-    #[inline]
-    fn deref(&self) -> &Scratch {
-        self.0.as_ref().expect("only dropping takes it")
-    }
-}
-
-impl DerefMut for ScratchGuard {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut Scratch {
-        self.0.as_mut().expect("only dropping takes it")
-    }
-}
-
-impl Drop for ScratchGuard {
-    #[inline]
-    fn drop(&mut self) {
-        if self.body.capacity().max(self.bulk.capacity()) <= KEEP {
-            self.body.clear();
-            self.bulk.clear();
-            let _ = SPARE.try_with(|spare| spare.set(self.0.take()));
+        let mut scratch = spare.unwrap_or_default();
+        let result = work(&mut scratch);
+        if scratch.body.capacity().max(scratch.bulk.capacity()) <= KEEP {
+            scratch.body.clear();
+            scratch.bulk.clear();
+            let _ = SPARE.try_with(|spare| spare.set(Some(scratch)));
         }
+        result
     }
 }

@@ -12,53 +12,50 @@ use crate::scratch::Scratch;
 use crate::wait::Wait;
 
 /// Encodes `value` into a private buffer and pushes that.
-///
-/// Its first long string or slice skips the buffer and goes straight to the ring if there is room.
-/// That saves a copy, at the risk of losing the place to another sender and having to start again.
 #[inline]
 pub(super) fn send<T: Serialize>(
     ring: &Arc<Ring>,
     value: &T,
     wait: Wait<'_>,
 ) -> Result<(), TrySendError> {
-    let scratch = &mut *Scratch::take();
-    let mut staged = None;
-    let mut stage = |bytes: &[u8]| {
-        if let Ok(None) = staged.insert(ring.stage(bytes, wait)) {
-            scratch.bulk.extend_from_slice(bytes);
-        }
-    };
-    codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut stage))
-        .map_err(|error| explain(error, value, ring))?;
-    if let Some(staged) = staged {
-        let staged = staged.map_err(TrySendError::from_ring)?;
-        return send_with_bulk(ring, value, wait, scratch, staged);
+    match codec::encode_short(value).map_err(TrySendError::Codec)? {
+        Some(short) if short.body().len() <= ring.capacity() => ring
+            .push(short.body(), &[], short.trailer, wait)
+            .map_err(TrySendError::from_ring),
+        _ => send_long(ring, value, wait),
     }
-    let (body, trailer) = split(&scratch.body);
-    ring.push(body, &[], trailer, wait)
-        .map_err(TrySendError::from_ring)
 }
 
-/// The bulk has been `staged`, or else is in `scratch`.
+/// Its first long string or slice skips the buffer and goes straight to the ring if there is room.
+/// That saves a copy, at the risk of losing the place to another sender and having to start again.
 #[inline(never)]
-fn send_with_bulk<T: Serialize>(
+fn send_long<T: Serialize>(
     ring: &Arc<Ring>,
     value: &T,
     wait: Wait<'_>,
-    scratch: &mut Scratch,
-    staged: Option<Staged<'_>>,
 ) -> Result<(), TrySendError> {
-    if let Some(staged) = staged {
-        let (body, trailer) = split(&scratch.body);
-        let published = staged.publish(body, trailer);
-        if published.map_err(TrySendError::from_ring)? {
-            return Ok(());
+    Scratch::with(|scratch| {
+        let mut staged: Result<Option<Staged<'_>>, _> = Ok(None);
+        let mut stage = |bytes: &[u8]| {
+            staged = ring.stage(bytes, wait);
+            if let Ok(None) = staged {
+                scratch.bulk.extend_from_slice(bytes);
+            }
+        };
+        codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut stage))
+            .map_err(|error| explain(error, value, ring))?;
+        if let Some(staged) = staged.map_err(TrySendError::from_ring)? {
+            let (body, trailer) = split(&scratch.body);
+            let published = staged.publish(body, trailer);
+            if published.map_err(TrySendError::from_ring)? {
+                return Ok(());
+            }
+            encode_again(value, scratch, ring)?;
         }
-        encode_again(value, scratch, ring)?;
-    }
-    let (body, trailer) = split(&scratch.body);
-    ring.push(body, &scratch.bulk, trailer, wait)
-        .map_err(TrySendError::from_ring)
+        let (body, trailer) = split(&scratch.body);
+        ring.push(body, &scratch.bulk, trailer, wait)
+            .map_err(TrySendError::from_ring)
+    })
 }
 
 #[inline]

@@ -379,3 +379,32 @@ fn deserialize_may_fail_panic_or_receive_and_costs_only_its_own_message() {
     assert!(panic.downcast_ref::<String>().unwrap().contains("not one"));
     assert_eq!(chan.recv(), Ok(Picky(20)));
 }
+
+#[test]
+fn a_small_type_arrives_however_long_its_encoding_and_whatever_it_makes_of_errors() {
+    /// Writes that many bytes one by one, and takes no notice of an error.
+    #[derive(Debug, PartialEq, serde::Deserialize)]
+    #[serde(from = "Vec<u8>")]
+    struct Count(u8);
+    impl From<Vec<u8>> for Count {
+        fn from(bytes: Vec<u8>) -> Self {
+            assert!(bytes.iter().copied().eq(0..bytes.len() as u8));
+            Self(bytes.len() as u8)
+        }
+    }
+    impl serde::Serialize for Count {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            use serde::ser::SerializeSeq;
+            let mut seq = serializer.serialize_seq(Some(self.0.into()))?;
+            (0..self.0).for_each(|byte| _ = seq.serialize_element(&byte));
+            seq.end()
+        }
+    }
+    // Small enough for frames to wrap, and with two in it, so that the second is known of.
+    let chan = Chan::with_capacity(104).unwrap();
+    for len in (0..40).cycle().take(400) {
+        let sent = [Count(len), Count(len / 2)];
+        sent.iter().for_each(|it| chan.try_send(it).unwrap());
+        assert_eq!([(); 2].map(|()| chan.try_recv().unwrap()), sent);
+    }
+}

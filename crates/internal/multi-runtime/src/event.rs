@@ -35,7 +35,22 @@ impl<const SHARED: bool> Event<SHARED> {
     #[inline]
     pub fn notify_unfenced(&self) {
         std::sync::atomic::compiler_fence(SeqCst);
-        let word = self.0.load(Relaxed);
+        self.wake_if_marked(self.0.load(Relaxed));
+    }
+
+    /// As [`notify`](Self::notify), where a `SeqCst` write has made the condition true. That and a
+    /// `SeqCst` read need no fence between them.
+    #[inline]
+    pub fn notify_after_seq_cst(&self) {
+        // Loom takes both for less than they are.
+        if cfg!(loom) {
+            fence(SeqCst);
+        }
+        self.wake_if_marked(self.0.load(SeqCst));
+    }
+
+    #[inline]
+    fn wake_if_marked(&self, word: u32) {
         if word & 1 == 1 {
             self.wake(word);
         }

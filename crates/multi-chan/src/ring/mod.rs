@@ -10,7 +10,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::Duration;
 
 use crossbeam_utils::CachePadded;
@@ -18,6 +18,7 @@ use multi_core::backend::wake_on_cancel;
 use multi_runtime::atomic::AtomicU64;
 use multi_runtime::{Event, spin_until};
 use multi_wire::attach::Attachment;
+use multi_wire::codec::SHORT;
 
 use crate::layout::{Frame, Layout, Trailer};
 use crate::liveness::{Liveness, LockFile, no_lock_file};
@@ -181,6 +182,18 @@ impl Ring {
         }
     }
 
+    /// As [`pop`](Self::pop), into no buffer, if the oldest message is short and is known to be
+    /// there. It gives the bytes, with the frame that says how many count.
+    #[inline(always)]
+    pub(super) fn pop_short(&self) -> Option<([u8; SHORT], Frame)> {
+        let head = self.head().load(Acquire);
+        let available = self.known(head)?;
+        let (first, bytes) = self.memory.read_short(self.layout.offset(head))?;
+        let frame = Frame::parse(available, |at| if at == 0 { first } else { 0 });
+        let frame = frame.filter(|it| it.body <= SHORT)?;
+        self.move_head(head, frame.len()).then_some((bytes, frame))
+    }
+
     /// False only if the ring is open and empty.
     fn may_have_frame(&self) -> bool {
         let head = self.head().load(Acquire);
@@ -200,32 +213,42 @@ impl Ring {
             let head = self.head().load(Acquire);
             let available = self.available(head)?;
             let frame = available.and_then(|bytes| self.copy_out(head, bytes, body, bulk));
-            let next = frame.map_or(head, |frame| self.layout.advance(head, frame.len()));
-            // Senders reuse memory only after they have seen the head pass it. So if the head is
-            // still the same, what was read is what was sent, and nonsense in it is real damage.
-            if self
-                .head()
-                .compare_exchange(head, next, AcqRel, Relaxed)
-                .is_ok()
-            {
-                let frame = frame.ok_or_else(|| self.corrupted())?;
-                self.header().drained.notify();
-                return Ok(frame.trailer);
+            if self.move_head(head, frame.map_or(0, Frame::len)) {
+                return Ok(frame.ok_or_else(|| self.corrupted())?.trailer);
             }
         }
+    }
+
+    /// Senders reuse memory only after they have seen the head pass it. So if this finds the head
+    /// still the same, what was read is what was sent, and nonsense in it is real damage.
+    #[inline(always)]
+    fn move_head(&self, head: u64, bytes: usize) -> bool {
+        let next = match bytes {
+            0 => head,
+            _ => self.layout.advance(head, bytes),
+        };
+        let moved = self.head().compare_exchange(head, next, SeqCst, Relaxed);
+        moved
+            .inspect(|_| self.header().drained.notify_after_seq_cst())
+            .is_ok()
     }
 
     /// How many bytes from `head` on have been published, or `None` if `head` makes no sense.
     #[inline]
     fn available(&self, head: u64) -> Result<Option<usize>, RingError> {
-        if let known @ Some(1..) = self.layout.used(head, self.seen_tail.load(Acquire)) {
-            self.pauses.store(STREAM_LOOKS, Relaxed);
-            return Ok(known);
-        }
-        self.look(head)
+        self.known(head)
+            .map_or_else(|| self.look(head), |it| Ok(Some(it)))
     }
 
-    /// As [`available`](Self::available), from the tail itself.
+    /// How many an earlier look at the tail has found, if any.
+    #[inline(always)]
+    fn known(&self, head: u64) -> Option<usize> {
+        let known = self.layout.used(head, self.seen_tail.load(Acquire));
+        known
+            .filter(|&it| it > 0)
+            .inspect(|_| self.pauses.store(STREAM_LOOKS, Relaxed))
+    }
+
     #[inline(never)]
     fn look(&self, head: u64) -> Result<Option<usize>, RingError> {
         if let Some(left) = self.pauses.load(Relaxed).checked_sub(1) {

@@ -24,7 +24,10 @@ fn push(ring: &Arc<Ring>, byte: u8, len: usize) -> Result<(), RingError> {
 fn pop(ring: &Arc<Ring>) -> Result<u8, RingError> {
     let mut body = Vec::new();
     let mut bulk = Vec::new();
-    ring.pop(&mut body, &mut bulk, Wait::Forever)?;
+    match ring.pop_short() {
+        Some((bytes, frame)) => body.extend(&bytes[..frame.body]),
+        None => _ = ring.pop(&mut body, &mut bulk, Wait::Forever)?,
+    }
     body.extend(bulk);
     assert!(body.iter().all(|&byte| byte == body[0]), "torn: {body:?}");
     Ok(body[0])

@@ -146,7 +146,8 @@ fn scribbled_memory_causes_no_panic_no_hang_and_no_huge_allocation() {
                     let (bulk, body) = bytes.split_at(rng.usize(..=bytes.len()) * rng.usize(..2));
                     let _ = ring.push(body, bulk, [0; 2], Wait::Never);
                 }
-                9..18 => {
+                9..12 => delivered += usize::from(ring.pop_short().is_some()),
+                12..18 => {
                     let mut body = Vec::new();
                     let mut bulk = Vec::new();
                     match ring.pop(&mut body, &mut bulk, Wait::Never) {

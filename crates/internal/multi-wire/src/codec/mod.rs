@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 
 use crate::attach::table::{self, CodecCall};
 use compact::Buffer;
-pub use compact::{BULK, Part, TRAILER};
+pub use compact::{BULK, Part, SHORT, Short, TRAILER};
 use error::Error;
 pub use error::{CodecError, is_too_large};
 #[cfg(feature = "self-describing")]
@@ -74,6 +74,17 @@ fn encode_to<'a, T: Serialize + ?Sized>(
 ) -> Result<(), CodecError> {
     let _call = CodecCall::enter();
     compact::encode(value, buffer).map_err(Error::encoding::<T>)
+}
+
+/// As [`encode`], at a fraction of the cost, for a type that is no more than a word of plain data.
+/// `None` for any other, and for the rare such value that takes over [`SHORT`] bytes.
+#[inline(always)]
+pub fn encode_short<T: Serialize>(value: &T) -> Result<Option<Short>, CodecError> {
+    if size_of::<T>() > size_of::<u64>() || std::mem::needs_drop::<T>() {
+        return Ok(None);
+    }
+    let _call = CodecCall::enter();
+    compact::encode_short(value).map_err(Error::encoding::<T>)
 }
 
 /// The least limit under which `value` can be encoded.

@@ -23,7 +23,7 @@ use decoder::Decoder;
 use encoder::Encoder;
 pub(super) use sink::Buffer;
 use sink::Counter;
-pub use sink::{BULK, Part, TRAILER};
+pub use sink::{BULK, Part, SHORT, Short, TRAILER};
 
 #[inline(always)]
 pub(super) fn encode<'a, T: Serialize + ?Sized>(
@@ -42,6 +42,17 @@ pub(super) fn encode<'a, T: Serialize + ?Sized>(
 fn write<T: Serialize + ?Sized>(value: &T, encoder: &mut Encoder<Buffer<'_>>) -> Result {
     encoder.whole(value)?;
     encoder.sink.finish(encoder.shape.digest())
+}
+
+#[inline(always)]
+pub(super) fn encode_short<T: Serialize>(value: &T) -> Result<Option<Short>> {
+    let mut encoder = Encoder::new(Short::default());
+    let written = encoder.whole(value);
+    if encoder.sink.has_overflowed() {
+        return Ok(None);
+    }
+    encoder.sink.trailer = encoder.shape.digest().to_le_bytes();
+    written.map(|()| Some(encoder.sink))
 }
 
 pub(super) fn measure<T: Serialize + ?Sized>(value: &T) -> Result<usize> {

@@ -255,6 +255,76 @@ impl Sink for Buffer<'_> {
     }
 }
 
+/// The most bytes that a [`Short`] value takes, without its trailer. Any number of 64 bits fits.
+pub const SHORT: usize = 16;
+
+/// A whole encoding that needs no allocation.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Short {
+    /// There is room for a number to start at the very end.
+    bytes: [[u8; SHORT]; 2],
+    len: usize,
+    /// The last bytes of the encoding.
+    pub trailer: [u8; TRAILER],
+}
+
+impl Short {
+    /// The encoding, up to its trailer.
+    #[inline]
+    pub fn body(&self) -> &[u8] {
+        &self.bytes[0][..self.len]
+    }
+
+    /// This stays so whatever a `Serialize` makes of the error.
+    #[inline]
+    pub(super) fn has_overflowed(&self) -> bool {
+        self.len > SHORT
+    }
+
+    #[inline]
+    fn write(&mut self, write: impl FnOnce(&mut [u8]) -> usize) -> Result {
+        let len = self.len + write(&mut self.bytes.as_flattened_mut()[self.len..]);
+        if len > SHORT {
+            self.len = SHORT + 1;
+            return Err(Error::too_large(SHORT));
+        }
+        self.len = len;
+        Ok(())
+    }
+
+    #[inline]
+    fn put_slice(&mut self, bytes: &[u8]) -> Result {
+        self.write(|room| {
+            if let Some(room) = room.get_mut(..bytes.len()) {
+                room.copy_from_slice(bytes);
+            }
+            bytes.len()
+        })
+    }
+}
+
+impl Sink for Short {
+    #[inline]
+    fn put<const N: usize>(&mut self, bytes: [u8; N]) -> Result {
+        self.put_slice(&bytes)
+    }
+
+    #[inline]
+    fn put_varint(&mut self, value: u64) -> Result {
+        self.write(|room| {
+            varint::write(value, |word, rest| {
+                room[..8].copy_from_slice(&word);
+                room[8..varint::LONGEST].copy_from_slice(&rest);
+            })
+        })
+    }
+
+    fn put_counted(&mut self, bytes: &[u8], width: usize, _: bool) -> Result {
+        self.put_varint((bytes.len() / width) as u64)?;
+        self.put_slice(bytes)
+    }
+}
+
 /// Keeps only the length.
 #[derive(Default)]
 pub(super) struct Counter(pub(super) usize);
