@@ -2,10 +2,11 @@
 
 use crate::queue::Queue;
 use multi_core::Context;
-use multi_core::backend::{Config, Engine, Outcomes, Roll, Task, abandon};
+use multi_core::backend::{Config, Engine, Outcomes, Roll, Task, Want, abandon};
 use multi_runtime::CallerSpan;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Instant;
 
 /// A group of tasks on reused threads. See [`Group`](multi_core::Group) for its methods.
 ///
@@ -62,6 +63,19 @@ unsafe impl<T: Send> Engine for ThreadGroup<T> {
 
     fn outcomes<R>(&self, visit: impl FnOnce(&mut Outcomes<T>) -> R) -> R {
         self.queue.outcomes(visit)
+    }
+
+    fn block(
+        &self,
+        want: Want,
+        deadline: Option<Instant>,
+        mut ready: impl FnMut() -> bool,
+    ) -> bool {
+        let roll = self.roll();
+        if want == Want::Idle && roll.is_closed() && !ready() {
+            self.queue.stand_by();
+        }
+        roll.wait_until(want, deadline, ready)
     }
 }
 

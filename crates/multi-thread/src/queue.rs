@@ -2,12 +2,12 @@
 //!
 //! The invariant: while a task waits and the group is below its limit, one worker has been
 //! *requested*. When it takes a task it requests the next if tasks remain. So no task waits for
-//! another to finish, and most spawns wake nobody.
+//! another to finish, and most spawns wake nobody. For a moment a [`Standby`] may owe the request.
 
 use multi_core::backend::{
     Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Setback, Task,
 };
-use multi_runtime::{Job, Lock, LockGuard, Padded, ThreadPool, contain, spin_until};
+use multi_runtime::{Job, Lock, LockGuard, Padded, ThreadPool, contain, spin_briefly, spin_until};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::{io, mem};
@@ -49,8 +49,19 @@ struct Tail<T> {
     /// Workers that have a task.
     running: usize,
     requested: bool,
+    standby: Standby,
     /// At most the roll's count, which is on a cache line that workers write.
     ended: usize,
+}
+
+/// An owner that spins in its last wait stands in for the next worker. Quick tasks then end
+/// without a second thread, and others get theirs a few microseconds later.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Standby {
+    Nobody,
+    Owner,
+    /// It has to make the request, once it stops spinning.
+    OwnerOwes,
 }
 
 struct Head<T> {
@@ -83,6 +94,7 @@ impl<T: Send> Queue<T> {
             tasks: VecDeque::new(),
             running: 0,
             requested: false,
+            standby: Standby::Nobody,
             ended: 0,
         };
         let head = Head {
@@ -222,13 +234,42 @@ impl<T: Send> Queue<T> {
         let first = head.next(&mut tail);
         tail.requested = false;
         tail.running += usize::from(first.is_some());
-        let more = !head.tasks.is_empty() || !tail.tasks.is_empty();
-        let request = more && tail.claim_request(&self.capacity.0);
-        drop((tail, head));
-        if request {
-            self.request_worker();
-        }
+        self.request_next(head, tail);
         first
+    }
+
+    /// Requests a worker if tasks wait, or leaves that to the owner if it stands by.
+    fn request_next(
+        self: &Arc<Self>,
+        head: LockGuard<'_, Head<T>>,
+        mut tail: LockGuard<'_, Tail<T>>,
+    ) {
+        let more = !head.tasks.is_empty() || !tail.tasks.is_empty();
+        if !more || !tail.claim_request(&self.capacity.0) {
+            return;
+        }
+        if tail.standby == Standby::Owner {
+            tail.standby = Standby::OwnerOwes;
+            return;
+        }
+        drop((tail, head));
+        self.request_worker();
+    }
+
+    /// Spins as the [`Standby`] while tasks are left, for a few microseconds.
+    pub fn stand_by(self: &Arc<Self>) {
+        let mut tail = self.tail.0.lock();
+        if tail.standby != Standby::Nobody {
+            return;
+        }
+        tail.standby = Standby::Owner;
+        drop(tail);
+        spin_briefly(|| self.roll.is_idle());
+        let (head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
+        if mem::replace(&mut tail.standby, Standby::Nobody) == Standby::OwnerOwes {
+            tail.requested = false;
+            self.request_next(head, tail);
+        }
     }
 
     /// Runs tasks until none waits, and says whether this worker is now the requested one.

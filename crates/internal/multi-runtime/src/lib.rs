@@ -41,7 +41,7 @@ pub use per_process::{PerProcess, generation};
 pub use settings::{ThreadSettings, cores};
 pub use shutdown::Shutdown;
 pub use span::CallerSpan;
-pub use spin::spin_until;
+pub use spin::{spin_briefly, spin_until};
 pub use thread_pool::{Job, ThreadPool};
 pub use unwind::{contain, discard_each, discard_payload};
 

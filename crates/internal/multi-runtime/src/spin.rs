@@ -50,8 +50,8 @@ thread_local! {
     static BAN: Cell<Ban> = const { Cell::new(Ban { until: None }) };
 }
 
-/// Polls `ready` for some tens of microseconds, and says whether it became true.
-pub fn spin_until(mut ready: impl FnMut() -> bool) -> bool {
+/// Polls `ready` for a few microseconds without giving up the core, and says whether it became true.
+pub fn spin_briefly(mut ready: impl FnMut() -> bool) -> bool {
     if cfg!(loom) {
         return ready();
     }
@@ -66,6 +66,15 @@ pub fn spin_until(mut ready: impl FnMut() -> bool) -> bool {
         }
     }
     MISSES.set(misses.wrapping_add(1));
+    false
+}
+
+/// Polls `ready` for some tens of microseconds, and says whether it became true.
+pub fn spin_until(mut ready: impl FnMut() -> bool) -> bool {
+    let is_ready = spin_briefly(&mut ready);
+    if is_ready || cfg!(loom) {
+        return is_ready;
+    }
     let start = Instant::now();
     if BAN.get().holds(start) {
         return false;
