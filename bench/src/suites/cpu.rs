@@ -1,7 +1,8 @@
 //! Workers that add up numbers: what a backend adds to real work.
 
-use crate::cli::{Backend, Options};
-use crate::contenders::{backend, bare_fork, std_scope};
+use super::FLOOR;
+use crate::cli::{Backend, Options, Suite};
+use crate::contenders::{backend, bare_fork, floor, std_scope};
 use crate::plan::{Contender, Goal, Layout, Per, Row};
 use crate::report::thousands;
 use crate::work::{Job, Tasks};
@@ -40,11 +41,19 @@ fn row(options: &Options, workers: usize) -> Row {
     for &backend in &options.backends {
         row = row.with(contender(backend, work));
     }
+    if options.suite == Suite::All {
+        row = row.with(Contender::other(FLOOR, floor::fork::group, work));
+    }
     let targets = options.backends.contains(&Backend::Fork);
     row.layout = Layout::Cpu { workers, targets };
     row.runs = 100;
     row.compare(THREAD, STD, Goal::AtMost(1.02))
         .compare(PTHREAD, STD, Goal::AtMost(1.02))
-        .compare(PROC, STD, Goal::AtMost(1.06))
+        .compare(
+            PROC,
+            STD,
+            Goal::AtMost(if options.hog { 1.02 } else { 1.06 }),
+        )
         .compare(PROC, FORK, Goal::AtMost(1.02))
+        .compare(FLOOR, STD, Goal::Report)
 }

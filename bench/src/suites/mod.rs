@@ -35,7 +35,7 @@ const FLOOR: &str = "the floor";
 pub fn rows(options: &Options) -> Vec<Row> {
     let suites = [
         (Suite::Cpu, cpu::rows(options)),
-        (Suite::Spawn, spawn::rows()),
+        (Suite::Spawn, spawn::rows(options.hog)),
         (Suite::Map, map::rows()),
         (Suite::Stream, stream::rows()),
         (Suite::Pool, pool::rows()),

@@ -168,7 +168,7 @@ fn other_suites() -> Vec<Row> {
         let name = format!("{}: 4 workers x 10,000,000 numbers, and tenfold", ours.name);
         rows.push(tenfold(&name, &ours, PROPORTIONAL));
     }
-    let others = [spawn::rows(), map::rows(), pool::rows(), chan::rows()];
+    let others = [spawn::rows(false), map::rows(), pool::rows(), chan::rows()];
     for row in others.iter().flatten() {
         let ours = &row.contenders[0];
         // A large heap has a row of its own.

@@ -13,9 +13,9 @@ use std::time::Duration;
 const FOUR: Tasks = Tasks::new(4, Job::Empty);
 const GROUP: Per = Per::Repeat("group");
 
-pub fn rows() -> Vec<Row> {
+pub fn rows(hog: bool) -> Vec<Row> {
     vec![
-        back_to_back(),
+        back_to_back(hog),
         after_idle(),
         many(),
         pthreads(),
@@ -40,11 +40,11 @@ fn spawn_blocking(work: Tasks) -> Option<Contender> {
     peer!("tokio spawn_blocking", tokio::spawn_blocking, work)
 }
 
-fn back_to_back() -> Row {
+fn back_to_back(hog: bool) -> Row {
     let work = FOUR.repeated(300);
     Row::new("Threads: 4 empty tasks, back to back", GROUP, threads(work))
         .beside(std_scope(work), Faster(30.0))
-        .beside(rayon_scope(work), Faster(4.0))
+        .beside(rayon_scope(work), Faster(if hog { 3.0 } else { 4.0 }))
         .beside(spawn_blocking(work), Faster(5.0))
         .beside(Contender::other(FLOOR, floor::threads::scope, work), Report)
         .compare(FLOOR, "rayon::scope", Report)

@@ -3,10 +3,11 @@
 use super::{nap, wait};
 use crate::machine::parallelism;
 use crate::runner::Stage;
-use crate::work::Tasks;
+use crate::work::{Job, Tasks};
 use anyhow::Result;
 use multi_core::TaskError;
 use std::hint::black_box;
+use std::mem::MaybeUninit;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::thread;
@@ -43,29 +44,74 @@ pub fn scope(stage: &Stage, work: Tasks) -> Result<()> {
     })
 }
 
-/// Each item is claimed by itself, so that another worker could take over from a slow one, and is
-/// checked for cancellation. The input is a range, so no thread has to read it.
+/// How many items a worker takes on at a time, and how many such batches each has room for.
+const BATCH: usize = 8192;
+const AHEAD: usize = 4;
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Counter(AtomicUsize);
+
+/// The input need not be `Send` and may block, so the caller reads it, and offers each item before
+/// it reads the next. Each is claimed by itself, so that another worker could take over from a slow
+/// one, and is checked for cancellation.
 pub fn map(stage: &Stage, work: Tasks) -> Result<()> {
-    let (cancelled, share) = (AtomicBool::new(false), work.count.div_ceil(parallelism()));
-    let cancelled = black_box(&cancelled);
+    let (cancelled, workers) = (AtomicBool::new(false), parallelism());
+    let ring = Vec::from_iter((0..BATCH * AHEAD * workers).map(|_| AtomicUsize::new(0)));
+    let (cancelled, ring) = (black_box(&cancelled), Vec::from_iter(ring.chunks(BATCH)));
+    let items = |batch: usize| ring[batch % ring.len()];
     work.serve(stage, || {
         let mut results = Vec::<Result<u64, TaskError>>::with_capacity(work.count);
-        let parts = results.spare_capacity_mut()[..work.count].chunks_mut(share);
+        let mut shares = Vec::from_iter((0..workers).map(|_| Vec::new()));
+        let batches = results.spare_capacity_mut()[..work.count].chunks_mut(BATCH);
+        for (batch, slots) in batches.enumerate() {
+            shares[batch % workers].push((batch, slots));
+        }
+        let (read, free) = (
+            &Counter::default().0,
+            Vec::from_iter((0..workers).map(|_| Counter::default())),
+        );
         thread::scope(|scope| {
-            for (part, first) in parts.zip((0..).step_by(share)) {
+            for (share, Counter(free)) in shares.into_iter().zip(&free) {
                 scope.spawn(move || {
-                    let claimed = AtomicUsize::new(first);
-                    let claimed = black_box(&claimed);
-                    for (slot, index) in part.iter_mut().zip(first..) {
-                        let claim = claimed.compare_exchange(index, index + 1, Relaxed, Relaxed);
-                        assert!(claim.is_ok() && !cancelled.load(Acquire));
-                        slot.write(Ok(work.job.run(index)));
+                    for (batch, slots) in share {
+                        let end = batch * BATCH + slots.len();
+                        wait(|| read.load(Acquire) >= end, nap);
+                        run_batch(work.job, items(batch), slots, cancelled);
+                        free.store(batch + workers, Release);
                     }
                 });
+            }
+            for (batch, first) in (0..work.count).step_by(BATCH).enumerate() {
+                let free = &free[batch % workers].0;
+                wait(
+                    || free.load(Acquire) / workers + AHEAD > batch / workers,
+                    nap,
+                );
+                for (slot, index) in items(batch).iter().zip(first..work.count) {
+                    slot.store(index, Relaxed);
+                    read.store(index + 1, Release);
+                }
             }
         });
         // SAFETY: the threads have filled every slot, or the scope would have panicked.
         unsafe { results.set_len(work.count) };
         Ok(results)
     })
+}
+
+#[inline(never)]
+fn run_batch(
+    job: Job,
+    items: &[AtomicUsize],
+    slots: &mut [MaybeUninit<Result<u64, TaskError>>],
+    cancelled: &AtomicBool,
+) {
+    let claimed = AtomicUsize::new(0);
+    let claimed = black_box(&claimed);
+    for (at, (item, slot)) in items.iter().zip(slots).enumerate() {
+        let claim = claimed.compare_exchange(at, at + 1, Relaxed, Relaxed);
+        assert!(claim.is_ok() && !cancelled.load(Acquire));
+        slot.write(Ok(job.run(item.load(Relaxed))));
+    }
 }
