@@ -60,6 +60,8 @@ pub struct Board {
     /// Whether the host's limits may be lowered, or are; see [`refusal`](crate::refusal).
     pub refusal: Word,
 
+    /// Whether the worker in each seat may be signalled yet.
+    pub exposed: [Word; SEATS],
     /// How many workers have taken a seat.
     pub workers: Word,
     pub totals: Totals,

@@ -32,10 +32,9 @@ pub fn run() -> anyhow::Result<()> {
         .scope(|g| g.spawn(|_| Ok(())))?;
     let before = Holdings::now()?;
     loop {
-        // This ends a host that has lost its director. On a busy machine a sound round of `map` can
-        // take many minutes, since most of its workers are killed before their first item.
+        // This ends a round that creeps, and a host that has lost its director.
         // SAFETY: the call takes no pointer.
-        unsafe { libc::alarm(240 * HANG.as_secs() as u32) };
+        unsafe { libc::alarm(20 * HANG.as_secs() as u32) };
         let mut rng = seeds.fork();
         storm::forecast(board, &mut rng);
         let mut verdict = scenario.play(&mut Round::new(board, rng))?;

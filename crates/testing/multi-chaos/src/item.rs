@@ -97,7 +97,9 @@ impl Item {
     }
 
     pub fn run(self, ctx: &Context) -> anyhow::Result<Payload> {
-        Shared::inherited()?.board.mark(self.cell, seats::worker());
+        let board = Shared::inherited()?.board;
+        board.mark(self.cell, seats::worker());
+        seats::expose(board);
         let (began, time) = (Instant::now(), Duration::from_micros(self.micros));
         match self.micros {
             0 => {}

@@ -8,7 +8,7 @@
 //! A worker first locks the seat's byte of the board's file. That keeps a seat to one worker, and
 //! shows the director which seats hold a living one.
 
-use crate::board::Shared;
+use crate::board::{Board, Shared};
 use crate::os;
 use anyhow::{Context as _, bail};
 use std::os::fd::RawFd;
@@ -23,7 +23,13 @@ pub const SEATS: usize = 12;
 /// Set in an anchor.
 pub const ANCHOR_VARIABLE: &str = "MULTI_CHAOS_ANCHOR";
 
+/// One worker in so many is signalled from its start, and the others from their first task. If all
+/// were, most would die before that, and a round could take many minutes.
+const EARLY: u32 = 5;
+
 static WORKER: AtomicU32 = AtomicU32::new(0);
+/// A bit for this process's seat, and for that of the worker whose fork it is.
+static TAKEN: AtomicU32 = AtomicU32::new(0);
 
 /// The director's side. Dropping it kills whoever is still seated.
 pub struct Seats {
@@ -79,10 +85,19 @@ pub fn take() -> anyhow::Result<()> {
     let Some(seat) = (0..SEATS).find(|&seat| lock(fd, libc::F_SETLK, seat).is_ok()) else {
         bail!("more than {SEATS} workers are alive at once");
     };
+    TAKEN.fetch_or(1 << seat, Relaxed);
+    board.exposed[seat].set(worker().is_multiple_of(EARLY).into());
     // SAFETY: the call takes no pointer.
     os(unsafe { libc::setpgid(0, board.groups[seat].get() as libc::pid_t) })
         .context("cannot join the seat's process group")?;
     Ok(())
+}
+
+/// Lets this worker be signalled from now on.
+pub fn expose(board: &Board) {
+    let taken = TAKEN.load(Relaxed);
+    let seats = (0..SEATS).filter(|seat| taken >> seat & 1 == 1);
+    seats.for_each(|seat| board.exposed[seat].set(1));
 }
 
 /// A number that no other worker of this host has had. It is 0 in the host itself.

@@ -53,6 +53,7 @@ impl<'a> Storm<'a> {
         self.rng.shuffle(&mut order);
         let mut living = order
             .into_iter()
+            .filter(|&seat| self.board.exposed[seat].get() != 0)
             .filter_map(|seat| Some((seat, self.seats.holder(seat)?)));
         let Some((seat, pid)) = living.find(|&(seat, pid)| pid != self.doomed[seat]) else {
             return;

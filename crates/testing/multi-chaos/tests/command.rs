@@ -10,20 +10,14 @@ fn chaos(line: &str) -> Output {
 #[test]
 fn each_scenario_is_hit_by_kills_and_has_no_violation() {
     for scenario in ["group", "map", "pool", "state", "fork", "chan"] {
-        // In these two, most kills hit a worker that is still making its state.
-        let least = if ["state", "fork"].contains(&scenario) {
-            20
-        } else {
-            100
-        };
-        let output = chaos(&format!("--only {scenario} --kills {least} --seconds 120"));
+        let output = chaos(&format!("--only {scenario} --kills 100 --seconds 120"));
         assert!(output.status.success(), "{output:?}");
         let text = String::from_utf8(output.stdout).unwrap();
         let lines: Vec<_> = text.lines().collect();
         assert!(lines[0].starts_with("seed "), "{text}");
         let mut row = (lines[1].split_whitespace()).zip(lines[2].split_whitespace().skip(1));
         let (_, kills) = row.find(|&(heading, _)| heading == "kills").unwrap();
-        assert!(kills.parse::<u64>().unwrap() >= least, "{text}");
+        assert!(kills.parse::<u64>().unwrap() >= 100, "{text}");
     }
 }
 

@@ -128,6 +128,7 @@ impl Line {
     }
 
     fn send(&self, ctx: &Context, sender: usize, mut rng: Rng) -> anyhow::Result<()> {
+        seats::expose(self.board);
         for number in 0..self.quota {
             let message = self.message(sender, number, &mut rng);
             if rng.bool() || self.chan.try_send(&message).is_err() {
@@ -142,6 +143,7 @@ impl Line {
     }
 
     fn receive(&self, ctx: &Context) -> anyhow::Result<()> {
+        seats::expose(self.board);
         let mut order = Order::default();
         loop {
             match self.chan.recv_until(ctx) {
