@@ -23,9 +23,10 @@ pub struct Outcomes<T> {
     ended: RangeSet,
 }
 
-/// The common case is kept small.
+/// The common cases are kept small, and take no allocation.
 enum Entry<T> {
     Value(usize, T),
+    Error(usize, TaskError),
     Other(Box<(Label, Report<T>)>),
 }
 
@@ -33,6 +34,7 @@ impl<T> Entry<T> {
     fn open(self) -> (Label, Report<T>) {
         match self {
             Self::Value(index, value) => (Label::unnamed(index), Ok(value)),
+            Self::Error(index, error) => (Label::unnamed(index), Err(Setback::Error(error))),
             Self::Other(other) => *other,
         }
     }
@@ -52,6 +54,9 @@ impl<T> Outcomes<T> {
             }
             Err(Setback::Skipped) if fold => self.skipped.insert(label.index),
             Ok(value) if unnamed => self.log.push_back(Entry::Value(label.index, value)),
+            Err(Setback::Error(error)) if unnamed => {
+                self.log.push_back(Entry::Error(label.index, error));
+            }
             report => self
                 .log
                 .push_back(Entry::Other(Box::new((label.clone(), report)))),
