@@ -120,7 +120,7 @@ impl<'a> Map<'a> {
                     self.skip(&mut window, &mut items, &collect, &mut *each);
                 } else {
                     // The next read may block, so what has finished is handed over first.
-                    items = Self::read(&mut window, items, open, || collect.has_results());
+                    items = self.read(&mut window, items, open, || collect.has_results());
                 }
             }
             if window.input() != Input::Open {
@@ -138,11 +138,14 @@ impl<'a> Map<'a> {
     // By itself, and with `items` as its own, its loop keeps to registers.
     #[inline(never)]
     pub(super) fn read<I, T, Items: Iterator<Item = I>>(
+        self,
         window: &mut Window<Result<T, TaskError>>,
         mut items: Items,
         dispatch: &mut impl Dispatch<I>,
         stop: impl Fn() -> bool,
     ) -> Items {
+        // After a panic this comes before the drop of `items`, which may wait for their tasks.
+        let abandon = Abandon(self.judge);
         let (end, batch) = (window.end(), window.batch());
         let (first, mut input) = (window.read(), Input::Open);
         let (mut index, mut end) = (first, if batch == 1 { end.min(first + 1) } else { end });
@@ -165,6 +168,7 @@ impl<'a> Map<'a> {
             dispatch.flush();
         }
         window.advance(index, input);
+        std::mem::forget(abandon);
         items
     }
 

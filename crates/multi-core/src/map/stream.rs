@@ -124,7 +124,7 @@ impl<T, I: Iterator, D: Dispatch<I::Item>> Feed<T> for InPlace<I, D> {
                 item.map_err(|panic| self.panic = Some(panic)).ok()?
             });
             let stop = || collect.has_results() || map.judge.context().is_cancelled();
-            Map::read(window, &mut items, dispatch, stop);
+            map.read(window, &mut items, dispatch, stop);
         }
         if self.panic.is_some() {
             drop(Abandon(map.judge));

@@ -210,6 +210,32 @@ fn after_a_panic_values_are_dropped_for_the_tasks_that_wait_for_them() {
     Check::new().err(&result, "in the input");
 }
 
+fn after_a_panic_the_input_is_dropped_only_once_its_tasks_are_cancelled() {
+    struct WaitsOnDrop<'a>(&'a Counter);
+    impl Drop for WaitsOnDrop<'_> {
+        fn drop(&mut self) {
+            self.0.wait_for(1);
+        }
+    }
+    let (started, ended) = (&Counter::new(), &Counter::new());
+    let guard = WaitsOnDrop(ended);
+    let items = (0..).inspect(move |&item| {
+        let _held = &guard;
+        if item > 0 {
+            started.wait_for(1);
+            panic!("in the input");
+        }
+    });
+    let work = |context: &Context, _| {
+        started.increment();
+        context.wait();
+        ended.increment();
+        Ok(())
+    };
+    let result = catch(|| Threads::new().map_each(items, work, drop));
+    Check::new().err(&result, "in the input");
+}
+
 pub fn cases() -> Vec<Case> {
     let mut cases = on_every_backend![
         first_error_skips_the_remaining_items,
@@ -225,7 +251,8 @@ pub fn cases() -> Vec<Case> {
         a_panic_in_each_ends_the_workers_and_drops_every_item,
     ];
     cases.extend(multi_testkit::cases![
-        after_a_panic_values_are_dropped_for_the_tasks_that_wait_for_them
+        after_a_panic_values_are_dropped_for_the_tasks_that_wait_for_them,
+        after_a_panic_the_input_is_dropped_only_once_its_tasks_are_cancelled,
     ]);
     cases
 }
