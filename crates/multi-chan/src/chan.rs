@@ -195,7 +195,10 @@ impl<T: Serialize + DeserializeOwned> Chan<T> {
 
     #[inline]
     fn receive(&self, wait: Wait<'_>) -> Result<T, TryRecvError> {
-        match self.ring.pop_short() {
+        match codec::is_short::<T>()
+            .then(|| self.ring.pop_short())
+            .flatten()
+        {
             Some((bytes, frame)) => {
                 codec::decode_split(&bytes[..frame.body], frame.trailer, Vec::new())
                     .map_err(TryRecvError::Codec)

@@ -106,13 +106,16 @@ impl Frame {
     /// Writes what [`parse`](Self::parse) reads.
     #[inline]
     pub(super) fn describe(self, put_word: impl Fn(usize, u64)) {
-        let first = self.body as u64 | u64::from(u16::from_le_bytes(self.trailer)) << TRAILER_SHIFT;
-        if self.bulk == 0 {
-            put_word(0, first);
-        } else {
-            put_word(0, first | HAS_BULK);
+        put_word(0, self.first_word());
+        if self.bulk > 0 {
             put_word(WORD, self.bulk as u64);
         }
+    }
+
+    #[inline]
+    pub(super) fn first_word(self) -> u64 {
+        let trailer = u64::from(u16::from_le_bytes(self.trailer)) << TRAILER_SHIFT;
+        self.body as u64 | trailer | if self.bulk > 0 { HAS_BULK } else { 0 }
     }
 
     #[inline]

@@ -35,8 +35,9 @@ pub(super) struct SendLock {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ticket(u64);
 
-/// How a lock was had.
+/// How a lock was had. It is a whole word, so that it is returned in aligned words.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(usize)]
 pub(super) enum Taken {
     Free,
     /// From a holder who may have left work half done.
@@ -44,6 +45,20 @@ pub(super) enum Taken {
 }
 
 impl SendLock {
+    /// Takes the lock, unless `wait` is over or `give_up` turns true first.
+    #[inline]
+    pub(super) fn take(
+        &self,
+        liveness: &Liveness,
+        wait: Wait<'_>,
+        give_up: impl Fn() -> bool,
+    ) -> Option<(Taken, HeldToken)> {
+        if let Some(token) = self.try_take(liveness) {
+            return Some((Taken::Free, token));
+        }
+        self.contend(liveness, wait, &give_up)
+    }
+
     /// Takes the lock if it is free.
     #[inline(always)]
     pub(super) fn try_take(&self, liveness: &Liveness) -> Option<HeldToken> {
@@ -59,12 +74,12 @@ impl SendLock {
         taken.is_ok().then_some(held)
     }
 
-    /// Takes the lock, unless `wait` is over or `give_up` turns true first.
-    pub(super) fn contend(
+    #[cold]
+    fn contend(
         &self,
         liveness: &Liveness,
         wait: Wait<'_>,
-        give_up: impl Fn() -> bool,
+        give_up: &dyn Fn() -> bool,
     ) -> Option<(Taken, HeldToken)> {
         let wait = match wait {
             Wait::Never => Wait::Until(Instant::now() + TRY_LOCK_TIMEOUT),

@@ -111,26 +111,25 @@ impl Memory {
         &self.words()[self.index(offset)]
     }
 
-    /// Copies `bytes` in, padded to a word.
+    /// Writes a word and the bytes after it, which must not wrap.
     #[inline(always)]
-    pub(super) fn write(&self, offset: usize, bytes: &[u8]) {
-        let to_end = &self.words()[self.index(offset)..];
-        if let ([first, second, ..], ..=SHORT) = (to_end, bytes.len())
-            && let (Some(front), Some(back)) = (bytes.first_chunk(), bytes.last_chunk())
+    pub(super) fn write_short(&self, offset: usize, first: u64, bytes: [u8; SHORT]) {
+        let (words, bytes) = (
+            &self.words()[offset / WORD..][..3],
+            u128::from_le_bytes(bytes),
+        );
+        for (word, value) in words
+            .iter()
+            .zip([first, bytes as u64, (bytes >> 64) as u64])
         {
-            first.store(u64::from_le_bytes(*front), Relaxed);
-            if bytes.len() > WORD {
-                second.store(
-                    u64::from_le_bytes(*back) >> (8 * (SHORT - bytes.len())),
-                    Relaxed,
-                );
-            }
-            return;
+            word.store(value, Relaxed);
         }
-        self.write_long(to_end, bytes);
     }
 
-    fn write_long(&self, to_end: &[AtomicU64], bytes: &[u8]) {
+    /// Copies `bytes` in, padded to a word.
+    #[inline]
+    pub(super) fn write(&self, offset: usize, bytes: &[u8]) {
+        let to_end = &self.words()[self.index(offset)..];
         match bytes.split_at_checked(to_end.len() * WORD) {
             None => store(to_end, bytes),
             Some((first, second)) => {

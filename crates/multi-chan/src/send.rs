@@ -6,7 +6,7 @@ use multi_wire::codec::{self, CodecError};
 use serde::Serialize;
 
 use crate::error::TrySendError;
-use crate::layout::Trailer;
+use crate::layout::{Frame, Trailer};
 use crate::ring::{Ring, Staged};
 use crate::scratch::Scratch;
 use crate::wait::Wait;
@@ -18,12 +18,23 @@ pub(super) fn send<T: Serialize>(
     value: &T,
     wait: Wait<'_>,
 ) -> Result<(), TrySendError> {
-    match codec::encode_short(value).map_err(TrySendError::Codec)? {
-        Some(short) if short.body().len() <= ring.capacity() => ring
-            .push(short.body(), &[], short.trailer, wait)
-            .map_err(TrySendError::from_ring),
-        _ => send_long(ring, value, wait),
+    let Some(short) = codec::encode_short(value, ring.capacity()).map_err(TrySendError::Codec)?
+    else {
+        return send_long(ring, value, wait);
+    };
+    let (bytes, body, trailer) = (short.padded(), short.body().len(), short.trailer);
+    if ring.push_short(
+        bytes,
+        Frame {
+            body,
+            bulk: 0,
+            trailer,
+        },
+    ) {
+        return Ok(());
     }
+    ring.push(&bytes[..body], &[], trailer, wait)
+        .map_err(TrySendError::from_ring)
 }
 
 /// Its first long string or slice skips the buffer and goes straight to the ring if there is room.

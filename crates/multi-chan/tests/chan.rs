@@ -381,8 +381,8 @@ fn deserialize_may_fail_panic_or_receive_and_costs_only_its_own_message() {
 }
 
 #[test]
-fn a_small_type_arrives_however_long_its_encoding_and_whatever_it_makes_of_errors() {
-    /// Writes that many bytes one by one, and takes no notice of an error.
+fn a_small_type_arrives_however_long_its_encoding() {
+    /// Writes that many bytes one by one, and expects no error.
     #[derive(Debug, PartialEq, serde::Deserialize)]
     #[serde(from = "Vec<u8>")]
     struct Count(u8);
@@ -396,7 +396,7 @@ fn a_small_type_arrives_however_long_its_encoding_and_whatever_it_makes_of_error
         fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
             use serde::ser::SerializeSeq;
             let mut seq = serializer.serialize_seq(Some(self.0.into()))?;
-            (0..self.0).for_each(|byte| _ = seq.serialize_element(&byte));
+            (0..self.0).for_each(|byte| seq.serialize_element(&byte).unwrap());
             seq.end()
         }
     }

@@ -65,6 +65,12 @@ impl<const SHARED: bool> Event<SHARED> {
         }
     }
 
+    /// Whether someone has gone to sleep since the last wake-up. It is only a hint.
+    #[inline]
+    pub fn is_slept_on(&self) -> bool {
+        self.0.load(Relaxed) & 1 == 1
+    }
+
     /// Blocks until `ready` is true or `deadline` passes, and says which. It spins first.
     pub fn wait_until(&self, deadline: Option<Instant>, mut ready: impl FnMut() -> bool) -> bool {
         if ready() {

@@ -42,9 +42,10 @@ const FLAGS: u64 = CLOSED | CORRUPTED;
 
 /// A receiver that has caught up with a stream pauses for about a microsecond. Each look at the tail
 /// takes its cache line from the sender, so one look should find many frames.
-const STREAM_SPINS: usize = 100;
-/// How many looks pause after one that has found several frames. With only one, a sender that is
-/// late once would be slowed by the looks so much that it never got ahead again.
+const STREAM_SPINS: usize = 80;
+/// How many looks pause after one that has found several short frames. With only one, a sender that
+/// is late once would be slowed by the looks so much that it never got ahead again. Longer frames
+/// have one: they gain more from a ring that is often empty, and so is rewound.
 const STREAM_LOOKS: u8 = 4;
 
 const FIRST_SLEEP: Duration = Duration::from_millis(20);
@@ -191,6 +192,7 @@ impl Ring {
         let (first, bytes) = self.memory.read_short(self.layout.offset(head))?;
         let frame = Frame::parse(available, |at| if at == 0 { first } else { 0 });
         let frame = frame.filter(|it| it.body <= SHORT)?;
+        self.pauses.store(STREAM_LOOKS, Relaxed);
         self.move_head(head, frame.len()).then_some((bytes, frame))
     }
 
@@ -236,17 +238,18 @@ impl Ring {
     /// How many bytes from `head` on have been published, or `None` if `head` makes no sense.
     #[inline]
     fn available(&self, head: u64) -> Result<Option<usize>, RingError> {
-        self.known(head)
-            .map_or_else(|| self.look(head), |it| Ok(Some(it)))
+        let Some(known) = self.known(head) else {
+            return self.look(head);
+        };
+        self.pauses.store(1, Relaxed);
+        Ok(Some(known))
     }
 
     /// How many an earlier look at the tail has found, if any.
     #[inline(always)]
     fn known(&self, head: u64) -> Option<usize> {
         let known = self.layout.used(head, self.seen_tail.load(Acquire));
-        known
-            .filter(|&it| it > 0)
-            .inspect(|_| self.pauses.store(STREAM_LOOKS, Relaxed))
+        known.filter(|&it| it > 0)
     }
 
     #[inline(never)]

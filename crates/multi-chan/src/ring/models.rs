@@ -43,6 +43,27 @@ fn loom_a_push_wakes_a_receiver() {
 }
 
 #[test]
+fn loom_a_short_push_wakes_a_receiver() {
+    model(|ring| {
+        ring.lock(Wait::Forever).unwrap().find_room(8).unwrap();
+        let receiver = spawn(ring, pop);
+        let (body, bulk, trailer) = (8, 0, [0; 2]);
+        if !ring.push_short(
+            [1; SHORT],
+            Frame {
+                body,
+                bulk,
+                trailer,
+            },
+        ) {
+            assert!(ring.header().filled.is_slept_on());
+            push(ring, 1, 8).unwrap();
+        }
+        assert_eq!(receiver.join().unwrap(), Ok(1));
+    });
+}
+
+#[test]
 fn loom_a_pop_wakes_a_sender_who_then_rewinds() {
     model(|ring| {
         push(ring, 1, 16).unwrap();

@@ -4,13 +4,16 @@ use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use multi_wire::codec::SHORT;
+
 use super::{FLAGS, Ring, RingError, flagged_error};
 use crate::layout::{Frame, Trailer, WORD};
 use crate::liveness::HeldToken;
 use crate::lock::{SendLock, Taken, Ticket};
 use crate::wait::Wait;
 
-/// Each time the tail has gone this many bytes, a sender looks whether it can rewind the ring.
+/// Each time the tail has gone this many bytes, a sender looks whether it can rewind the ring. It also
+/// looks when a receiver sleeps, so that each burst starts at the front.
 const STRIDE: usize = if cfg!(loom) { 32 } else { 64 << 10 };
 
 /// Holds the send lock.
@@ -22,7 +25,7 @@ pub(super) struct SendGuard<'a> {
 
 impl Ring {
     /// Appends a message of at most [`capacity`](Self::capacity) bytes in all.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn push(
         self: &Arc<Self>,
         body: &[u8],
@@ -41,9 +44,7 @@ impl Ring {
                 if !bulk.is_empty() {
                     guard.write_bulk(at, bulk);
                 }
-                let published = guard.publish(at, frame, body);
-                drop(guard);
-                return published.map(|()| self.announce());
+                return guard.publish(at, frame, body);
             }
             drop(guard);
             if wait.is_over() {
@@ -54,10 +55,24 @@ impl Ring {
         }
     }
 
-    /// Wakes the receivers. The lock's release has had the fence that this needs.
-    #[inline]
-    fn announce(&self) {
-        self.header().filled.notify_unfenced();
+    /// As [`push`](Self::push), if the lock is free and there is known to be room. False if not.
+    #[inline(always)]
+    pub(crate) fn push_short(&self, bytes: [u8; SHORT], frame: Frame) -> bool {
+        let Some(token) = self.send_lock().try_take(&self.liveness) else {
+            return false;
+        };
+        let guard = SendGuard { ring: self, token };
+        let is_sent = self.known_room(WORD + SHORT).is_some_and(|at| {
+            (self.memory).write_short(self.layout.offset(at), frame.first_word(), bytes);
+            self.move_tail(at, at.wrapping_add(frame.len() as u64))
+                .is_ok()
+        });
+        drop(guard);
+        if is_sent {
+            // The release has the fence that a notification needs.
+            self.header().filled.notify_unfenced();
+        }
+        is_sent
     }
 
     /// False only if the ring is open and lacks room for `len` bytes.
@@ -74,23 +89,17 @@ impl Ring {
 
     #[inline(always)]
     pub(super) fn lock(&self, wait: Wait<'_>) -> Result<SendGuard<'_>, RingError> {
-        let token = match self.send_lock().try_take(&self.liveness) {
-            Some(token) => token,
-            None => self.wait_for_lock(wait)?,
-        };
-        Ok(SendGuard { ring: self, token })
-    }
-
-    #[cold]
-    fn wait_for_lock(&self, wait: Wait<'_>) -> Result<HeldToken, RingError> {
-        let lock = self.send_lock();
-        let Some((taken, token)) = lock.contend(&self.liveness, wait, || self.is_closed()) else {
+        let Some((taken, token)) = self
+            .send_lock()
+            .take(&self.liveness, wait, || self.is_closed())
+        else {
             return Err(flagged_error(self.tail().load(Acquire)).unwrap_or(RingError::WouldBlock));
         };
+        let guard = SendGuard { ring: self, token };
         if taken == Taken::Stolen {
             self.finish_rewind();
         }
-        Ok(token)
+        Ok(guard)
     }
 
     /// Copies the bulk of the next frame into place, if there is room for it now.
@@ -120,6 +129,22 @@ impl Ring {
 
 /// These need the send lock.
 impl Ring {
+    /// The tail, if an earlier look has found room there for `len` bytes that do not wrap.
+    #[inline(always)]
+    fn known_room(&self, len: usize) -> Option<u64> {
+        let (tail, until) = (self.tail().load(Relaxed), self.room_until.load(Relaxed));
+        // A tail with a flag is not on a word, and a scribbled one may be anywhere.
+        let most = STRIDE.min(self.layout.offset(until) + 1) as u64;
+        let has_room = (len as u64..most).contains(&until.wrapping_sub(tail));
+        (has_room && tail % WORD as u64 == 0 && !self.header().filled.is_slept_on()).then_some(tail)
+    }
+
+    /// Makes the frame at the tail `at` visible. It fails with a tail that has changed.
+    #[inline(always)]
+    fn move_tail(&self, at: u64, end: u64) -> Result<u64, u64> {
+        self.tail().compare_exchange(at, end, Release, Relaxed)
+    }
+
     /// The position at which `len` bytes can be written now, if there is one.
     #[inline(never)]
     fn look_for_room(&self, len: usize) -> Result<Option<u64>, RingError> {
@@ -128,10 +153,7 @@ impl Ring {
             return Err(error);
         }
         let offset = self.layout.offset(tail);
-        if offset / STRIDE != (offset + len) / STRIDE
-            && offset > 0
-            && self.head().load(Acquire) == tail
-        {
+        if offset + len >= STRIDE && offset > 0 && self.head().load(Acquire) == tail {
             // The ring is empty, so start again at its front, which is in memory and in the cache.
             tail = self.layout.next_lap(tail);
             self.head().store(tail, Release);
@@ -172,36 +194,31 @@ impl SendGuard<'_> {
     }
 
     /// The position at which `len` bytes can be written now, if there is one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn find_room(&self, len: usize) -> Result<Option<u64>, RingError> {
-        let ring = self.ring;
-        let (tail, until) = (ring.tail().load(Relaxed), ring.room_until.load(Relaxed));
-        // A tail with a flag is not on a word, and a scribbled one may be anywhere.
-        let most = STRIDE.min(ring.layout.offset(until) + 1) as u64;
-        match (len as u64..most).contains(&until.wrapping_sub(tail)) && tail % WORD as u64 == 0 {
-            true => Ok(Some(tail)),
-            false => ring.look_for_room(len),
-        }
+        let known = self.ring.known_room(len);
+        known.map_or_else(|| self.ring.look_for_room(len), |at| Ok(Some(at)))
     }
 
-    #[inline(always)]
     pub(super) fn write_bulk(&self, at: u64, bulk: &[u8]) {
         let start = self.ring.layout.offset(at);
         self.ring.memory.write(start + Frame::BULK_AT, bulk);
     }
 
-    /// Writes the rest of a frame whose bulk is in place, and makes it visible. Then drop the
-    /// guard, and call [`Ring::announce`].
+    /// Writes the rest of a frame whose bulk is in place, and makes it visible.
     #[inline(always)]
-    pub(super) fn publish(&self, at: u64, frame: Frame, body: &[u8]) -> Result<(), RingError> {
+    pub(super) fn publish(self, at: u64, frame: Frame, body: &[u8]) -> Result<(), RingError> {
         let ring = self.ring;
         let start = ring.layout.offset(at);
         frame.describe(|at, word| ring.memory.word(start + at).store(word, Relaxed));
         ring.memory.write(start + frame.body_at(), body);
         let end = ring.layout.advance(at, frame.len());
-        if let Err(tail) = ring.tail().compare_exchange(at, end, Release, Relaxed) {
+        if let Err(tail) = ring.move_tail(at, end) {
             return Err(flagged_error(tail).unwrap_or_else(|| ring.corrupted()));
         }
+        // The release has the fence that a notification needs.
+        drop(self);
+        ring.header().filled.notify_unfenced();
         Ok(())
     }
 }
@@ -235,10 +252,7 @@ impl Staged<'_> {
         };
         match self.resume() {
             Some(guard) if frame.len() <= self.ring.room(self.at)? => {
-                guard.publish(self.at, frame, body)?;
-                drop(guard);
-                self.ring.announce();
-                Ok(true)
+                guard.publish(self.at, frame, body).map(|()| true)
             }
             _ => Ok(false),
         }

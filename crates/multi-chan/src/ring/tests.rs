@@ -107,6 +107,20 @@ fn a_ring_that_is_kept_empty_stays_at_its_front() {
 }
 
 #[test]
+fn a_burst_after_a_receiver_has_slept_starts_at_the_front() {
+    let ring = ring(16 << 20);
+    for _ in 0..20 {
+        for _ in 0..100 {
+            ring.push(&[7; 1000], &[], [0; 2], long_wait()).unwrap();
+        }
+        assert_eq!(ring.layout.offset(ring.tail().load(Relaxed)), 100 * 1008);
+        (0..100).for_each(|_| assert_eq!(pop(&ring, Wait::Never).unwrap(), [7; 1000]));
+        let brief = Wait::Until(Instant::now() + Duration::from_millis(1));
+        ring.wait(|header| &header.filled, brief, &|| false);
+    }
+}
+
+#[test]
 fn positions_may_overflow() {
     let ring = ring(100);
     let last_lap = 0u64.wrapping_sub(ring.layout.next_lap(0));
@@ -141,7 +155,18 @@ fn scribbled_memory_causes_no_panic_no_hang_and_no_huge_allocation() {
         let size = ring.layout.size();
         for _ in 0..60 {
             match rng.u8(..20) {
-                0..9 => {
+                0..3 => {
+                    let (body, bulk, trailer) = (rng.usize(..=8), 0, [0; 2]);
+                    ring.push_short(
+                        [7; SHORT],
+                        Frame {
+                            body,
+                            bulk,
+                            trailer,
+                        },
+                    );
+                }
+                3..9 => {
                     let bytes = vec![rng.u8(..); rng.usize(..=capacity) >> rng.u8(..4)];
                     let (bulk, body) = bytes.split_at(rng.usize(..=bytes.len()) * rng.usize(..2));
                     let _ = ring.push(body, bulk, [0; 2], Wait::Never);

@@ -76,15 +76,21 @@ fn encode_to<'a, T: Serialize + ?Sized>(
     compact::encode(value, buffer).map_err(Error::encoding::<T>)
 }
 
-/// As [`encode`], at a fraction of the cost, for a type that is no more than a word of plain data.
-/// `None` for any other, and for the rare such value that takes over [`SHORT`] bytes.
+/// Whether `T` is no more than a word of plain data, so that it nearly always makes a [`Short`].
+#[inline]
+pub const fn is_short<T>() -> bool {
+    size_of::<T>() <= size_of::<u64>() && !std::mem::needs_drop::<T>()
+}
+
+/// As [`encode`], at a fraction of the cost. `None` unless the type [`is_short`], and for the rare
+/// such value that takes over [`SHORT`] bytes or `limit`.
 #[inline(always)]
-pub fn encode_short<T: Serialize>(value: &T) -> Result<Option<Short>, CodecError> {
-    if size_of::<T>() > size_of::<u64>() || std::mem::needs_drop::<T>() {
+pub fn encode_short<T: Serialize>(value: &T, limit: usize) -> Result<Option<Short>, CodecError> {
+    if !is_short::<T>() {
         return Ok(None);
     }
     let _call = CodecCall::enter();
-    compact::encode_short(value).map_err(Error::encoding::<T>)
+    compact::encode_short(value, limit).map_err(Error::encoding::<T>)
 }
 
 /// The least limit under which `value` can be encoded.

@@ -45,8 +45,8 @@ fn write<T: Serialize + ?Sized>(value: &T, encoder: &mut Encoder<Buffer<'_>>) ->
 }
 
 #[inline(always)]
-pub(super) fn encode_short<T: Serialize>(value: &T) -> Result<Option<Short>> {
-    let mut encoder = Encoder::new(Short::default());
+pub(super) fn encode_short<T: Serialize>(value: &T, limit: usize) -> Result<Option<Short>> {
+    let mut encoder = Encoder::new(Short::new(limit));
     let written = encoder.whole(value);
     if encoder.sink.has_overflowed() {
         return Ok(None);

@@ -259,36 +259,53 @@ impl Sink for Buffer<'_> {
 pub const SHORT: usize = 16;
 
 /// A whole encoding that needs no allocation.
-#[derive(Clone, Copy, Debug, Default)]
+///
+/// Past [`SHORT`] bytes it only counts, so that a `Serialize` sees no error before its own limit.
+#[derive(Clone, Copy, Debug)]
 pub struct Short {
     /// There is room for a number to start at the very end.
     bytes: [[u8; SHORT]; 2],
     len: usize,
+    limit: usize,
     /// The last bytes of the encoding.
     pub trailer: [u8; TRAILER],
 }
 
 impl Short {
+    #[inline]
+    pub(super) fn new(limit: usize) -> Self {
+        Self {
+            bytes: Default::default(),
+            len: 0,
+            limit,
+            trailer: Default::default(),
+        }
+    }
+
     /// The encoding, up to its trailer.
     #[inline]
     pub fn body(&self) -> &[u8] {
         &self.bytes[0][..self.len]
     }
 
-    /// This stays so whatever a `Serialize` makes of the error.
+    /// The body, with any bytes after it.
+    #[inline]
+    pub fn padded(&self) -> [u8; SHORT] {
+        self.bytes[0]
+    }
+
     #[inline]
     pub(super) fn has_overflowed(&self) -> bool {
-        self.len > SHORT
+        self.len > SHORT.min(self.limit)
     }
 
     #[inline]
     fn write(&mut self, write: impl FnOnce(&mut [u8]) -> usize) -> Result {
-        let len = self.len + write(&mut self.bytes.as_flattened_mut()[self.len..]);
-        if len > SHORT {
-            self.len = SHORT + 1;
-            return Err(Error::too_large(SHORT));
+        let room = &mut self.bytes.as_flattened_mut()[self.len.min(SHORT)..];
+        self.len = self.len.saturating_add(write(room));
+        if self.len > self.limit {
+            return Err(Error::too_large(self.limit));
         }
-        self.len = len;
         Ok(())
     }
 
