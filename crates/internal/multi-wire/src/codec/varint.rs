@@ -126,7 +126,11 @@ mod tests {
         let edges = (0..64).flat_map(|bit| [(1 << bit) - 1, 1 << bit, u64::MAX >> bit]);
         for value in edges.chain((0..10_000).map(|at| rng.u64(..) >> (at % 64))) {
             let (mut slow, mut bytes) = (Vec::new(), Vec::new());
-            write_wide(value.into(), |byte| Ok(slow.extend([byte]))).unwrap();
+            let push = |byte| {
+                slow.push(byte);
+                Ok(())
+            };
+            write_wide(value.into(), push).unwrap();
             let len = write(value, |word, rest| bytes = [&word[..], &rest].concat());
             assert_eq!(bytes[..len], slow);
             assert!((0..len).all(|cut| read(&mut &slow[..cut]).is_err()));
