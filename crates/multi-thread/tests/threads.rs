@@ -27,6 +27,17 @@ fn a_worker_and_its_thread_locals_serve_later_groups() {
     });
 }
 
+/// Back to back, the owner is mostly spinning in its wait as the first task starts.
+fn tasks_that_wait_for_each_other_get_their_threads_while_the_owner_spins() {
+    for _ in 0..500 {
+        Threads::new().scope(|g| g.spawn(|_| Ok(()))).unwrap();
+        let all = &Barrier::new(3);
+        let meet = |_: &Context| Ok(all.wait().is_leader());
+        let led = Threads::new().scope(|g| (0..3).for_each(|_| g.spawn(meet)));
+        assert_eq!(led.unwrap().into_iter().filter(|&it| it).count(), 1);
+    }
+}
+
 fn idle_workers_exit_and_new_ones_take_over() {
     thread_local!(static LIFE: OnceCell<Witness> = const { OnceCell::new() });
     let (exits, barrier) = (Counter::new(), Barrier::new(8));
@@ -225,6 +236,7 @@ fn refused_closures_that_own_groups_all_end() {
 fn main() -> ExitCode {
     Suite::new()
         .cases(cases![
+            tasks_that_wait_for_each_other_get_their_threads_while_the_owner_spins,
             a_worker_and_its_thread_locals_serve_later_groups,
             idle_workers_exit_and_new_ones_take_over,
             detached_tasks_run_on_and_their_values_are_dropped,
