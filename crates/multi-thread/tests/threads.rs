@@ -31,7 +31,7 @@ fn a_worker_and_its_thread_locals_serve_later_groups() {
 fn tasks_that_wait_for_each_other_get_their_threads_while_the_owner_spins() {
     for _ in 0..500 {
         Threads::new().scope(|g| g.spawn(|_| Ok(()))).unwrap();
-        let all = &Barrier::new(3);
+        let all = &std::sync::Barrier::new(3);
         let meet = |_: &Context| Ok(all.wait().is_leader());
         let led = Threads::new().scope(|g| (0..3).for_each(|_| g.spawn(meet)));
         assert_eq!(led.unwrap().into_iter().filter(|&it| it).count(), 1);
