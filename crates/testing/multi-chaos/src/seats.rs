@@ -85,8 +85,10 @@ pub fn take() -> anyhow::Result<()> {
     let Some(seat) = (0..SEATS).find(|&seat| lock(fd, libc::F_SETLK, seat).is_ok()) else {
         bail!("more than {SEATS} workers are alive at once");
     };
-    TAKEN.fetch_or(1 << seat, Relaxed);
-    board.exposed[seat].set(worker().is_multiple_of(EARLY).into());
+    // A fork may get its worker's stop just as it changes group, and miss the SIGCONT. Only a
+    // signal for its new seat gets it going again.
+    let is_fork = TAKEN.fetch_or(1 << seat, Relaxed) != 0;
+    board.exposed[seat].set((is_fork || worker().is_multiple_of(EARLY)).into());
     // SAFETY: the call takes no pointer.
     os(unsafe { libc::setpgid(0, board.groups[seat].get() as libc::pid_t) })
         .context("cannot join the seat's process group")?;
