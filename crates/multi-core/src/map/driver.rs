@@ -113,7 +113,7 @@ impl<'a> Map<'a> {
         while !window.is_done() {
             let (read, passed) = (window.read(), take(&mut collect, each));
             window.pass(passed);
-            window.adapt(start.elapsed(), collect.cost());
+            adapt(&mut window, start, &collect);
             if let Some(open) = &mut dispatch {
                 if self.judge.context().is_cancelled() {
                     open.flush();
@@ -197,6 +197,12 @@ impl<'a> Map<'a> {
             }
         }
     }
+}
+
+/// Fits the size of `window` to the speed of its items since `start`.
+pub(super) fn adapt<T, R>(window: &mut Window<R>, start: Instant, collect: &impl Collect<T>) {
+    let now = start.elapsed().saturating_sub(collect.stalled());
+    window.adapt(now, collect.cost());
 }
 
 /// Drains `collect`, and says how many results it had.

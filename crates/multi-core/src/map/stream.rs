@@ -1,6 +1,6 @@
 //! `stream`, which hands outcomes over when they are asked for.
 
-use super::driver::{Abandon, Map};
+use super::driver::{Abandon, Map, adapt};
 use super::reader::{Panic, Reader};
 use super::window::{Input, Next, Window};
 use super::workers::{Collect, Dispatch};
@@ -154,7 +154,7 @@ impl<T, F: Feed<T>, C: Collect<T>> Driver<'_, T, F, C> {
             any = true;
             window.hold(index, result);
         });
-        window.adapt(self.start.elapsed(), self.collect.cost());
+        adapt(window, self.start, &self.collect);
         if !any && !self.feed.advance(self.map, window, &self.collect) && !window.is_done() {
             self.collect.wait(window.batch() > 1);
         }

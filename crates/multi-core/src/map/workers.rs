@@ -54,4 +54,9 @@ pub trait Collect<T> {
     fn cost(&self) -> Duration {
         Duration::from_micros(25)
     }
+
+    /// How long the caller has waited, in all, with no worker at work. That does not make items slow.
+    fn stalled(&self) -> Duration {
+        Duration::ZERO
+    }
 }

@@ -43,8 +43,24 @@ pub(super) struct Forks<I, F> {
     /// Whether the map has been told that there is no room, and waits for some.
     is_full: Cell<bool>,
     cost: Cell<Duration>,
+    stalls: Stopwatch,
     /// For items that may hold descriptors.
     watermark: Option<Watermark>,
+}
+
+/// Adds up the time for which it runs.
+#[derive(Default)]
+struct Stopwatch {
+    since: Cell<Option<Moment>>,
+    nanos: Cell<u64>,
+}
+
+impl Stopwatch {
+    fn run(&self, runs: bool) {
+        if let Some(since) = self.since.replace(runs.then(clock::now)) {
+            self.nanos.update(|nanos| nanos + (clock::now() - since));
+        }
+    }
 }
 
 struct Items<I> {
@@ -96,6 +112,7 @@ where
             batch: Cell::new(1),
             is_full: Cell::new(false),
             cost: Cell::new(Duration::from_micros(25)),
+            stalls: Stopwatch::default(),
             watermark: std::mem::needs_drop::<I>().then(Watermark::new).flatten(),
         }
     }
@@ -158,6 +175,8 @@ where
         };
         self.owner.step(client, |state| self.offer(client, state));
         while let Some(slot) = client.set.with(State::vacancy) {
+            self.stalls
+                .run(client.set.with(|state| state.is_between_workers()));
             let snapshot = self.items.borrow().end() + self.items.borrow().unsent.len();
             let born = self.forker.fork(
                 client,
@@ -170,6 +189,7 @@ where
             let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
             client.set.with(|state| state.fill(born));
             self.owner.enrol();
+            self.stalls.run(false);
         }
         if let Some(start) = client
             .set
@@ -317,10 +337,18 @@ where
         // After one sleep the caller looks again, since a seat may have become free.
         let mut has_slept = false;
         owner.attend(client, listening, deadline, || {
-            let is_needed =
-                client.set.with(|state| state.wants_worker()) || (was_full && forks.has_room());
+            let look = |state: &mut State| (state.wants_worker(), state.is_between_workers());
+            let (wants_worker, is_stalled) = client.set.with(look);
+            forks.stalls.run(is_stalled);
+            let is_needed = wants_worker || (was_full && forks.has_room());
             std::mem::replace(&mut has_slept, true) || is_needed || owner.has_reports()
         });
+        forks.stalls.run(false);
+    }
+
+    /// On a busy machine a fork and an exit take far longer than `cost` says.
+    fn stalled(&self) -> Duration {
+        Duration::from_nanos(self.0.stalls.nanos.get())
     }
 
     fn cost(&self) -> Duration {

@@ -78,6 +78,12 @@ impl State {
         self.staffing.quickest_start.map(Duration::from_nanos)
     }
 
+    /// Whether each worker is starting or ending.
+    pub fn is_between_workers(&self) -> bool {
+        self.all()
+            .all(|it| it.ready_at.is_none() || it.life.is_ending())
+    }
+
     /// Whether the first workers are all ready, or why one has failed. `None` while they start.
     pub fn start_up(&self) -> Option<Result<(), Reply>> {
         let Staffing {

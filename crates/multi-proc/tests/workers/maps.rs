@@ -1,7 +1,7 @@
 //! Maps reuse their workers, and a worker's death costs exactly one item.
 
 use multi_proc::prelude::*;
-use multi_proc::{ErrorKind, TaskError};
+use multi_proc::{ErrorKind, Outcome, TaskError};
 use multi_testkit::{Case, Counter, cases};
 use std::collections::HashSet;
 use std::fs::{self, OpenOptions};
@@ -116,6 +116,21 @@ fn open_files_do_not_run_out_when_a_fork_is_slow() {
     assert_eq!(count, 1500);
 }
 
+/// As on a busy machine, where a new process waits for a core.
+fn batches_grow_when_most_starts_are_slow() {
+    let forks = Counter::new();
+    let backend = Processes::new().limit(1).on_start(move || {
+        if forks.increment() > 1 {
+            std::thread::sleep(std::time::Duration::from_millis(100));
+        }
+        Ok(())
+    });
+    let mut pids = HashSet::new();
+    let each = |outcome: Outcome<u32>| _ = pids.insert(outcome.result.unwrap());
+    backend.map_each(0..100, |_, _| Ok(process::id()), each);
+    assert!(pids.len() < 40, "{} forks", pids.len());
+}
+
 pub fn cases() -> Vec<Case> {
     cases![
         a_forked_workers_death_costs_exactly_its_item,
@@ -123,6 +138,7 @@ pub fn cases() -> Vec<Case> {
         a_map_forks_once_for_each_worker,
         items_behind_a_stuck_one_go_to_another_worker,
         items_need_no_serde,
+        batches_grow_when_most_starts_are_slow,
         open_files_do_not_run_out_when_a_fork_is_slow,
         a_pool_reads_an_endless_input_as_it_goes,
     ]

@@ -129,7 +129,7 @@ impl<R> Window<R> {
     /// `cost` to hand over. Shrinks when it takes far longer. `now` counts from the start.
     pub fn adapt(&mut self, now: Duration, cost: Duration) {
         let smallest = self.bounds.workers.saturating_mul(PER_WORKER);
-        let (time, passed) = (now - self.lap.0, self.lap.1);
+        let (time, passed) = (now.saturating_sub(self.lap.0), self.lap.1);
         // A lap is `PER_WORKER` batches on each worker, and handing over may take a tenth of it.
         let aim = (cost.as_nanos() * PER_WORKER as u128 * 10).max(1);
         let lap = time.as_nanos() * self.size as u128 / passed.max(1) as u128;
