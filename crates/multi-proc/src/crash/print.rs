@@ -24,7 +24,7 @@ struct Entry {
 
 /// The text of `trace`, laid out as std's backtraces are. `None` if it has no frame.
 pub(crate) fn print(trace: &[u8]) -> Option<String> {
-    let executable = Executable::find().ok().map(|it| it.path);
+    let executable = Executable::find(false).ok().map(|it| it.path);
     let frames = Vec::from_iter(trace::frames(trace));
     let mut entries = Vec::new();
     for run in frames.chunk_by(PartialEq::eq) {

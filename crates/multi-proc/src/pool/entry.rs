@@ -53,7 +53,7 @@ fn find_executable() -> Result<Executable, String> {
     } else if !code::is_in_executable() {
         "multi-proc is linked into a shared library, and workers need it in the executable; use `Processes`".to_owned()
     } else {
-        return Executable::find().map_err(|error| {
+        return Executable::find(mark::socket().is_some()).map_err(|error| {
             format!("cannot find the running executable: {error}; is /proc mounted?")
         });
     })

@@ -18,8 +18,12 @@ pub(crate) struct Executable {
 }
 
 impl Executable {
-    pub fn find() -> io::Result<Self> {
-        let path = path()?;
+    pub fn find(is_worker: bool) -> io::Result<Self> {
+        let path = match is_worker && was_started_as(PROC_EXE) {
+            // Its parent has made sure of that path.
+            true => PROC_EXE.into(),
+            false => path()?,
+        };
         let identity = identity(&path)?;
         Ok(Self { path, identity })
     }
@@ -47,6 +51,20 @@ fn identity(path: &std::path::Path) -> io::Result<[u64; 5]> {
         false => [file.mtime(), file.mtime_nsec()].map(i64::cast_unsigned),
     };
     Ok([file.dev(), file.ino(), file.size(), written[0], written[1]])
+}
+
+#[cfg(target_os = "linux")]
+fn was_started_as(path: &str) -> bool {
+    // SAFETY: the value is null, or a string that lives as long as the process.
+    unsafe {
+        let name = libc::getauxval(libc::AT_EXECFN) as *const libc::c_char;
+        !name.is_null() && std::ffi::CStr::from_ptr(name).to_bytes() == path.as_bytes()
+    }
+}
+
+#[cfg(target_os = "macos")]
+fn was_started_as(_: &str) -> bool {
+    false
 }
 
 /// The kernel's idea of the executable is a loader if the program was started as `ld.so program`,
