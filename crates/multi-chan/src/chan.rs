@@ -193,7 +193,7 @@ impl<T: Serialize + DeserializeOwned> Chan<T> {
             .map_err(|error| error.or_cancelled(Some(context)))
     }
 
-    #[inline]
+    #[inline(always)]
     fn receive(&self, wait: Wait<'_>) -> Result<T, TryRecvError> {
         match codec::is_short::<T>()
             .then(|| self.ring.pop_short())

@@ -1,5 +1,7 @@
 //! The arithmetic of positions and frames. It touches no memory.
 
+use multi_wire::codec::SHORT;
+
 /// The last bytes of an encoding, which do not count towards a channel's capacity.
 pub(super) type Trailer = [u8; multi_wire::codec::TRAILER];
 
@@ -67,6 +69,13 @@ impl Layout {
             _ => None,
         }
     }
+
+    /// As [`used`](Self::used), if both are in one lap. It is quicker, and takes `tail` on trust.
+    #[inline]
+    pub(super) fn used_in_lap(self, head: u64, tail: u64) -> Option<usize> {
+        let used = tail.wrapping_sub(head);
+        (used <= self.offset(tail) as u64 && head % WORD as u64 == 0).then_some(used as usize)
+    }
 }
 
 /// The lengths of a message's two parts: the long byte string that the codec keeps apart, if there
@@ -101,6 +110,17 @@ impl Frame {
             trailer: ((first >> TRAILER_SHIFT) as u16).to_le_bytes(),
         };
         (frame.len() <= available).then_some(frame)
+    }
+
+    /// As [`parse`](Self::parse), for a frame with no bulk and a body of at most [`SHORT`] bytes.
+    #[inline]
+    pub(super) fn parse_short(first: u64) -> Option<Self> {
+        let body = first & (2 * HAS_BULK - 1);
+        (body <= SHORT as u64).then_some(Self {
+            body: body as usize,
+            bulk: 0,
+            trailer: ((first >> TRAILER_SHIFT) as u16).to_le_bytes(),
+        })
     }
 
     /// Writes what [`parse`](Self::parse) reads.

@@ -90,7 +90,7 @@ impl SendLock {
         loop {
             let mut held = None;
             spin_until(|| {
-                held = is_free().then(|| self.replace(FREE, liveness)).flatten();
+                held = is_free().then(|| self.try_take(liveness)).flatten();
                 held.is_some()
             });
             if let Some(token) = held {
@@ -110,11 +110,15 @@ impl SendLock {
         }
     }
 
-    /// Frees the lock that the caller holds. It ends with a full fence.
+    /// Frees the lock that the caller holds. It can miss a sender who is just falling asleep, and
+    /// who then looks again after [`FIRST_SLEEP`].
     #[inline]
     pub(super) fn release(&self) {
         self.word.store(FREE, Release);
-        fence(SeqCst);
+        // No sleep ends by itself in a model.
+        if cfg!(loom) {
+            fence(SeqCst);
+        }
         self.freed.notify_unfenced();
     }
 

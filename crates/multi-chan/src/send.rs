@@ -12,7 +12,7 @@ use crate::scratch::Scratch;
 use crate::wait::Wait;
 
 /// Encodes `value` into a private buffer and pushes that.
-#[inline]
+#[inline(always)]
 pub(super) fn send<T: Serialize>(
     ring: &Arc<Ring>,
     value: &T,
@@ -22,15 +22,13 @@ pub(super) fn send<T: Serialize>(
     else {
         return send_long(ring, value, wait);
     };
-    let (bytes, body, trailer) = (short.padded(), short.body().len(), short.trailer);
-    if ring.push_short(
-        bytes,
-        Frame {
-            body,
-            bulk: 0,
-            trailer,
-        },
-    ) {
+    let ((bytes, body), bulk, trailer) = (short.body(), 0, short.trailer);
+    let frame = Frame {
+        body,
+        bulk,
+        trailer,
+    };
+    if ring.push_short(bytes, frame) {
         return Ok(());
     }
     ring.push(&bytes[..body], &[], trailer, wait)

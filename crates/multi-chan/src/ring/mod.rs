@@ -188,12 +188,14 @@ impl Ring {
     #[inline(always)]
     pub(super) fn pop_short(&self) -> Option<([u8; SHORT], Frame)> {
         let head = self.head().load(Acquire);
-        let available = self.known(head)?;
+        let available = self
+            .layout
+            .used_in_lap(head, self.seen_tail.load(Acquire))?;
         let (first, bytes) = self.memory.read_short(self.layout.offset(head))?;
-        let frame = Frame::parse(available, |at| if at == 0 { first } else { 0 });
-        let frame = frame.filter(|it| it.body <= SHORT)?;
+        let frame = Frame::parse_short(first).filter(|it| it.len() <= available)?;
         self.pauses.store(STREAM_LOOKS, Relaxed);
-        self.move_head(head, frame.len()).then_some((bytes, frame))
+        let next = head.wrapping_add(frame.len() as u64);
+        self.move_head(head, next).then_some((bytes, frame))
     }
 
     /// False only if the ring is open and empty.
@@ -215,7 +217,8 @@ impl Ring {
             let head = self.head().load(Acquire);
             let available = self.available(head)?;
             let frame = available.and_then(|bytes| self.copy_out(head, bytes, body, bulk));
-            if self.move_head(head, frame.map_or(0, Frame::len)) {
+            let next = frame.map_or(head, |it| self.layout.advance(head, it.len()));
+            if self.move_head(head, next) {
                 return Ok(frame.ok_or_else(|| self.corrupted())?.trailer);
             }
         }
@@ -224,11 +227,7 @@ impl Ring {
     /// Senders reuse memory only after they have seen the head pass it. So if this finds the head
     /// still the same, what was read is what was sent, and nonsense in it is real damage.
     #[inline(always)]
-    fn move_head(&self, head: u64, bytes: usize) -> bool {
-        let next = match bytes {
-            0 => head,
-            _ => self.layout.advance(head, bytes),
-        };
+    fn move_head(&self, head: u64, next: u64) -> bool {
         let moved = self.head().compare_exchange(head, next, SeqCst, Relaxed);
         moved
             .inspect(|_| self.header().drained.notify_after_seq_cst())
@@ -238,18 +237,11 @@ impl Ring {
     /// How many bytes from `head` on have been published, or `None` if `head` makes no sense.
     #[inline]
     fn available(&self, head: u64) -> Result<Option<usize>, RingError> {
-        let Some(known) = self.known(head) else {
+        let Some(known @ 1..) = self.layout.used(head, self.seen_tail.load(Acquire)) else {
             return self.look(head);
         };
         self.pauses.store(1, Relaxed);
         Ok(Some(known))
-    }
-
-    /// How many an earlier look at the tail has found, if any.
-    #[inline(always)]
-    fn known(&self, head: u64) -> Option<usize> {
-        let known = self.layout.used(head, self.seen_tail.load(Acquire));
-        known.filter(|&it| it > 0)
     }
 
     #[inline(never)]
@@ -266,8 +258,9 @@ impl Ring {
         if self.is_empty(head, tail) {
             return Err(flagged_error(flagged).unwrap_or(RingError::WouldBlock));
         }
-        self.seen_tail.store(tail, Release);
-        Ok(self.layout.used(head, tail))
+        let used = self.layout.used(head, tail);
+        // `pop_short` trusts it.
+        Ok(used.inspect(|_| self.seen_tail.store(tail, Release)))
     }
 
     #[inline]

@@ -2,7 +2,7 @@
 
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use multi_wire::codec::SHORT;
 
@@ -62,17 +62,13 @@ impl Ring {
             return false;
         };
         let guard = SendGuard { ring: self, token };
-        let is_sent = self.known_room(WORD + SHORT).is_some_and(|at| {
-            (self.memory).write_short(self.layout.offset(at), frame.first_word(), bytes);
-            self.move_tail(at, at.wrapping_add(frame.len() as u64))
-                .is_ok()
-        });
-        drop(guard);
-        if is_sent {
-            // The release has the fence that a notification needs.
-            self.header().filled.notify_unfenced();
-        }
-        is_sent
+        let Some(at) = guard.known_room(WORD + SHORT) else {
+            return false;
+        };
+        (self.memory).write_short(self.layout.offset(at), frame.first_word(), bytes);
+        guard
+            .finish(at, at.wrapping_add(frame.len() as u64))
+            .is_ok()
     }
 
     /// False only if the ring is open and lacks room for `len` bytes.
@@ -97,7 +93,7 @@ impl Ring {
         };
         let guard = SendGuard { ring: self, token };
         if taken == Taken::Stolen {
-            self.finish_rewind();
+            guard.finish_rewind();
         }
         Ok(guard)
     }
@@ -127,63 +123,6 @@ impl Ring {
     }
 }
 
-/// These need the send lock.
-impl Ring {
-    /// The tail, if an earlier look has found room there for `len` bytes that do not wrap.
-    #[inline(always)]
-    fn known_room(&self, len: usize) -> Option<u64> {
-        let (tail, until) = (self.tail().load(Relaxed), self.room_until.load(Relaxed));
-        // A tail with a flag is not on a word, and a scribbled one may be anywhere.
-        let most = STRIDE.min(self.layout.offset(until) + 1) as u64;
-        let has_room = (len as u64..most).contains(&until.wrapping_sub(tail));
-        (has_room && tail % WORD as u64 == 0 && !self.header().filled.is_slept_on()).then_some(tail)
-    }
-
-    /// Makes the frame at the tail `at` visible. It fails with a tail that has changed.
-    #[inline(always)]
-    fn move_tail(&self, at: u64, end: u64) -> Result<u64, u64> {
-        self.tail().compare_exchange(at, end, Release, Relaxed)
-    }
-
-    /// The position at which `len` bytes can be written now, if there is one.
-    #[inline(never)]
-    fn look_for_room(&self, len: usize) -> Result<Option<u64>, RingError> {
-        let mut tail = self.tail().load(Relaxed);
-        if let Some(error) = flagged_error(tail) {
-            return Err(error);
-        }
-        let offset = self.layout.offset(tail);
-        if offset + len >= STRIDE && offset > 0 && self.head().load(Acquire) == tail {
-            // The ring is empty, so start again at its front, which is in memory and in the cache.
-            tail = self.layout.next_lap(tail);
-            self.head().store(tail, Release);
-            self.finish_rewind();
-        }
-        let (room, offset) = (self.room(tail)?, self.layout.offset(tail));
-        let plain = (STRIDE - offset % STRIDE).min(self.layout.size() - offset);
-        let until = tail.wrapping_add(room.min(plain - 1) as u64);
-        self.room_until.store(until, Relaxed);
-        Ok((len <= room).then_some(tail))
-    }
-
-    /// Brings the tail up to a head that a rewind has moved ahead of it.
-    #[cold]
-    fn finish_rewind(&self) {
-        let tail = self.tail().load(Relaxed) & !FLAGS;
-        let front = self.layout.next_lap(tail);
-        if self.head().load(Acquire) == front {
-            // An addition keeps the flags.
-            self.tail().fetch_add(front.wrapping_sub(tail), Release);
-        }
-    }
-
-    /// How many bytes are free from `tail` on.
-    fn room(&self, tail: u64) -> Result<usize, RingError> {
-        let used = self.layout.used(self.head().load(Acquire), tail);
-        Ok(self.layout.size() - used.ok_or_else(|| self.corrupted())?)
-    }
-}
-
 impl SendGuard<'_> {
     /// Ends the guard, and leaves the lock taken but stealable.
     fn make_stealable(self) -> Ticket {
@@ -193,11 +132,74 @@ impl SendGuard<'_> {
         ticket
     }
 
+    /// The tail, if `len` bytes that do not wrap can be written there without a look at the head.
+    /// An earlier look must have found the room, and no rewind may be due: see [`STRIDE`].
+    #[inline(always)]
+    fn known_room(&self, len: usize) -> Option<u64> {
+        let ring = self.ring;
+        let (tail, until) = (ring.tail().load(Relaxed), ring.room_until.load(Relaxed));
+        // A tail with a flag is not on a word, and a scribbled one may be anywhere.
+        let most = STRIDE.min(ring.layout.offset(until) + 1) as u64;
+        let has_room = (len as u64..most).contains(&until.wrapping_sub(tail));
+        (has_room && tail % WORD as u64 == 0 && !ring.header().filled.is_slept_on()).then_some(tail)
+    }
+
+    /// Makes the frame at the tail `at` visible. It fails with a tail that has changed.
+    #[inline(always)]
+    fn finish(self, at: u64, end: u64) -> Result<(), u64> {
+        let ring = self.ring;
+        ring.tail().compare_exchange(at, end, SeqCst, Relaxed)?;
+        drop(self);
+        ring.header().filled.notify_after_seq_cst();
+        Ok(())
+    }
+
+    /// As [`find_room`](Self::find_room), from the head as it is now.
+    #[inline(never)]
+    fn look_for_room(&self, len: usize) -> Result<Option<u64>, RingError> {
+        let ring = self.ring;
+        let mut tail = ring.tail().load(Relaxed);
+        if let Some(error) = flagged_error(tail) {
+            return Err(error);
+        }
+        let offset = ring.layout.offset(tail);
+        if offset + len >= STRIDE && offset > 0 && ring.head().load(Acquire) == tail {
+            // The ring is empty, so start again at its front, which is in memory and in the cache.
+            tail = ring.layout.next_lap(tail);
+            ring.head().store(tail, Release);
+            self.finish_rewind();
+        }
+        let (room, offset) = (self.room(tail)?, ring.layout.offset(tail));
+        let plain = (STRIDE - offset % STRIDE).min(ring.layout.size() - offset);
+        let until = tail.wrapping_add(room.min(plain - 1) as u64);
+        ring.room_until.store(until, Relaxed);
+        Ok((len <= room).then_some(tail))
+    }
+
+    /// Brings the tail up to a head that a rewind has moved ahead of it.
+    #[cold]
+    fn finish_rewind(&self) {
+        let ring = self.ring;
+        let tail = ring.tail().load(Relaxed) & !FLAGS;
+        let front = ring.layout.next_lap(tail);
+        if ring.head().load(Acquire) == front {
+            // An addition keeps the flags.
+            ring.tail().fetch_add(front.wrapping_sub(tail), Release);
+        }
+    }
+
+    /// How many bytes are free from `tail` on.
+    fn room(&self, tail: u64) -> Result<usize, RingError> {
+        let ring = self.ring;
+        let used = ring.layout.used(ring.head().load(Acquire), tail);
+        Ok(ring.layout.size() - used.ok_or_else(|| ring.corrupted())?)
+    }
+
     /// The position at which `len` bytes can be written now, if there is one.
     #[inline]
     pub(super) fn find_room(&self, len: usize) -> Result<Option<u64>, RingError> {
-        let known = self.ring.known_room(len);
-        known.map_or_else(|| self.ring.look_for_room(len), |at| Ok(Some(at)))
+        let known = self.known_room(len);
+        known.map_or_else(|| self.look_for_room(len), |at| Ok(Some(at)))
     }
 
     pub(super) fn write_bulk(&self, at: u64, bulk: &[u8]) {
@@ -212,14 +214,8 @@ impl SendGuard<'_> {
         let start = ring.layout.offset(at);
         frame.describe(|at, word| ring.memory.word(start + at).store(word, Relaxed));
         ring.memory.write(start + frame.body_at(), body);
-        let end = ring.layout.advance(at, frame.len());
-        if let Err(tail) = ring.move_tail(at, end) {
-            return Err(flagged_error(tail).unwrap_or_else(|| ring.corrupted()));
-        }
-        // The release has the fence that a notification needs.
-        drop(self);
-        ring.header().filled.notify_unfenced();
-        Ok(())
+        self.finish(at, ring.layout.advance(at, frame.len()))
+            .map_err(|tail| flagged_error(tail).unwrap_or_else(|| ring.corrupted()))
     }
 }
 
@@ -251,7 +247,7 @@ impl Staged<'_> {
             ..self.frame
         };
         match self.resume() {
-            Some(guard) if frame.len() <= self.ring.room(self.at)? => {
+            Some(guard) if frame.len() <= guard.room(self.at)? => {
                 guard.publish(self.at, frame, body).map(|()| true)
             }
             _ => Ok(false),

@@ -67,7 +67,7 @@ pub fn encode_in_parts<T: Serialize + ?Sized>(
 }
 
 /// The buffer is made in its place, since moving it would cost as much as a small value does.
-#[inline(always)]
+#[inline]
 fn encode_to<'a, T: Serialize + ?Sized>(
     value: &T,
     buffer: impl FnOnce() -> Buffer<'a>,
@@ -119,7 +119,7 @@ pub fn decode_apart<T: Serialize + DeserializeOwned>(
 
 /// As [`decode_apart`], for a carrier that keeps the last bytes of an encoding elsewhere. An
 /// empty `bulk` is none.
-#[inline]
+#[inline(always)]
 pub fn decode_split<T: Serialize + DeserializeOwned>(
     body: &[u8],
     trailer: [u8; TRAILER],

@@ -51,6 +51,7 @@ pub(super) fn read(bytes: &mut &[u8]) -> Result<u64> {
 }
 
 /// The first number and its length, which is more than there are `bytes` if they are malformed.
+#[inline]
 fn read_long(bytes: &[u8]) -> (u64, usize) {
     let word = match bytes.first_chunk() {
         Some(word) => u64::from_le_bytes(*word),
@@ -63,13 +64,16 @@ fn read_long(bytes: &[u8]) -> (u64, usize) {
         let len = ends.trailing_zeros() as usize / 8 + 1;
         return (join(word & (ends ^ (ends - 1))), len);
     }
+    // Half of all random numbers have a tenth byte, so nothing branches on that.
     let byte = |at: usize| bytes.get(at).copied().unwrap_or(0);
     let (ninth, more) = (byte(8), byte(8) >> 7);
     let len = LONGEST - 1 + usize::from(more);
-    match byte(len - 1) * more {
-        last @ ..=1 => (join(word) | u64::from(ninth & 0x7f | last << 7) << 56, len),
-        _ => (0, usize::MAX),
+    let last = byte(len - 1);
+    if last > 0x7f >> (6 * more) {
+        return (0, usize::MAX);
     }
+    let top = ninth & 0x7f | (last & more) << 7;
+    (join(word) | u64::from(top) << 56, len)
 }
 
 /// As [`write`], for the rare number that may need 128 bits.

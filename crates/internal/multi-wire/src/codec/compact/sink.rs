@@ -282,16 +282,10 @@ impl Short {
         }
     }
 
-    /// The encoding, up to its trailer.
+    /// The encoding up to its trailer, padded with any bytes, and its length.
     #[inline]
-    pub fn body(&self) -> &[u8] {
-        &self.bytes[0][..self.len]
-    }
-
-    /// The body, with any bytes after it.
-    #[inline]
-    pub fn padded(&self) -> [u8; SHORT] {
-        self.bytes[0]
+    pub fn body(&self) -> ([u8; SHORT], usize) {
+        (self.bytes[0], self.len)
     }
 
     #[inline]
