@@ -21,7 +21,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 /// How many items wait in the set at a time. The others cost no memory there.
-const OFFERED: usize = 8192;
+const OFFERED: usize = 4096;
 /// What each of those adds to a fork, after which the parent has to copy the pages that it writes.
 const COPY: Duration = Duration::from_nanos(500);
 
@@ -205,14 +205,19 @@ where
 
     /// A slow input may block, so its next item is read only when a worker can start on it, and
     /// no item is held that has ended.
+    #[inline]
     fn has_room(&self) -> bool {
         let is_free = |state: &mut State| {
             let items = self.items.borrow();
             // An item that the set has not heard of waits for a worker too.
             items.offered == items.end() && state.unclaimed() == 0 && state.size() < self.workers
         };
-        self.is_whole
-            || (self.batch.get() > 1 && !self.lacks_descriptors())
+        if self.is_whole {
+            // Any more would only be moved to new memory.
+            let items = self.items.borrow();
+            return items.end() - items.offered < OFFERED;
+        }
+        (self.batch.get() > 1 && !self.lacks_descriptors())
             || (!self.owner.has_reports()
                 && self.owner.client().is_none_or(|it| it.set.with(is_free)))
     }
@@ -270,6 +275,7 @@ where
         }
     }
 
+    #[inline]
     fn has_room(&self) -> bool {
         self.0.is_full.set(!self.0.has_room());
         !self.0.is_full.get()

@@ -64,6 +64,8 @@ impl Drop for Held {
 struct Ledger {
     /// Whether a thread is judging replies. One does at a time, so that their order holds.
     settling: bool,
+    /// Empty, and kept for their room: after a fork, new memory is slow to touch.
+    spare: (Vec<Reply>, Reports),
     /// A group's tasks whose processes are not yet gone.
     running: BTreeMap<usize, Running>,
     reports: Reports,
@@ -193,24 +195,27 @@ impl Owner {
 
     /// Judges replies until there are none, unless another thread does. This runs users' code.
     fn settle(&self, client: &Client) {
-        let mut replies = Vec::new();
-        while client.mailbox.has_mail() && !mem::replace(&mut self.ledger.lock().settling, true) {
+        let begin = || {
+            let ledger = &mut *self.ledger.lock();
+            (!mem::replace(&mut ledger.settling, true)).then(|| mem::take(&mut ledger.spare))
+        };
+        while client.mailbox.has_mail()
+            && let Some((mut replies, mut reports)) = begin()
+        {
             client.mailbox.take(&mut replies);
             let judge = self.roll.judge();
             let is_heeded = judge.heeds_errors() || judge.heeds_successes();
             if is_heeded || self.workers.is_none() {
                 replies.sort_by_key(|reply| reply.at);
             }
-            let mut reports = Vec::with_capacity(self.workers.map_or(0, |_| replies.len()));
-            for reply in replies.drain(..) {
+            let report = |reply: Reply| {
                 let label = Label::unnamed(reply.index);
-                match self.workers {
-                    Some(_) => reports.push((
-                        label.clone(),
-                        reply.judge(judge, &label, &self.options.carriers),
-                    )),
-                    None => self.settle_task(reply),
-                }
+                let report = reply.judge(judge, &label, &self.options.carriers);
+                (label, report)
+            };
+            match self.workers {
+                Some(_) => reports.extend(replies.drain(..).map(report)),
+                None => replies.drain(..).for_each(|it| self.settle_task(it)),
             }
             if is_heeded && self.workers.is_some() {
                 // A cancellation by another thread may not have reached the set yet.
@@ -223,8 +228,11 @@ impl Owner {
                     .with(|state| (!client.mailbox.has_mail()).then(|| state.acknowledge()));
             }
             let mut ledger = self.ledger.lock();
-            ledger.reports.append(&mut reports);
-            ledger.settling = false;
+            match ledger.reports.is_empty() {
+                true => mem::swap(&mut ledger.reports, &mut reports),
+                false => ledger.reports.append(&mut reports),
+            }
+            (ledger.settling, ledger.spare) = (false, (replies, reports));
         }
     }
 

@@ -11,31 +11,33 @@ pub(crate) enum Body {
 }
 
 /// The last byte is the length. In whole words it is moved several times faster.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default)]
 #[repr(align(8))]
 pub(crate) struct Short([u8; Body::SHORT + 1]);
+
+impl Short {
+    /// The first `len` of `bytes`, at most [`Body::SHORT`].
+    #[inline]
+    pub fn new(bytes: [u8; Body::SHORT + 1], len: usize) -> Self {
+        let word = u128::from_le_bytes(bytes) << 8 >> 8 | (len as u128) << (8 * Body::SHORT);
+        Self(word.to_le_bytes())
+    }
+}
 
 impl Body {
     pub const SHORT: usize = 15;
 
-    /// `len` bytes, at most [`SHORT`](Self::SHORT), which `fill` writes.
-    #[inline]
-    pub fn short(len: usize, fill: impl FnOnce(&mut [u8])) -> Self {
-        let mut short = Short::default();
-        short.0[Self::SHORT] = len as u8;
-        fill(&mut short.0[..Self::SHORT][..len]);
-        Self::Short(short)
-    }
-
     /// What `buffer` holds. It is left empty, and keeps its room unless that is needed.
     #[inline]
     pub fn take(buffer: &mut Vec<u8>) -> Self {
-        if buffer.len() > Self::SHORT {
+        let len = buffer.len();
+        if len > Self::SHORT {
             return Self::Long(std::mem::take(buffer));
         }
-        let body = Self::short(buffer.len(), |it| it.copy_from_slice(buffer));
+        buffer.extend_from_slice(&[0; Self::SHORT + 1]);
+        let short = Short::new(buffer.as_chunks().0[0], len);
         buffer.clear();
-        body
+        Self::Short(short)
     }
 
     #[inline]

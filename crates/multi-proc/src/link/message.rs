@@ -1,6 +1,6 @@
 //! An argument, a value or an error, as it passes between processes.
 
-use super::Body;
+use super::{Body, Short};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, attempt};
 use multi_wire::attach::{self, Attachment};
@@ -24,6 +24,13 @@ pub(crate) struct Extras {
     pub missing: usize,
 }
 
+impl From<Short> for Message {
+    #[inline]
+    fn from(short: Short) -> Self {
+        Self::plain(Body::Short(short))
+    }
+}
+
 impl Message {
     #[inline]
     pub fn new(body: &mut Vec<u8>, extras: Extras) -> Self {
@@ -35,7 +42,7 @@ impl Message {
     }
 
     #[inline]
-    pub(super) fn plain(body: Body) -> Self {
+    fn plain(body: Body) -> Self {
         Self { body, extras: None }
     }
 
@@ -68,7 +75,7 @@ impl Message {
     pub fn encode(argument: impl Serialize, buffer: &mut Vec<u8>) -> Result<Self, Failure> {
         let mut bulk = Vec::new();
         buffer.clear();
-        buffer.reserve(24);
+        buffer.reserve(32);
         let mut keep = |bytes: &[u8]| bulk.extend_from_slice(bytes);
         let (encoded, attachments) = attempt(|| {
             let argument = argument;

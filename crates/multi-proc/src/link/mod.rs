@@ -19,7 +19,7 @@ mod ring;
 
 pub(crate) use bell::{Bell, Listening, QUIET, SUPERVISOR};
 pub(crate) use board::{BELLS, Board, SHARED_BELL};
-use body::Body;
+use body::{Body, Short};
 pub(crate) use frame::{Frame, Head, Inbox, PIECE, Tag};
 pub(crate) use header::{ABANDONED, DISMISSED, Header, START};
 pub(crate) use message::{Extras, Message};

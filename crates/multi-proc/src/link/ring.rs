@@ -3,11 +3,15 @@
 //! Each end keeps its own position in private memory, and checks the one that the other publishes.
 
 use crossbeam_utils::CachePadded;
+use multi_runtime::prefetch_to_write;
 use multi_wire::Mapping;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, compiler_fence};
+
+/// How many bytes ahead a writer asks for its memory.
+const AHEAD: u64 = 256;
 
 /// Why a link is of no more use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -120,6 +124,7 @@ impl Writer {
     #[inline]
     pub fn publish(&self) {
         self.ring.cursors().written.store(self.position, Release);
+        prefetch_to_write(self.ring.pieces(self.position + AHEAD, 0)[0].0);
     }
 }
 
@@ -153,8 +158,8 @@ impl Reader {
     /// # Safety
     ///
     /// `out` must be valid for writing `len` bytes.
-    #[inline]
-    unsafe fn copy(&mut self, out: *mut u8, len: usize) {
+    #[inline(always)]
+    unsafe fn copy(&self, out: *mut u8, len: usize) {
         let [(first, split), (second, rest)] = self.ring.pieces(self.position, len);
         // SAFETY: the pieces lie in the mapping, and are `len` bytes together.
         unsafe {
@@ -165,25 +170,32 @@ impl Reader {
                 ptr::copy_nonoverlapping(second, out.add(split), rest);
             }
         }
-        self.available -= len;
-        self.position += len as u64;
     }
 
     /// Reads `N` bytes, which must be available.
     #[inline]
     pub fn array<const N: usize>(&mut self) -> [u8; N] {
-        let mut bytes = [0; N];
-        self.fill(&mut bytes);
+        let bytes = self.peek();
+        self.skip(N);
         bytes
     }
 
-    /// Fills `out`, for which enough must be available.
-    #[inline]
-    pub fn fill(&mut self, out: &mut [u8]) {
-        // SAFETY: the slice has that many bytes.
-        unsafe { self.copy(out.as_mut_ptr(), out.len()) };
+    /// The next `N` bytes. Those that are not available may be any.
+    #[inline(always)]
+    pub fn peek<const N: usize>(&self) -> [u8; N] {
+        let mut bytes = [0; N];
+        // SAFETY: the array has that many bytes.
+        unsafe { self.copy(bytes.as_mut_ptr(), N) };
         // So that the caller checks and uses this copy, and the compiler never reads the ring again.
         compiler_fence(SeqCst);
+        bytes
+    }
+
+    /// Passes `len` bytes, which must be available.
+    #[inline]
+    pub fn skip(&mut self, len: usize) {
+        self.available -= len;
+        self.position += len as u64;
     }
 
     /// Appends `len` bytes, which must be available, to `out`.
@@ -195,6 +207,7 @@ impl Reader {
             self.copy(out.spare_capacity_mut().as_mut_ptr().cast(), len);
             out.set_len(out.len() + len);
         }
+        self.skip(len);
     }
 
     #[inline]

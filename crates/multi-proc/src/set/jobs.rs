@@ -2,7 +2,8 @@
 
 use super::mailbox::{Mailbox, Wake};
 use super::reply::Reply;
-use crate::link::{Board, Holder, JobHead, Message, QueueWriter, Tag};
+use crate::clock::Moment;
+use crate::link::{Board, Extras, Holder, JobHead, Message, QueueWriter, Tag};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -26,6 +27,18 @@ impl Job {
             ..head
         };
         Self { head, argument }
+    }
+
+    #[inline]
+    pub(super) fn ticket(self, source: u64, kind: Kind, number: u64) -> Ticket {
+        Ticket {
+            source,
+            kind,
+            number,
+            index: self.head.index,
+            deadline: self.head.deadline,
+            argument: self.head.fetch.then(|| Box::new(self.argument)),
+        }
     }
 }
 
@@ -51,7 +64,10 @@ pub(super) struct Ticket {
     pub source: u64,
     pub kind: Kind,
     pub number: u64,
-    pub job: Job,
+    pub index: usize,
+    pub deadline: Moment,
+    /// One that is to be fetched. Any other is in the queue.
+    pub argument: Option<Box<Message>>,
 }
 
 /// The text of a cancellation's cause, or `None` for a deadline.
@@ -201,9 +217,15 @@ impl Jobs {
     }
 
     /// Ends a job that nobody holds any more.
-    #[inline]
     pub fn answer(&mut self, id: u64, reply: Reply) {
-        *(if reply.tag == Tag::Value {
+        self.answer_with(id, reply.tag, || reply);
+    }
+
+    /// The same for a reply with this `tag`. It is made in its place, since a move of what has just
+    /// been written stalls the processor.
+    #[inline(always)]
+    pub fn answer_with(&mut self, id: u64, tag: Tag, reply: impl FnOnce() -> Reply) {
+        *(if tag == Tag::Value {
             &mut self.succeeded
         } else {
             &mut self.failed
@@ -214,16 +236,16 @@ impl Jobs {
 
     /// Sends a notice that ends no job.
     pub fn notify(&mut self, id: u64, notice: Reply) {
-        self.tell(id, notice);
+        self.tell(id, || notice);
     }
 
-    #[inline]
-    fn tell(&mut self, id: u64, reply: Reply) -> Option<&mut Source> {
+    #[inline(always)]
+    fn tell(&mut self, id: u64, reply: impl FnOnce() -> Reply) -> Option<&mut Source> {
         let source = self.sources.get_mut(&id)?;
         if source.replies.is_empty() {
             self.touched.push(id);
         }
-        source.replies.push(reply);
+        source.replies.extend(std::iter::once_with(reply));
         Some(source)
     }
 
@@ -256,7 +278,7 @@ impl Jobs {
             {
                 source.queued -= 1;
                 self.queued.0[source.kind as usize] -= 1;
-                indexes.push(ticket.job.head.index);
+                indexes.push(ticket.index);
             }
         }
         indexes.extend(source.waiting.drain(..).map(|job| job.head.index));
@@ -294,20 +316,28 @@ impl Jobs {
         Some((number, self.queue.holder(number))).filter(|it| it.1 != Holder::Nobody)
     }
 
-    /// Takes out the job that [`next_claimed`](Self::next_claimed) has found.
+    /// Takes out the job that [`next_claimed`](Self::next_claimed) has found, and those after it
+    /// that are of its source and are known to have its `holder`.
     #[inline]
-    pub fn pop_claimed(&mut self) -> Ticket {
-        let ticket = self
-            .tickets
-            .pop_front()
-            .flatten()
-            .expect("it has been found");
-        self.queue.pop();
-        let source = self.sources.get_mut(&ticket.source);
-        source.expect("it has an open job").queued -= 1;
-        self.queued.0[ticket.kind as usize] -= 1;
-        self.unclaimed.0[ticket.kind as usize] -= 1;
-        ticket
+    pub fn pop_claimed(&mut self, holder: Holder, mut each: impl FnMut(Ticket)) {
+        let first = self.tickets.front().and_then(Option::as_ref);
+        let &Ticket { source, kind, .. } = first.expect("it has been found");
+        let mut count = 0;
+        loop {
+            self.tickets.pop_front().flatten().map(&mut each);
+            self.queue.pop();
+            count += 1;
+            let next = self.tickets.front().and_then(Option::as_ref);
+            let is_alike =
+                |it: &Ticket| it.source == source && self.queue.holder(it.number) == holder;
+            if !matches!(holder, Holder::Worker(_)) || !next.is_some_and(is_alike) {
+                break;
+            }
+        }
+        let source = self.sources.get_mut(&source);
+        source.expect("it has an open job").queued -= count;
+        self.queued.0[kind as usize] -= count;
+        self.unclaimed.0[kind as usize] -= count;
     }
 
     /// Whether a map shares the workers with another source. The queue must then stay short.
@@ -352,14 +382,8 @@ impl Jobs {
         }
         let (kind, first) = (source.kind, self.queue.front() + self.tickets.len() as u64);
         let jobs = source.waiting.drain(..count).zip(first..);
-        self.tickets.extend(jobs.map(|(job, number)| {
-            Some(Ticket {
-                source: id,
-                kind,
-                number,
-                job,
-            })
-        }));
+        self.tickets
+            .extend(jobs.map(|(job, number)| Some(job.ticket(id, kind, number))));
         source.queued += count;
         self.queued.0[kind as usize] += count;
         source.has_turn = !source.waiting.is_empty();
@@ -378,7 +402,10 @@ impl Jobs {
                     .sources
                     .get_mut(&ticket.source)
                     .expect("it has an open job");
-                source.waiting.push_front(ticket.job);
+                let (head, mut inline) = self.queue.read(ticket.number);
+                let inline = || Message::new(&mut inline, Extras::default());
+                let argument = ticket.argument.map_or_else(inline, |it| *it);
+                source.waiting.push_front(Job { head, argument });
                 source.queued -= 1;
                 self.queued.0[Kind::Many as usize] -= 1;
                 if !std::mem::replace(&mut source.has_turn, true) {

@@ -4,7 +4,7 @@ use crate::clock::{self, Moment};
 use crate::crash::print;
 use crate::link::{Message, Tag};
 use multi_core::ErrorKind;
-use multi_core::backend::{Failure, Judge, Label, Report, attempt};
+use multi_core::backend::{Failure, Judge, Label, Report, Setback, attempt};
 use multi_wire::relay::{self, Carrier};
 
 /// It is bytes even where the parent made it, so it can be copied, and dropped under a lock.
@@ -43,13 +43,18 @@ impl Reply {
     }
 
     /// Tells `judge` of it. This runs users' code.
-    #[inline]
+    #[inline(always)]
     pub fn judge(self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Report<Message> {
-        Err(match self.tag {
-            Tag::Value => {
-                judge.succeeded();
-                return Ok(self.message);
-            }
+        if self.tag != Tag::Value {
+            return Err(self.setback(judge, label, carriers));
+        }
+        judge.succeeded();
+        Ok(self.message)
+    }
+
+    #[cold]
+    fn setback(self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Setback {
+        match self.tag {
             Tag::Error | Tag::LateError => {
                 match attempt(|| relay::read_error(&self.message.body, carriers, print)) {
                     Ok(Some(error)) => judge.returned_as(label, error, self.tag == Tag::LateError),
@@ -62,7 +67,7 @@ impl Reply {
             }
             Tag::Skipped => judge.skipped(label, ()),
             _ => judge.failed(label, self.failure(carriers)),
-        })
+        }
     }
 
     /// The failure in a reply that is neither a value nor a returned error.

@@ -146,10 +146,9 @@ impl State {
                 (worker.on_trial, worker.held) = (is_owed && replaces, claimed);
             }
             Err(refusal) => {
-                claimed.iter().for_each(|it| {
-                    self.jobs
-                        .answer(it.source, refusal.clone().of(it.job.head.index))
-                });
+                claimed
+                    .iter()
+                    .for_each(|it| self.jobs.answer(it.source, refusal.clone().of(it.index)));
                 self.give_up(refusal, clock::now() + TICK);
             }
         }
@@ -161,12 +160,9 @@ impl State {
         let is_cancelled = self.jobs.cancellation(source).is_some();
         let worker = self.add(self.free_slot(), newborn);
         worker.born_with = Some((source, job.head.index));
-        worker.held.push_back(Ticket {
-            source,
-            kind: Kind::Many,
-            number,
-            job,
-        });
+        worker
+            .held
+            .push_back(job.ticket(source, Kind::Many, number));
         if is_cancelled {
             self.due = 0;
         }

@@ -147,13 +147,16 @@ impl State {
                 _ => slot.and_then(|slot| Some(&mut self.workers.get_mut(slot)?.as_mut()?.held)),
             };
             match held {
-                Some(held) => held.push_back(self.jobs.pop_claimed()),
+                Some(held) => self
+                    .jobs
+                    .pop_claimed(holder, |ticket| held.push_back(ticket)),
                 None => {
-                    let ticket = self.jobs.pop_claimed();
                     let message = "it was lost when a worker overwrote the memory that it shares with its parent";
-                    let reply = Reply::text(ErrorKind::Codec, message);
-                    self.jobs
-                        .answer(ticket.source, reply.of(ticket.job.head.index));
+                    let (reply, mut lost) = (Reply::text(ErrorKind::Codec, message), Vec::new());
+                    self.jobs.pop_claimed(holder, |ticket| lost.push(ticket));
+                    for Ticket { source, index, .. } in lost {
+                        self.jobs.answer(source, reply.clone().of(index));
+                    }
                 }
             }
         }
@@ -166,11 +169,9 @@ impl State {
             self.workers.pop();
         }
         drop(self.descriptors.take(slot, NEVER));
-        for Ticket { source, job, .. } in &worker.held {
-            self.jobs.answer(
-                *source,
-                death.explain(&self.rules.options).of(job.head.index),
-            );
+        for &Ticket { source, index, .. } in &worker.held {
+            self.jobs
+                .answer(source, death.explain(&self.rules.options).of(index));
         }
         if let Some((source, index)) = worker.born_with {
             self.jobs.notify(

@@ -9,7 +9,7 @@ use super::rules::Rules;
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::crash;
 use crate::link::{
-    ABANDONED, Broken, DISMISSED, Frame, Header, Inbox, Link, Message, Outbox, START, Tag,
+    ABANDONED, Broken, DISMISSED, Frame, Head, Header, Inbox, Link, Message, Outbox, START, Tag,
 };
 use crate::output::Output;
 use crate::sys::{self, Exit, Process, Socket};
@@ -17,7 +17,6 @@ use multi_wire::attach::Attachment;
 use multi_wire::relay;
 use nix::sys::signal::Signal;
 use std::collections::VecDeque;
-use std::mem;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
@@ -159,11 +158,21 @@ impl Worker {
         now: Moment,
         rules: &Rules,
     ) {
-        let mut read = || {
-            while let Some(frame) = self.inbox.next(rules.options.max_result_size)? {
-                self.receive(frame, jobs, descriptors, now, rules)?;
+        let most = rules.options.max_result_size;
+        let mut read = || loop {
+            let before = self.held.len();
+            while self.output.is_none()
+                && let Some((head, value)) = self.inbox.next_short(most)
+            {
+                self.answer(head, value, jobs)?;
             }
-            Ok(())
+            if self.held.len() < before {
+                self.note_reply(now, rules);
+            }
+            match self.inbox.next(most)? {
+                Some(frame) => self.receive(frame, jobs, descriptors, now, rules)?,
+                None => return Ok(()),
+            }
         };
         if let Err(broken) = read() {
             return self.obey(Order::Kill(Why::Link(broken)), None, now, rules);
@@ -177,7 +186,6 @@ impl Worker {
         self.header().orders.changed.notify();
     }
 
-    #[inline]
     fn receive(
         &mut self,
         (head, mut message): Frame,
@@ -209,7 +217,7 @@ impl Worker {
             Tag::Leaving => self.on(Event::Left, now, rules),
             Tag::Fetch => {
                 let argument = match current {
-                    Some(ticket) => mem::take(&mut ticket.job.argument),
+                    Some(ticket) => *ticket.argument.take().unwrap_or_default(),
                     None if self.ready_at.is_none() => rules.start_argument.clone(),
                     None => return Err(Broken::Scribbled),
                 };
@@ -220,10 +228,6 @@ impl Worker {
                 self.outbox.begin(argument);
             }
             tag => {
-                let (source, index) = current
-                    .map(|it| (it.source, it.job.head.index))
-                    .ok_or(Broken::Scribbled)?;
-                self.held.pop_front();
                 if let Some(output) = self.output.as_ref().map(Output::take)
                     && tag.is_failure()
                 {
@@ -234,21 +238,40 @@ impl Worker {
                     extras.missing = sent.saturating_sub(fds.len());
                     extras.attachments = fds.into_iter().map(Attachment::from).collect();
                 }
-                jobs.answer(
-                    source,
-                    Reply {
-                        index,
-                        tag,
-                        message,
-                        at: head.at,
-                    },
-                );
-                (self.unacknowledged, self.replied_at) = (Some(head.job), Some(now));
-                (self.on_trial, self.dismissed) = (false, self.dismissed || rules.one_job);
-                self.on(Event::Replied, now, rules);
+                self.answer(head, message, jobs)?;
+                self.note_reply(now, rules);
             }
         }
         Ok(())
+    }
+
+    /// Ends its oldest job. Follow it with [`note_reply`](Self::note_reply).
+    #[inline(always)]
+    fn answer(
+        &mut self,
+        head: Head,
+        message: impl Into<Message>,
+        jobs: &mut Jobs,
+    ) -> Result<(), Broken> {
+        let Head { tag, job, at, .. } = head;
+        let current = self.held.front().filter(|it| it.number == job);
+        let &Ticket { source, index, .. } = current.ok_or(Broken::Scribbled)?;
+        self.held.pop_front();
+        self.unacknowledged = Some(job);
+        let reply = || Reply {
+            index,
+            tag,
+            message: message.into(),
+            at,
+        };
+        jobs.answer_with(source, tag, reply);
+        Ok(())
+    }
+
+    fn note_reply(&mut self, now: Moment, rules: &Rules) {
+        self.replied_at = Some(now);
+        (self.on_trial, self.dismissed) = (false, self.dismissed || rules.one_job);
+        self.on(Event::Replied, now, rules);
     }
 
     /// Lets it claim another job, unless it has been killed.
@@ -280,7 +303,7 @@ impl Worker {
         }
         let mut cancelled = None;
         if let Some(ticket) = self.held.front() {
-            let (began, deadline) = (self.header().began(), ticket.job.head.deadline);
+            let (began, deadline) = (self.header().began(), ticket.deadline);
             cancelled = jobs.cancellation(ticket.source);
             self.on(Event::Claimed { began, deadline }, now, rules);
         }
@@ -343,11 +366,11 @@ impl Worker {
             return false;
         }
         let cpu_time = sys::cpu_time_of(pid);
-        if mem::replace(&mut self.cpu_time, cpu_time).is_some_and(|it| Some(it) == cpu_time) {
+        if std::mem::replace(&mut self.cpu_time, cpu_time).is_some_and(|it| Some(it) == cpu_time) {
             return false;
         }
         let resident = sys::memory_of(pid).map_or(0, |it| it.resident);
-        self.is_growing = mem::replace(&mut self.resident, resident) < resident;
+        self.is_growing = std::mem::replace(&mut self.resident, resident) < resident;
         // The worker raises its ceiling before it takes a buffer, and lowers it afterwards.
         if resident > ceiling.max(self.header().ceiling.load(Relaxed)) {
             self.obey(Order::Kill(Why::Memory), None, now, rules);
@@ -379,7 +402,7 @@ impl Worker {
     }
 
     fn is_past_deadline(&self, now: Moment) -> bool {
-        self.held.iter().any(|it| it.job.head.deadline <= now)
+        self.held.iter().any(|it| it.deadline <= now)
     }
 
     /// Whether it is to say where it is stuck before it is killed. One that is crashing has said so.

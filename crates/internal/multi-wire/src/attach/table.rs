@@ -39,7 +39,7 @@ thread_local! {
 /// Runs `encode`, and gives the descriptors that its value holds, in the order of their indexes.
 #[inline]
 pub fn collect<R>(encode: impl FnOnce() -> R) -> (R, Vec<Attachment>) {
-    with_table(Mode::Collect, Vec::new(), encode)
+    with_table(Mode::Collect, &[], encode)
 }
 
 /// Runs `decode` with the descriptors that came with its message.
@@ -47,41 +47,47 @@ pub fn collect<R>(encode: impl FnOnce() -> R) -> (R, Vec<Attachment>) {
 /// What was encoded under [`collect`] must be decoded under this, even if it has no descriptors.
 #[inline]
 pub fn provide<R>(attachments: &[Attachment], decode: impl FnOnce() -> R) -> R {
-    with_table(Mode::Provide, attachments.to_vec(), decode).0
+    with_table(Mode::Provide, attachments, decode).0
 }
 
 #[inline]
 fn with_table<R>(
     mode: Mode,
-    entries: Vec<Attachment>,
+    entries: &[Attachment],
     work: impl FnOnce() -> R,
 ) -> (R, Vec<Attachment>) {
-    struct Restore(Mode, u32, Vec<Attachment>);
-    impl Restore {
-        #[inline(always)]
-        fn swap(&mut self) {
-            TABLE.with(|table| {
-                self.0 = table.mode.replace(self.0);
-                self.1 = table.calls.replace(self.1);
-                let entries = &mut **table.entries.borrow_mut();
-                // Most messages have none.
-                if self.2.capacity() + entries.capacity() > 0 {
-                    mem::swap(&mut self.2, entries);
-                }
-            });
-        }
-    }
-    impl Drop for Restore {
+    /// The table of the call further out. Most have no entries.
+    struct Outer(Mode, u32, Option<Box<[Attachment]>>);
+    impl Drop for Outer {
         #[inline(always)]
         fn drop(&mut self) {
-            self.swap();
+            TABLE.with(|table| {
+                table.mode.set(self.0);
+                table.calls.set(self.1);
+            });
+            if self.2.is_some() || has_entries() {
+                swap(self.2.take().unwrap_or_default().into());
+            }
         }
     }
-    let mut outer = Restore(mode, 0, entries);
-    outer.swap();
+    let (mode, calls) = TABLE.with(|table| (table.mode.replace(mode), table.calls.replace(0)));
+    let swaps = !entries.is_empty() || has_entries();
+    let _outer = Outer(mode, calls, swaps.then(|| swap(entries.to_vec()).into()));
     let result = work();
-    let entries = TABLE.with(|table| mem::take(&mut **table.entries.borrow_mut()));
-    (result, entries)
+    (
+        result,
+        has_entries().then(|| swap(Vec::new())).unwrap_or_default(),
+    )
+}
+
+#[inline(always)]
+fn has_entries() -> bool {
+    TABLE.with(|table| !table.entries.borrow().is_empty())
+}
+
+#[cold]
+fn swap(entries: Vec<Attachment>) -> Vec<Attachment> {
+    TABLE.with(|table| mem::replace(&mut **table.entries.borrow_mut(), entries))
 }
 
 /// Marks one running call of the codec.

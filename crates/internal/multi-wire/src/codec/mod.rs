@@ -67,7 +67,7 @@ pub fn encode_in_parts<T: Serialize + ?Sized>(
 }
 
 /// The buffer is made in its place, since moving it would cost as much as a small value does.
-#[inline]
+#[inline(always)]
 fn encode_to<'a, T: Serialize + ?Sized>(
     value: &T,
     buffer: impl FnOnce() -> Buffer<'a>,

@@ -1,6 +1,6 @@
 //! What a worker sends up its ring: a head, and then as many bytes as that says.
 
-use super::{Body, Broken, Message, Reader};
+use super::{Body, Broken, Message, Reader, Short};
 use crate::clock::Moment;
 use multi_wire::codec;
 
@@ -99,10 +99,8 @@ impl Head {
         bytes
     }
 
-    /// Reads a head, which must be available.
     #[inline]
-    fn read(reader: &mut Reader) -> Result<Self, Broken> {
-        let bytes = reader.array::<{ Self::LEN }>();
+    fn parse(bytes: &[u8; Self::LEN]) -> Result<Self, Broken> {
         let [packed, job, at] = [0, 1, 2].map(|at| u64::from_ne_bytes(bytes.as_chunks().0[at]));
         let tag = Tag::ALL.get(usize::from(packed as u8).wrapping_sub(1));
         Ok(Self {
@@ -148,6 +146,7 @@ impl Inbox {
     }
 
     /// Whether a part of a message has come.
+    #[inline]
     pub fn is_midway(&self) -> bool {
         self.current.is_some() || !self.message.is_empty()
     }
@@ -160,10 +159,7 @@ impl Inbox {
                 None if self.available < Head::LEN => break,
                 None => {
                     self.available -= Head::LEN;
-                    let head = Head::read(&mut self.reader)?;
-                    if let Some(message) = self.short_value(head, max_result_size) {
-                        return Ok(Some((head, message)));
-                    }
+                    let head = Head::parse(&self.reader.array())?;
                     self.begin(head, max_result_size)?
                 }
             };
@@ -182,14 +178,19 @@ impl Inbox {
         Ok(None)
     }
 
-    /// Reads the bytes of `head` if they are a whole value, short and all there.
-    #[inline]
-    fn short_value(&mut self, head: Head, max_result_size: usize) -> Option<Message> {
-        let most = Body::SHORT.min(self.available).min(max_result_size);
-        (head.tag == Tag::Value && head.len <= most && self.message.is_empty()).then(|| {
-            self.available -= head.len;
-            Message::plain(Body::short(head.len, |it| self.reader.fill(it)))
-        })
+    /// As [`next`](Self::next), if that would give a short value with no descriptors.
+    #[inline(always)]
+    pub fn next_short(&mut self, max_result_size: usize) -> Option<(Head, Short)> {
+        let room = self.available.checked_sub(Head::LEN)?;
+        let bytes = self.reader.peek::<{ Head::LEN + Body::SHORT + 1 }>();
+        let head = Head::parse(bytes.first_chunk()?).ok()?;
+        let is_short = head.len <= Body::SHORT.min(room).min(max_result_size);
+        if !is_short || head.tag != Tag::Value || head.descriptors > 0 || self.is_midway() {
+            return None;
+        }
+        self.reader.skip(Head::LEN + head.len);
+        self.available = room - head.len;
+        Some((head, Short::new(*bytes.last_chunk()?, head.len)))
     }
 
     fn begin(&mut self, head: Head, max_result_size: usize) -> Result<(Head, usize), Broken> {

@@ -29,7 +29,7 @@ fn random_messages(rng: &mut fastrand::Rng) -> (Messages, Vec<usize>, Vec<u8>) {
             let bytes: Vec<u8> = (0..rng.usize(..most)).map(|_| rng.u8(..)).collect();
             let head = Head {
                 tag,
-                descriptors: rng.u8(..),
+                descriptors: rng.u8(..) * rng.u8(..2),
                 len: bytes.len(),
                 job,
                 at: rng.u64(..),
@@ -47,6 +47,14 @@ fn random_messages(rng: &mut fastrand::Rng) -> (Messages, Vec<usize>, Vec<u8>) {
     (messages, ends, stream)
 }
 
+fn next(inbox: &mut Inbox) -> Result<Option<Frame>, Broken> {
+    let short = inbox.next_short(LIMIT);
+    short.map_or_else(
+        || inbox.next(LIMIT),
+        |(head, it)| Ok(Some((head, it.into()))),
+    )
+}
+
 /// Sends `stream` through the ring in random pieces, until the inbox objects.
 fn pass(rng: &mut fastrand::Rng, mut stream: &[u8], got: &mut Messages) -> Result<(), Broken> {
     let [ours, theirs, _] = small_rings();
@@ -56,7 +64,7 @@ fn pass(rng: &mut fastrand::Rng, mut stream: &[u8], got: &mut Messages) -> Resul
         writer.put(stream.split_off(..len).unwrap());
         writer.publish();
         inbox.look()?;
-        while let Some((head, message)) = inbox.next(LIMIT)? {
+        while let Some((head, message)) = next(&mut inbox)? {
             let bulk = message.extras().bulk.clone();
             got.push((head, message.body.into_vec(), bulk));
         }

@@ -11,6 +11,7 @@
 use super::{Board, Header};
 use crate::clock::{self, Moment};
 use crossbeam_utils::CachePadded;
+use multi_runtime::prefetch_to_write;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -22,6 +23,8 @@ pub(crate) const FIRST_JOB: u64 = 1 << 30;
 const JOBS: usize = 4096;
 const WORDS: usize = 1 << 16;
 const HEAD_WORDS: usize = 5;
+/// About how many small jobs ahead the parent asks for their memory.
+const AHEAD: usize = 16;
 
 pub(super) type Claims = [AtomicU64; JOBS];
 
@@ -35,6 +38,25 @@ pub(super) struct Jobs {
     /// Where in `words` each job starts.
     starts: [AtomicU64; JOBS],
     words: [AtomicU64; WORDS],
+}
+
+impl Jobs {
+    /// Copies the head of `job`. It also gives what copies its argument into a buffer.
+    #[inline]
+    fn read(&self, job: u64) -> (JobHead, impl FnOnce(&mut Vec<u8>)) {
+        let start = self.starts[job as usize % JOBS].load(Relaxed) as usize;
+        let word = move |at: usize| self.words[start.wrapping_add(at) % WORDS].load(Relaxed);
+        let (head, len) = JobHead::from_words(std::array::from_fn(word));
+        let copy = move |body: &mut Vec<u8>| {
+            body.clear();
+            body.reserve(len.next_multiple_of(8));
+            for at in 0..len.div_ceil(8) {
+                body.extend_from_slice(&word(HEAD_WORDS + at).to_le_bytes());
+            }
+            body.truncate(len);
+        };
+        (head, copy)
+    }
 }
 
 /// What a worker is told of a job, beside its argument.
@@ -173,7 +195,13 @@ impl QueueWriter {
         if !rest.is_empty() {
             put(pad(rest));
         }
-        let place = self.back as usize % JOBS;
+        let (place, ahead) = (
+            self.back as usize % JOBS,
+            (self.back as usize + AHEAD) % JOBS,
+        );
+        prefetch_to_write(&jobs.words[at.wrapping_add(8 * AHEAD) % WORDS]);
+        prefetch_to_write(&jobs.starts[ahead]);
+        prefetch_to_write(&self.board.claims()[ahead]);
         jobs.starts[place].store(self.end, Relaxed);
         self.board.claims()[place].store(claim_word(self.back, Holder::Nobody), Release);
         (self.back, self.end) = (self.back + 1, self.end + len);
@@ -198,6 +226,13 @@ impl QueueWriter {
     /// Takes `job` back, unless a worker has it.
     pub fn revoke(&self, job: u64) -> bool {
         take(&self.board, job, Holder::Parent)
+    }
+
+    /// The head and the argument of a job that has not been popped.
+    pub fn read(&self, job: u64) -> (JobHead, Vec<u8>) {
+        let ((head, copy_argument), mut argument) = (self.board.jobs().read(job), Vec::new());
+        copy_argument(&mut argument);
+        (head, argument)
     }
 
     /// Frees the place of the oldest job, which somebody must hold.
@@ -273,9 +308,7 @@ impl QueueReader {
             }
             let job = self.next;
             if holder(&self.board, job) == Holder::Nobody {
-                let start = jobs.starts[job as usize % JOBS].load(Relaxed) as usize;
-                let word = |at: usize| jobs.words[start.wrapping_add(at) % WORDS].load(Relaxed);
-                let (head, len) = JobHead::from_words(std::array::from_fn(word));
+                let (head, copy_argument) = jobs.read(job);
                 if !can_run(&head) {
                     // The copy may be torn, unless the job is still there.
                     fence(Acquire);
@@ -284,12 +317,7 @@ impl QueueReader {
                         _ => continue,
                     }
                 }
-                body.clear();
-                body.reserve(len.next_multiple_of(8));
-                for at in 0..len.div_ceil(8) {
-                    body.extend_from_slice(&word(HEAD_WORDS + at).to_le_bytes());
-                }
-                body.truncate(len);
+                copy_argument(body);
                 // First, so that a parent which sees the claim can cancel the job.
                 let is_timed = self.is_timed || head.deadline != clock::NEVER;
                 let now = if is_timed { clock::now() } else { 0 };

@@ -25,7 +25,7 @@ pub(super) use sink::Buffer;
 use sink::Counter;
 pub use sink::{BULK, Part, SHORT, Short, TRAILER};
 
-#[inline]
+#[inline(always)]
 pub(super) fn encode<'a, T: Serialize + ?Sized>(
     value: &T,
     buffer: impl FnOnce() -> Buffer<'a>,
