@@ -1,8 +1,10 @@
 //! Threads that work for the library itself: the timer, supervisors, offloaded work.
 
 use super::per_process::{PerProcess, generation};
+use crate::sys;
 use crate::unwind::contain;
 use std::cell::Cell;
+use std::ffi::CStr;
 use std::io;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
@@ -26,15 +28,36 @@ pub(super) fn is_daemon() -> bool {
 ///
 /// The OS refused the thread.
 pub fn spawn_daemon(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    let busy = BUSY.get();
     let builder = std::thread::Builder::new().name(name.to_owned());
-    let run = move || {
+    start(as_daemon(body), |run| builder.spawn(run).map(drop))
+}
+
+/// As [`spawn_daemon`], for a thread whose start someone waits for. It is unknown to std, which
+/// saves its signal stack, and until `body` allocates it has no heap of its own either.
+///
+/// # Errors
+///
+/// The OS refused the thread.
+pub fn spawn_bare_daemon(
+    name: &'static CStr,
+    body: impl FnOnce() + Send + 'static,
+) -> io::Result<()> {
+    crate::gate::make_room();
+    start(as_daemon(body), |run| sys::spawn(name, run))
+}
+
+fn as_daemon(body: impl FnOnce()) -> impl FnOnce() {
+    move || {
         DAEMON_IN.set(Some(generation()));
         contain(body);
-        busy.fetch_sub(1, SeqCst);
-    };
+        BUSY.get().fetch_sub(1, SeqCst);
+    }
+}
+
+fn start<F>(run: F, spawn: impl FnOnce(F) -> io::Result<()>) -> io::Result<()> {
+    let busy = BUSY.get();
     busy.fetch_add(1, SeqCst);
-    crate::sys::with_signals_blocked(|| builder.spawn(run).map(drop)).inspect_err(|_| {
+    sys::with_signals_blocked(|| spawn(run)).inspect_err(|_| {
         busy.fetch_sub(1, SeqCst);
     })
 }

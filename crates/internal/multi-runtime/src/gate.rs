@@ -48,6 +48,12 @@ pub unsafe fn idle<R>(sleep: impl FnOnce() -> R) -> R {
     result
 }
 
+/// Spares the next thread that goes [`idle`] an allocation.
+pub(super) fn make_room() {
+    GATE.get();
+    IDLE_IDS.get().lock().reserve(1);
+}
+
 /// The names of the threads that stop a fork, sorted: all but the caller and the library's idle
 /// ones. It is for a message, since threads come and go, and is empty if the OS will not tell.
 ///

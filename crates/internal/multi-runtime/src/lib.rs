@@ -30,7 +30,7 @@ pub mod timer;
 mod unwind;
 pub mod worker_group;
 
-pub use daemon::spawn_daemon;
+pub use daemon::{spawn_bare_daemon, spawn_daemon};
 pub use event::{Event, LocalEvent};
 pub use gate::{ClosedGate, idle, thread_names};
 pub use large::{prefer_huge_pages, reserve_to_fill};

@@ -2,7 +2,7 @@
 
 use crate::sys::{self, Socket};
 use multi_core::backend::Failure;
-use multi_runtime::{spawn_daemon, worker_group};
+use multi_runtime::{spawn_bare_daemon, worker_group};
 use nix::sys::signal::{Signal, kill, killpg};
 use nix::unistd::{Pid, getppid};
 use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
@@ -38,7 +38,8 @@ impl Lifeline {
         // A task may close the descriptors, so they are never closed here, and trusted once.
         let pidfd = sys::open_pidfd(self.parent).map(IntoRawFd::into_raw_fd);
         let watch = move || self.watch(pidfd, socket.as_deref());
-        spawn_daemon("multi-lifeline", watch).map_err(|error| Failure::refused(refused, &error))
+        spawn_bare_daemon(c"multi-lifeline", watch)
+            .map_err(|error| Failure::refused(refused, &error))
     }
 
     /// Leaves it to the OS, if that can do it. A change of user makes the OS forget.
@@ -50,11 +51,7 @@ impl Lifeline {
     }
 
     fn watch(self, pidfd: Option<i32>, socket: Option<&Socket>) {
-        let mut fds = Vec::from_iter(
-            pidfd
-                .into_iter()
-                .chain(socket.map(|it| it.as_fd().as_raw_fd())),
-        );
+        let mut fds = [pidfd, socket.map(|it| it.as_fd().as_raw_fd())];
         let mut timeout = pidfd.is_none().then_some(GLANCE);
         loop {
             self.die_if_orphaned();
@@ -62,8 +59,8 @@ impl Lifeline {
                 self.die();
             }
             // SAFETY: no lock is held, and nothing is shared.
-            if unsafe { sys::poll_idly(&fds, timeout) }.contains(&true) {
-                (fds, timeout) = (Vec::new(), Some(GLANCE));
+            if unsafe { sys::any_ready_idly(fds, timeout) } {
+                (fds, timeout) = ([None; 2], Some(GLANCE));
             }
         }
     }

@@ -143,6 +143,9 @@ impl Server<'_> {
             .map(|(now, more)| now.saturating_add(more as u64));
         let mut left = terms.recycle_after.unwrap_or(usize::MAX);
         self.announce();
+        if snapshot.is_none() {
+            self.port.ring_builder();
+        }
         // The parent is rung after the next claim, which shows how much it is needed.
         let mut untold = Some(Need::Parent);
         while left > 0 && header.orders.dismissed.load(Relaxed) == 0 {
@@ -174,7 +177,10 @@ impl Server<'_> {
             (left, untold) = (if is_spent { 0 } else { left - 1 }, Some(Need::Nothing));
         }
         self.port.send(Tag::Leaving, 0, 0, &[]);
-        self.port.ring(Need::Parent);
+        // The parent of one that is dismissed already waits for its end.
+        if header.orders.dismissed.load(Relaxed) == 0 {
+            self.port.ring(Need::Parent);
+        }
     }
 
     /// Waits for the queue to have a job. `untold` is `None` if another worker has won the last one.

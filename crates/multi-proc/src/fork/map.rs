@@ -187,7 +187,7 @@ where
                 },
             );
             let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
-            client.set.with(|state| state.fill(born));
+            client.set.with(|state| state.fill(slot, born));
             self.owner.enrol();
             self.stalls.run(false);
         }

@@ -13,7 +13,7 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 pub(crate) const BELLS: usize = 480;
-/// The bell of all the waiters that have none of their own. Only the parent rings it.
+/// The bell of all the waiters that have none of their own. A worker rings it only as it starts.
 pub(crate) const SHARED_BELL: usize = 1;
 const JOBS_AT: usize = size_of::<Writable>().next_multiple_of(ALIGNMENT);
 

@@ -300,7 +300,8 @@ impl PoolBuilder {
         let set = WorkerSet::new(rules, board);
         set.with(|state| state.descriptors.socket = Some((socket, Arc::clone(&launcher.socket))));
         let refused = "the OS refused the pool's thread; raise the limit on threads or memory";
-        let supervisor = Supervisor::start(set.clone(), launcher)
+        let launcher = Arc::new(launcher);
+        let supervisor = Supervisor::start(set.clone(), Arc::clone(&launcher))
             .map_err(|error| Failure::refused(refused, &error))?;
         let pool = Pool {
             set,
@@ -308,6 +309,7 @@ impl PoolBuilder {
             options,
             config,
         };
+        launcher.help(&pool.set);
         match pool.set.wait_for(NEVER, |state| state.start_up()) {
             Some(Err(refusal)) => Err(refusal.failure(&pool.options.carriers)),
             _ => Ok(pool),

@@ -4,9 +4,9 @@ use super::briefing::Briefing;
 use super::{code, mark};
 use crate::child::signals::has_default_action;
 use crate::clock;
-use crate::link::{Board, Link};
+use crate::link::{Board, Link, Tag};
 use crate::output::Output;
-use crate::set::Newborn;
+use crate::set::{Newborn, Reply, State, WorkerSet};
 use crate::sys::{self, Executable, Process, Socket, socket_pair};
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
@@ -22,7 +22,7 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
-use std::{env, io};
+use std::{env, io, iter};
 
 pub(super) struct Launcher {
     executable: &'static Executable,
@@ -63,8 +63,31 @@ impl Launcher {
         ))
     }
 
-    /// Starts a worker in `slot`. It does not wait for it to be ready.
-    pub fn launch(&mut self, slot: usize) -> Result<Newborn, Failure> {
+    /// Starts a worker in the vacant `slot` of `set`. It does not wait for it to be ready.
+    pub fn fill(&self, set: &WorkerSet, slot: usize) {
+        let born = self.launch(slot);
+        let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
+        set.with(|state| {
+            state.fill(slot, born);
+            // The supervisor has one more handle to poll.
+            state.due = 0;
+        });
+    }
+
+    /// Has the caller start some of a new pool's workers, since each start keeps the supervisor
+    /// waiting until its `exec`.
+    ///
+    /// A worker dies with the thread that has started it, so only the main thread can. On macOS each
+    /// of two at once could inherit the other's descriptors.
+    pub fn help(self: Arc<Self>, set: &WorkerSet) {
+        let vacancy =
+            |state: &mut State| state.start_up().map_or_else(|| state.vacancy(), |_| None);
+        if cfg!(target_os = "linux") && sys::is_main_thread() {
+            iter::from_fn(|| set.with(vacancy)).for_each(|slot| self.fill(set, slot));
+        }
+    }
+
+    fn launch(&self, slot: usize) -> Result<Newborn, Failure> {
         self.executable
             .check()
             .map_err(|why| Failure::text(ErrorKind::NotStarted, why))?;
@@ -86,12 +109,15 @@ impl Launcher {
         })
     }
 
-    fn spawn(&mut self, slot: usize, capture: Option<(Output, OwnedFd)>) -> io::Result<Newborn> {
+    fn spawn(&self, slot: usize, capture: Option<(Output, OwnedFd)>) -> io::Result<Newborn> {
         let (at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
-        (self.briefing.slot, self.briefing.dies_of_sigpipe) =
-            (slot, has_default_action(Signal::SIGPIPE));
-        let briefing = self.briefing.to_bytes(code::identity(self.executable));
+        let briefing = Briefing {
+            slot,
+            dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
+            ..self.briefing.clone()
+        };
+        let briefing = briefing.to_bytes(code::identity(self.executable));
         ours.send(
             &briefing,
             &[self.board.as_fd(), file.as_fd(), self.socket.as_fd()],

@@ -1,14 +1,14 @@
-//! A pool's own thread. It starts every worker, keeps the deadlines, and wakes futures.
+//! A pool's own thread. It starts workers, keeps the deadlines, and wakes futures.
 //!
 //! It sleeps in one `poll` on the pool's socket and the workers' handles, and has a timeout only
 //! while something is due.
 
 use super::launcher::Launcher;
 use crate::clock::{self, Moment, NEVER};
-use crate::link::{QUIET, Tag};
-use crate::set::{Reply, State, WorkerSet};
+use crate::link::QUIET;
+use crate::set::{State, WorkerSet};
 use crate::sys;
-use multi_runtime::{LocalEvent, Shutdown, contain, spawn_daemon};
+use multi_runtime::{LocalEvent, Shutdown, contain, spawn_bare_daemon};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -27,10 +27,10 @@ thread_local! {
 
 impl Supervisor {
     /// The thread runs until the set is closed and empty.
-    pub fn start(set: WorkerSet, launcher: Launcher) -> io::Result<Self> {
+    pub fn start(set: WorkerSet, launcher: Arc<Launcher>) -> io::Result<Self> {
         let handle = Self::default();
         let Self(ended) = handle.clone();
-        spawn_daemon("multi-pool", move || {
+        spawn_bare_daemon(c"multi-pool", move || {
             IS_SUPERVISOR.set(true);
             run(set, launcher);
             ended.0.store(true, Release);
@@ -71,7 +71,7 @@ struct Seen {
     ended: (u64, u64),
 }
 
-fn run(set: WorkerSet, mut launcher: Launcher) {
+fn run(set: WorkerSet, launcher: Arc<Launcher>) {
     let (board, mut seen) = (set.board(), Seen::default());
     let (mut pids, mut ready) = (Vec::new(), Vec::new());
     loop {
@@ -93,10 +93,7 @@ fn run(set: WorkerSet, mut launcher: Launcher) {
         });
         // Before any waker runs, since one may drop the pool, which waits for the slot to be filled.
         if let Next::Launch(slot) = next {
-            let born = launcher
-                .launch(slot)
-                .map_err(|failure| Reply::failed(Tag::Refused, &failure));
-            set.with(|state| state.fill(born));
+            launcher.fill(&set, slot);
         }
         wake_all(wakers);
         ready.clear();

@@ -31,7 +31,7 @@ pub fn worker_index() -> Option<usize> {
 /// Runs tasks until the process ends. It returns only to say why it cannot.
 pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infallible, String> {
     let unreachable = |error: io::Error| format!("cannot reach its pool: {error}");
-    let mut buffer = [0; 32];
+    let mut buffer = [0; 256];
     let (bytes, fds) = socket.receive(&mut buffer).map_err(unreachable)?;
     let mut bytes = bytes.to_vec();
     // All of it was sent before this process started.

@@ -293,6 +293,9 @@ impl Client {
 
     /// As [`sleep`](Self::sleep), while it has no open job. Whoever adds one must ring.
     pub fn doze(&self) {
+        if self.bell == SHARED_BELL {
+            return self.sleep(clock::NEVER, true);
+        }
         let heard = self.heard.load(Relaxed);
         self.bell().wait(heard, Instant::now() + LONGEST_DOZE, true);
         self.hear();

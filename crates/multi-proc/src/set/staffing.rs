@@ -24,9 +24,9 @@ pub(super) struct Staffing {
     /// How many have been lost, and not replaced.
     missed: usize,
     restarts: u64,
-    /// The slot that is being filled with the lock released, and the jobs that its worker has
-    /// claimed meanwhile.
-    pub starting: Option<(usize, VecDeque<Ticket>)>,
+    /// The slots that are being filled with the lock released, each with the jobs that its worker
+    /// has claimed meanwhile.
+    pub starting: Vec<(usize, VecDeque<Ticket>)>,
     false_starts: usize,
     /// Why the last start that failed did.
     failure: Option<Reply>,
@@ -93,7 +93,7 @@ impl State {
             ..
         } = &self.staffing;
         let is_ready =
-            *owed == 0 && starting.is_none() && self.all().all(|it| it.ready_at.is_some());
+            *owed == 0 && starting.is_empty() && self.all().all(|it| it.ready_at.is_some());
         failure.clone().map(Err).or(is_ready.then_some(Ok(())))
     }
 
@@ -111,9 +111,10 @@ impl State {
             ..
         } = self.staffing;
         let is_available = |it: &&Worker| it.is_available() && it.born >= outdated_before;
-        let available = || self.all().filter(is_available).count();
-        size < self.rules.workers
-            && ((owed > 0 && !self.closed)
+        let starting = self.staffing.starting.len();
+        let available = || self.all().filter(is_available).count() + starting;
+        size + starting < self.rules.workers
+            && ((owed > starting && !self.closed)
                 || (self.unclaimed() > 0 && self.unclaimed() > available()))
             && clock::now() >= retry_at
     }
@@ -121,21 +122,23 @@ impl State {
     /// The slot of a worker that should start now. Follow it with [`fill`](Self::fill).
     pub fn vacancy(&mut self) -> Option<usize> {
         let slot = self.wants_worker().then(|| self.free_slot())?;
-        self.staffing.starting = Some((slot, VecDeque::new()));
+        self.staffing.starting.push((slot, VecDeque::new()));
         Some(slot)
     }
 
     fn free_slot(&self) -> usize {
-        self.workers
-            .iter()
-            .position(Option::is_none)
-            .unwrap_or(self.workers.len())
+        let is_free = |&slot: &usize| {
+            self.workers.get(slot).is_none_or(Option::is_none)
+                && self.staffing.starting.iter().all(|it| it.0 != slot)
+        };
+        (0..).find(is_free).expect("only so many are taken")
     }
 
-    pub fn fill(&mut self, born: Result<Newborn, Reply>) {
+    pub fn fill(&mut self, slot: usize, born: Result<Newborn, Reply>) {
         let staffing = &mut self.staffing;
         let (is_owed, replaces) = (staffing.owed > 0, staffing.missed > 0);
-        let (slot, claimed) = staffing.starting.take().expect("there was a vacancy");
+        let at = staffing.starting.iter().position(|it| it.0 == slot);
+        let (_, claimed) = staffing.starting.remove(at.expect("there was a vacancy"));
         self.changed = true;
         staffing.owed -= usize::from(is_owed);
         match born {

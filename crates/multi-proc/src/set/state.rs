@@ -142,8 +142,13 @@ impl State {
                 Holder::Worker(slot) => Some(slot),
                 _ => self.workers.iter().position(has_it),
             };
-            let held = match &mut self.staffing.starting {
-                Some((starting, held)) if slot == Some(*starting) => Some(held),
+            let held = match self
+                .staffing
+                .starting
+                .iter_mut()
+                .find(|it| slot == Some(it.0))
+            {
+                Some((_, held)) => Some(held),
                 _ => slot.and_then(|slot| Some(&mut self.workers.get_mut(slot)?.as_mut()?.held)),
             };
             match held {
@@ -338,7 +343,7 @@ impl State {
     pub fn is_over(&self) -> bool {
         self.closed
             && self.size() == 0
-            && self.staffing.starting.is_none()
+            && self.staffing.starting.is_empty()
             && self.jobs.live().next().is_none()
     }
 

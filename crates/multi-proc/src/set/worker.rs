@@ -320,8 +320,10 @@ impl Worker {
             }
             _ => {}
         }
-        // The pauses grow, in case it does not end after all.
-        let glance = |since: Moment| now + (now.saturating_sub(since) / 4).max(GLANCE);
+        // A pidfd tells of its end by itself. The pauses grow, in case it does not end after all.
+        let is_polled = self.process.pidfd().is_some() && !self.suspected;
+        let least = if is_polled { MILLISECOND } else { GLANCE };
+        let glance = |since: Moment| now + (now.saturating_sub(since) / 4).max(least);
         let order = self.life.next().map_or(NEVER, |(at, _)| at);
         order.min(self.ending_since.map_or(NEVER, glance))
     }

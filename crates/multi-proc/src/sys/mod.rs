@@ -22,4 +22,4 @@ pub(crate) use pidfd::{die_with_parent_thread, open as open_pidfd};
 pub(crate) use process::{Process, any_zombie};
 pub(crate) use socket::{Socket, socket_pair};
 pub(crate) use system::*;
-pub(crate) use wait::{Exit, poll, poll_idly};
+pub(crate) use wait::{Exit, any_ready_idly, poll, poll_idly};

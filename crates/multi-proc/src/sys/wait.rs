@@ -88,13 +88,28 @@ pub(crate) unsafe fn poll_idly(fds: &[RawFd], timeout: Option<Duration>) -> Vec<
     })
 }
 
-fn poll_with(fds: &[RawFd], wait: impl FnOnce(&mut [libc::pollfd])) -> Vec<bool> {
-    let entry = |&fd| libc::pollfd {
+/// As [`poll_idly`], with no allocation. It says whether any is ready.
+///
+/// # Safety
+///
+/// As there.
+pub(crate) unsafe fn any_ready_idly(fds: [Option<RawFd>; 2], timeout: Option<Duration>) -> bool {
+    let mut entries = fds.map(|fd| entry(fd.unwrap_or(-1)));
+    // SAFETY: the caller vouches for the locks, and `poll_entries` only blocks.
+    unsafe { idle(|| poll_entries(&mut entries, timeout)) };
+    entries.iter().any(|entry| entry.revents != 0)
+}
+
+fn entry(fd: RawFd) -> libc::pollfd {
+    libc::pollfd {
         fd,
         events: libc::POLLIN,
         revents: 0,
-    };
-    let mut entries: Vec<_> = fds.iter().map(entry).collect();
+    }
+}
+
+fn poll_with(fds: &[RawFd], wait: impl FnOnce(&mut [libc::pollfd])) -> Vec<bool> {
+    let mut entries: Vec<_> = fds.iter().copied().map(entry).collect();
     wait(&mut entries);
     entries.iter().map(|entry| entry.revents != 0).collect()
 }

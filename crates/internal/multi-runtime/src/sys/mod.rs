@@ -6,6 +6,7 @@ use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 pub(crate) use os::{Cpus, Priority, cpus, priority, set_cpus, set_priority, thread_id, threads};
+pub(crate) use thread::spawn;
 
 #[cfg(not(any(target_os = "linux", target_os = "macos")))]
 compile_error!("multi supports Linux and macOS");
@@ -13,6 +14,7 @@ compile_error!("multi supports Linux and macOS");
 #[cfg_attr(target_os = "linux", path = "linux.rs")]
 #[cfg_attr(target_os = "macos", path = "macos.rs")]
 mod os;
+mod thread;
 
 /// Wakes one or `all` of those who sleep in [`wait`] on `word`.
 pub fn wake(word: &AtomicU32, shared: bool, all: bool) {
