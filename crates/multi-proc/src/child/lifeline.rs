@@ -22,7 +22,6 @@ pub(crate) struct Lifeline {
 impl Lifeline {
     /// Has this process killed when the parent dies, or when it closes a pool's `socket`, as it does
     /// by executing another program.
-    #[inline]
     pub fn hold(self, socket: Option<Arc<Socket>>) -> Result<(), Failure> {
         if self.leads {
             let refused = |error| {
@@ -43,7 +42,6 @@ impl Lifeline {
     }
 
     /// Leaves it to the OS, if that can do it. A change of user makes the OS forget.
-    #[inline]
     pub fn renew(self) -> bool {
         let armed = !self.leads && sys::die_with_parent_thread();
         self.die_if_orphaned();
@@ -65,7 +63,6 @@ impl Lifeline {
         }
     }
 
-    #[inline]
     fn die_if_orphaned(self) {
         let now = getppid().as_raw();
         // A parent in another pid namespace shows as 0. On macOS a debugger that attaches becomes

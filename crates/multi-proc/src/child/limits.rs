@@ -13,7 +13,6 @@ use std::io;
 use std::time::Duration;
 
 /// Has the signal of `cpu_limit` end the process, whatever the parent does with it.
-#[inline]
 pub(super) fn reset_signal(options: &Options) {
     if options.cpu_limit.is_some() {
         // SAFETY: the default action runs no code.
@@ -23,7 +22,6 @@ pub(super) fn reset_signal(options: &Options) {
 }
 
 /// Sets what holds for the worker's whole life.
-#[inline]
 pub(crate) fn apply(options: &Options, port: &Port) -> Result<(), Failure> {
     if let Some(bytes) = options.memory_limit {
         crash::load_names_for_std();

@@ -53,7 +53,6 @@ fn sound(result: Result<usize, Broken>) -> usize {
 }
 
 impl Port {
-    #[inline]
     pub fn new(
         board: Arc<Board>,
         link: Link,
@@ -84,7 +83,6 @@ impl Port {
         self.header
     }
 
-    #[inline]
     pub(super) fn record(&self) -> &'static Record {
         self.link.record()
     }

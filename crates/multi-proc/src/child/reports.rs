@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{panic, thread};
 
 /// Call it before any code of the user's, on the thread that runs tasks.
-#[inline]
 pub(super) fn prepare(record: &'static Record, options: &Options) {
     if crash::IS_ON || options.memory_limit.is_some() {
         crash::install(record);

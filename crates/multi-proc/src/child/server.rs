@@ -101,7 +101,6 @@ impl Server<'_> {
     }
 
     /// Says that it is ready. The parent must first drop what has been printed so far.
-    #[inline]
     fn announce(&mut self) {
         let waits = self.terms.has_set_up && self.terms.options.capture_output.is_some();
         self.port
@@ -111,7 +110,6 @@ impl Server<'_> {
         }
     }
 
-    #[inline]
     fn run_one(&mut self, number: u64, head: JobHead, run: Run<'_>) {
         let began = clock::now();
         self.port.header().begin(began);

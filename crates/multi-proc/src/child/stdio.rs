@@ -24,7 +24,6 @@ pub(super) fn flush_output() {
 
 /// To flush nothing, glibc still takes four locks, which is a sixth of a worker's time for a tiny task.
 #[cfg(target_env = "gnu")]
-#[inline]
 fn c_may_hold_output() -> bool {
     use libc::FILE;
     unsafe extern "C" {
@@ -78,7 +77,6 @@ pub(super) fn write_whole_lines() {
 }
 
 /// Ends the process with no destructor or exit handler run.
-#[inline]
 pub(crate) fn exit(code: i32) -> ! {
     // SAFETY: the call takes no pointer.
     unsafe { libc::_exit(code) }
@@ -86,7 +84,6 @@ pub(crate) fn exit(code: i32) -> ! {
 
 /// Keeps a forked task that calls `exit` from running the handlers that its parent registered,
 /// which would clean up the parent's files. Only glibc shows a handler the exit code.
-#[inline]
 pub(crate) fn skip_exit_handlers() {
     #[cfg(target_env = "gnu")]
     {

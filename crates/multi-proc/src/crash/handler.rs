@@ -63,7 +63,6 @@ struct Action(libc::sigaction);
 
 impl Action {
     /// `handler` is `SIG_DFL`, `SIG_IGN` or a function of this file that suits `flags`.
-    #[inline]
     fn new(handler: usize, flags: i32) -> Self {
         // SAFETY: all zeros is a valid `sigaction`, with an empty mask.
         let mut action: libc::sigaction = unsafe { mem::zeroed() };
@@ -71,7 +70,6 @@ impl Action {
         Self(action)
     }
 
-    #[inline]
     fn ours() -> Self {
         let flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
         Self::new(handle as Handler as usize, flags)
@@ -85,7 +83,6 @@ impl Action {
     }
 
     /// Sets it, and returns the action that was there.
-    #[inline]
     fn set(&self, signal: i32) -> Self {
         let mut old = Self::new(SIG_DFL, 0);
         // SAFETY: the handler is one of ours, or one that the kernel has given us.
@@ -95,13 +92,12 @@ impl Action {
 }
 
 /// Has this process write to `record` as it dies. The calling thread is the one that runs tasks.
-#[inline]
 pub(crate) fn install(record: &'static Record) {
     let is_inherited = !STATE.record.load(Relaxed).is_null();
     STATE
         .record
         .store(ptr::from_ref(record).cast_mut(), Relaxed);
-    STATE.owner.store(nix::unistd::getpid().as_raw(), Relaxed);
+    STATE.owner.store(std::process::id().cast_signed(), Relaxed);
     STATE.thread.store(this_thread(), Relaxed);
     STATE.is_busy.store(false, Relaxed);
     // SAFETY: a process has one thread that runs tasks.

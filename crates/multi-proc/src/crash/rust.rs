@@ -21,7 +21,6 @@ thread_local! {
 }
 
 /// Whether std's panic hook prints a backtrace. As there, the variable is read once.
-#[inline]
 pub(crate) fn traces_panics() -> bool {
     // Not a `OnceLock`, which a fork could leave half set.
     static ANSWER: AtomicU8 = AtomicU8::new(0);

@@ -13,7 +13,6 @@ struct Stack(#[expect(dead_code, reason = "only the processor uses it")] [u8; BY
 /// # Safety
 ///
 /// Only one thread of a process may call it.
-#[inline]
 pub(super) unsafe fn use_for_signals() {
     static mut STACK: Stack = Stack([0; BYTES]);
     let ours = libc::stack_t {

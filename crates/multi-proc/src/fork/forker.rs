@@ -122,9 +122,6 @@ impl Forker {
 
     /// Forks a worker for `slot` of the set, which calls `run` for each of its `jobs`. In the parent
     /// `run` is not called.
-    ///
-    /// A child takes a page fault for each 64 KiB of code that it touches. So this is compiled once,
-    /// and what the child calls before its task is `#[inline]`, which keeps it close by.
     pub fn fork(
         &self,
         client: &Client,
@@ -192,7 +189,6 @@ impl Forker {
         })
     }
 
-    #[inline]
     fn set_up(
         &self,
         lifeline: Lifeline,

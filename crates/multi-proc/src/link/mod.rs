@@ -61,13 +61,11 @@ impl Link {
         unsafe { &*self.0.as_ptr().cast() }
     }
 
-    #[inline]
     pub fn record(&self) -> &Record {
         // SAFETY: as in `header`, whose size keeps this aligned.
         unsafe { &*self.0.as_ptr().add(RECORD_AT).cast() }
     }
 
-    #[inline]
     fn ring(&self, which: usize) -> Ring {
         let cursors = std::mem::offset_of!(Header, cursors) + which * size_of::<ring::Cursors>();
         Ring::new(
@@ -85,7 +83,6 @@ impl Link {
         )
     }
 
-    #[inline]
     pub fn child_ends(&self) -> (Writer, Reader) {
         (Writer::new(self.ring(0)), Reader::new(self.ring(1)))
     }

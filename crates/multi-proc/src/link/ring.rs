@@ -38,7 +38,6 @@ pub(super) struct Ring {
 }
 
 impl Ring {
-    #[inline]
     pub fn new(mapping: Arc<Mapping>, cursors: usize, offset: usize, capacity: usize) -> Self {
         assert!(capacity.is_power_of_two() && offset + capacity <= mapping.len());
         assert!(cursors.is_multiple_of(align_of::<Cursors>()));

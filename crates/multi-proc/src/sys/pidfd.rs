@@ -50,7 +50,6 @@ fn recorded_exit(fd: BorrowedFd<'_>) -> Option<Exit> {
 
 /// Has this process killed when the thread that started it ends, and says whether the OS can.
 /// A change of user undoes it.
-#[inline]
 pub(crate) fn die_with_parent_thread() -> bool {
     set_pdeathsig(Signal::SIGKILL).is_ok()
 }
