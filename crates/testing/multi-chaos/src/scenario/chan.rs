@@ -8,6 +8,8 @@ use crate::seats;
 use fastrand::Rng;
 use multi_proc::prelude::*;
 use multi_proc::{ProcessGroup, RecvError, RecvTimeoutError, SendError, TrySendError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use std::time::Duration;
 
 /// The last sender is the host, which sends one message when all the others have ended.
@@ -18,19 +20,59 @@ const MOST_MESSAGES: usize = CELLS / SENDERS - 1;
 const ENVELOPE: usize = 32;
 const GLANCE: Duration = Duration::from_micros(200);
 
-struct Line {
+/// The type that a round's messages travel as.
+trait Form: Serialize + DeserializeOwned + 'static {
+    fn of(message: Message) -> Self;
+    fn message(self) -> Message;
+}
+
+impl Form for Message {
+    fn of(message: Message) -> Self {
+        message
+    }
+
+    fn message(self) -> Message {
+        self
+    }
+}
+
+/// A message with no bytes is its key, multiplied so that a torn one is nobody's.
+impl Form for u64 {
+    fn of(message: Message) -> Self {
+        message.payload.key.wrapping_mul(0x9e37_79b9_7f4a_7c15)
+    }
+
+    fn message(self) -> Message {
+        let key = self.wrapping_mul(0xf1de_83e1_9937_733d);
+        Message {
+            sender: (key >> 32) as usize,
+            number: key as u32 as usize,
+            payload: Payload::new(key, 0),
+        }
+    }
+}
+
+struct Line<M> {
     board: &'static Board,
-    chan: Chan<Message>,
+    chan: Chan<M>,
     longest: usize,
     /// How many messages each sender has to send.
     quota: usize,
 }
 
 pub fn play(round: &mut Round) -> anyhow::Result<Verdict> {
-    // From 16 KiB on, a message takes another way into the ring.
-    let (longest, quota) = [(16, MOST_MESSAGES), (8000, 400), (60_000, 60)][round.rng.usize(..3)];
+    // A plain word takes another way through the ring, and so does a message from 16 KiB on.
+    match round.rng.u8(..4) {
+        0 => play_with::<u64>(round, 0, MOST_MESSAGES),
+        1 => play_with::<Message>(round, 16, MOST_MESSAGES),
+        2 => play_with::<Message>(round, 8000, 400),
+        _ => play_with::<Message>(round, 60_000, 60),
+    }
+}
+
+fn play_with<M: Form>(round: &mut Round, longest: usize, quota: usize) -> anyhow::Result<Verdict> {
     let capacity = (longest + ENVELOPE) << round.rng.u32(..10);
-    let line = &Line {
+    let line = &Line::<M> {
         board: round.board,
         chan: Chan::with_capacity(capacity.min(2 << 20))?,
         longest,
@@ -47,7 +89,7 @@ pub fn play(round: &mut Round) -> anyhow::Result<Verdict> {
     let (mut order, mut started) = (Order::default(), 0);
     let mut help_out = || match line.chan.recv_timeout(GLANCE) {
         Ok(message) => {
-            line.record(&mut order, &message);
+            line.record(&mut order, message);
             Ok(true)
         }
         Err(RecvTimeoutError::Timeout | RecvTimeoutError::Closed) => Ok(false),
@@ -111,7 +153,7 @@ fn ends(group: ProcessGroup<()>) -> Vec<Option<(ErrorKind, String)>> {
     errors.map(|error| error.map(describe)).collect()
 }
 
-impl Line {
+impl<M: Form> Line<M> {
     fn copy(&self) -> Self {
         Self {
             chan: self.chan.clone(),
@@ -119,12 +161,12 @@ impl Line {
         }
     }
 
-    fn message(&self, sender: usize, number: usize, rng: &mut Rng) -> Message {
-        Message {
+    fn message(&self, sender: usize, number: usize, rng: &mut Rng) -> M {
+        M::of(Message {
             sender,
             number,
             payload: Payload::new(Message::key(sender, number), rng.usize(..=self.longest)),
-        }
+        })
     }
 
     fn send(&self, ctx: &Context, sender: usize, mut rng: Rng) -> anyhow::Result<()> {
@@ -148,13 +190,14 @@ impl Line {
         loop {
             match self.chan.recv_until(ctx) {
                 Err(RecvError::Closed) => return Ok(()),
-                received => self.record(&mut order, &received?),
+                received => self.record(&mut order, received?),
             }
         }
     }
 
     /// Puts a receipt on the board at once, since the receiver may not live to report it.
-    fn record(&self, order: &mut Order, message: &Message) {
+    fn record(&self, order: &mut Order, message: M) {
+        let message = &message.message();
         if !message.is_whole() || message.sender >= SENDERS || message.number >= self.quota {
             self.board.torn.add(1);
             return;
