@@ -1,20 +1,16 @@
 //! What a channel between processes cannot do without, short of encoding its messages.
 
-use super::{nap, wait};
+use super::{Word, nap, wait};
 use crate::runner::Stage;
 use crate::work::messages::{Messages, far_end};
 use anyhow::Result;
 use multi_thread::prelude::*;
 use std::hint::spin_loop;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicU64, AtomicUsize, fence};
+use std::sync::atomic::{AtomicU64, fence};
 
 /// More than a sample sends, so a sender never waits for room.
 const SLOTS: usize = 1 << 20;
-
-#[derive(Default)]
-#[repr(align(128))]
-struct Word(AtomicUsize);
 
 /// A sender takes a lock that names it, so that its death can be mended. Several receivers may
 /// race for the head. Each side has a fence before it would look for a sleeper to wake.

@@ -6,8 +6,14 @@ pub mod chan;
 pub mod fork;
 pub mod threads;
 
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 use std::{hint, thread};
+
+/// A number with a cache line to itself.
+#[derive(Default)]
+#[repr(align(128))]
+struct Word(AtomicUsize);
 
 /// Waits for `ready`, and calls `sleep` only once that has taken a while.
 fn wait(ready: impl Fn() -> bool, sleep: impl Fn()) {

@@ -1,6 +1,6 @@
 //! What a scope and a map on threads cannot do without.
 
-use super::{nap, wait};
+use super::{Word, nap, wait};
 use crate::machine::parallelism;
 use crate::runner::Stage;
 use crate::work::{Job, Tasks};
@@ -48,10 +48,6 @@ pub fn scope(stage: &Stage, work: Tasks) -> Result<()> {
 const BATCH: usize = 8192;
 const AHEAD: usize = 4;
 
-#[derive(Default)]
-#[repr(align(128))]
-struct Counter(AtomicUsize);
-
 /// The input need not be `Send` and may block, so the caller reads it, and offers each item before
 /// it reads the next. Each is claimed by itself, so that another worker could take over from a slow
 /// one, and is checked for cancellation.
@@ -68,11 +64,11 @@ pub fn map(stage: &Stage, work: Tasks) -> Result<()> {
             shares[batch % workers].push((batch, slots));
         }
         let (read, free) = (
-            &Counter::default().0,
-            Vec::from_iter((0..workers).map(|_| Counter::default())),
+            &Word::default().0,
+            Vec::from_iter((0..workers).map(|_| Word::default())),
         );
         thread::scope(|scope| {
-            for (share, Counter(free)) in shares.into_iter().zip(&free) {
+            for (share, Word(free)) in shares.into_iter().zip(&free) {
                 scope.spawn(move || {
                     for (batch, slots) in share {
                         let end = batch * BATCH + slots.len();
