@@ -111,7 +111,7 @@ impl SendLock {
     }
 
     /// Frees the lock that the caller holds. It can miss a sender who is just falling asleep, and
-    /// who then looks again after [`FIRST_SLEEP`].
+    /// who then looks again within [`LONGEST_SLEEP`].
     #[inline]
     pub(super) fn release(&self) {
         self.word.store(FREE, Release);

@@ -28,8 +28,12 @@ pub(super) fn is_daemon() -> bool {
 ///
 /// The OS refused the thread.
 pub fn spawn_daemon(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    start(as_daemon(body), |run| spawn_with_std(name, run))
+}
+
+fn spawn_with_std(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
     let builder = std::thread::Builder::new().name(name.to_owned());
-    start(as_daemon(body), |run| builder.spawn(run).map(drop))
+    builder.spawn(run).map(drop)
 }
 
 /// As [`spawn_daemon`], for a thread whose start someone waits for. It is unknown to std, which
@@ -43,7 +47,14 @@ pub fn spawn_bare_daemon(
     body: impl FnOnce() + Send + 'static,
 ) -> io::Result<()> {
     crate::gate::make_room();
-    start(as_daemon(body), |run| sys::spawn(name, run))
+    start(as_daemon(body), |run| {
+        let bare = match std::env::var_os("RUST_MIN_STACK") {
+            None => sys::spawn(name, run),
+            Some(_) => Err(run),
+        };
+        // std knows how much stack the user asks for, and how much the program's thread-locals take.
+        bare.or_else(|run| spawn_with_std(&name.to_string_lossy(), run))
+    })
 }
 
 fn as_daemon(body: impl FnOnce()) -> impl FnOnce() {

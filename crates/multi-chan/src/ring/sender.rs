@@ -13,7 +13,7 @@ use crate::lock::{SendLock, Taken, Ticket};
 use crate::wait::Wait;
 
 /// Each time the tail has gone this many bytes, a sender looks whether it can rewind the ring. It also
-/// looks when a receiver sleeps, so that each burst starts at the front.
+/// looks when a receiver sleeps, so that a long burst starts near the front.
 const STRIDE: usize = if cfg!(loom) { 32 } else { 64 << 10 };
 
 /// Holds the send lock.

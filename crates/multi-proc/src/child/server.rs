@@ -175,8 +175,8 @@ impl Server<'_> {
             (left, untold) = (if is_spent { 0 } else { left - 1 }, Some(Need::Nothing));
         }
         self.port.send(Tag::Leaving, 0, 0, &[]);
-        // The parent of one that is dismissed already waits for its end.
-        if header.orders.dismissed.load(Relaxed) == 0 {
+        // The parent of one that is dismissed already waits for its end, but not for a reply.
+        if untold.is_some() || header.orders.dismissed.load(Relaxed) == 0 {
             self.port.ring(Need::Parent);
         }
     }

@@ -94,9 +94,11 @@ pub(crate) unsafe fn poll_idly(fds: &[RawFd], timeout: Option<Duration>) -> Vec<
 ///
 /// As there.
 pub(crate) unsafe fn any_ready_idly(fds: [Option<RawFd>; 2], timeout: Option<Duration>) -> bool {
-    let mut entries = fds.map(|fd| entry(fd.unwrap_or(-1)));
+    // Even unused entries count against the limit on descriptors, which a task may set to zero.
+    let mut entries = [fds[0].or(fds[1]), fds[1]].map(|fd| entry(fd.unwrap_or(-1)));
+    let entries = &mut entries[..fds.iter().flatten().count()];
     // SAFETY: the caller vouches for the locks, and `poll_entries` only blocks.
-    unsafe { idle(|| poll_entries(&mut entries, timeout)) };
+    unsafe { idle(|| poll_entries(entries, timeout)) };
     entries.iter().any(|entry| entry.revents != 0)
 }
 

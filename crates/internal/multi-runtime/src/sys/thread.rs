@@ -2,13 +2,14 @@
 
 use std::ffi::{CStr, c_void};
 use std::mem::MaybeUninit;
-use std::{io, ptr};
+use std::ptr;
 
-/// As std's.
+/// As std's default.
 const STACK: usize = 2 << 20;
 
-/// Runs `body` on a detached thread. If it unwinds, the process aborts.
-pub(crate) fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, body: F) -> io::Result<()> {
+/// Runs `body` on a detached thread. If it unwinds, the process aborts. If the OS refuses the
+/// thread, `body` is handed back.
+pub(crate) fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, body: F) -> Result<(), F> {
     extern "C" fn enter<F: FnOnce()>(start: *mut c_void) -> *mut c_void {
         // SAFETY: this is the box that `spawn` has made, and has left to this thread.
         let start = unsafe { Box::from_raw(start.cast::<(&CStr, F)>()) };
@@ -27,7 +28,7 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, body: F) 
     let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
     let (attributes, thread) = (attributes.as_mut_ptr(), thread.as_mut_ptr());
     // SAFETY: the attributes are used only while they are initialized, and `enter` gets the type
-    // that it expects. The box is freed here only if no thread has it.
+    // that it expects. The box is taken back only if no thread has it.
     unsafe {
         let mut code = libc::pthread_attr_init(attributes);
         if code == 0 {
@@ -36,10 +37,9 @@ pub(crate) fn spawn<F: FnOnce() + Send + 'static>(name: &'static CStr, body: F) 
             code = libc::pthread_create(thread, attributes, enter::<F>, start.cast());
             libc::pthread_attr_destroy(attributes);
         }
-        if code == 0 {
-            return Ok(());
+        match code {
+            0 => Ok(()),
+            _ => Err(Box::from_raw(start).1),
         }
-        drop(Box::from_raw(start));
-        Err(io::Error::from_raw_os_error(code))
     }
 }
