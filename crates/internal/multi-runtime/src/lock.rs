@@ -65,7 +65,7 @@ mod real {
 
     #[cold]
     fn contend(word: &AtomicU32) {
-        if crate::spin::spin_until(|| word.load(Relaxed) == FREE && take(word)) {
+        if crate::spin::spin_for_lock(|| word.load(Relaxed) == FREE && take(word)) {
             return;
         }
         while word.swap(CONTENDED, Acquire) != FREE {

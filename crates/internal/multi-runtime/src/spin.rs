@@ -3,6 +3,8 @@
 use std::cell::Cell;
 use std::time::{Duration, Instant};
 
+#[cfg(not(loom))]
+const LOCK_SPINS: usize = 30;
 const YIELDS: usize = 50;
 const YIELD_TIME: Duration = Duration::from_micros(100);
 /// A yield that takes this long has given another thread a whole time slice.
@@ -71,10 +73,21 @@ pub fn spin_briefly(mut ready: impl FnMut() -> bool) -> bool {
 
 /// Polls `ready` for some tens of microseconds, and says whether it became true.
 pub fn spin_until(mut ready: impl FnMut() -> bool) -> bool {
-    let is_ready = spin_briefly(&mut ready);
-    if is_ready || cfg!(loom) {
-        return is_ready;
-    }
+    spin_briefly(&mut ready) || (!cfg!(loom) && yield_until(ready))
+}
+
+/// As [`spin_until`], for a lock. It yields sooner: two threads that keep a lock busy between them
+/// get less done than one, and keep a third from their cores.
+#[cfg(not(loom))]
+pub(crate) fn spin_for_lock(mut ready: impl FnMut() -> bool) -> bool {
+    let poll = |_| {
+        std::hint::spin_loop();
+        ready()
+    };
+    (0..LOCK_SPINS).any(poll) || yield_until(ready)
+}
+
+fn yield_until(mut ready: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
     if BAN.get().holds(start) {
         return false;

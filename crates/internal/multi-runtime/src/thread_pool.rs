@@ -13,7 +13,7 @@
 use crate::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::atomic::{AtomicBool, AtomicU32};
 use crate::lock::Lock;
-use crate::settings::{ReadBudget, ThreadSettings, reset_scheduling};
+use crate::settings::{ReadBudget, ThreadSettings};
 use crate::spin::spin_until;
 use crate::{sleep_on, wake_from};
 use std::collections::VecDeque;
@@ -37,6 +37,7 @@ pub struct ThreadPool<const DAEMON: bool = false> {
     /// For callers with the program's settings.
     usual: Queue<DAEMON>,
     others: Lock<Vec<(ThreadSettings, &'static Queue<DAEMON>)>>,
+    was_refused: std::sync::atomic::AtomicBool,
 }
 
 #[derive(Default)]
@@ -72,12 +73,40 @@ impl<const DAEMON: bool> ThreadPool<DAEMON> {
             false => self.queue_for(ThreadSettings::remembered()),
         };
         queue.offer(job).or_else(|job| {
-            if cfg!(loom) {
-                return queue.spawn(job);
-            }
-            let queue = self.queue_for(ThreadSettings::read());
-            queue.offer(job).or_else(|job| queue.spawn(job))
+            // A read takes longer than a refusal, and those come in runs.
+            let queue = match cfg!(loom) || (!DAEMON && self.was_refused.load(Relaxed)) {
+                true => queue,
+                false => self.queue_for(ThreadSettings::read()),
+            };
+            queue.offer(job).or_else(|job| {
+                let spawned = self.spawn(queue, job);
+                self.was_refused.store(spawned.is_err(), Relaxed);
+                spawned
+            })
         })
+    }
+
+    #[cfg(loom)]
+    fn spawn(&'static self, queue: &'static Queue<DAEMON>, job: Arc<dyn Job>) -> io::Result<()> {
+        crate::model::spawn(|| queue.work(None, job));
+        Ok(())
+    }
+
+    #[cfg(not(loom))]
+    fn spawn(&'static self, queue: &'static Queue<DAEMON>, job: Arc<dyn Job>) -> io::Result<()> {
+        if DAEMON {
+            return crate::daemon::spawn_daemon("multi-offload", || {
+                crate::settings::reset_scheduling();
+                queue.work(Some(ThreadSettings::read()), job);
+            });
+        }
+        // It joins the queue for the settings that it really has.
+        let work = || {
+            let settings = ThreadSettings::read();
+            self.queue_for(settings).work(Some(settings), job);
+        };
+        let builder = std::thread::Builder::new().name("multi-worker".to_owned());
+        builder.spawn(work).map(drop)
     }
 
     fn queue_for(&'static self, settings: ThreadSettings) -> &'static Queue<DAEMON> {
@@ -116,26 +145,7 @@ impl<const DAEMON: bool> Queue<DAEMON> {
         Ok(())
     }
 
-    #[cfg(loom)]
-    fn spawn(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
-        crate::model::spawn(|| self.work(job));
-        Ok(())
-    }
-
-    #[cfg(not(loom))]
-    fn spawn(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
-        if DAEMON {
-            return crate::daemon::spawn_daemon("multi-offload", || self.work(job));
-        }
-        let builder = std::thread::Builder::new().name("multi-worker".to_owned());
-        builder.spawn(|| self.work(job)).map(drop)
-    }
-
-    fn work(&self, first: Arc<dyn Job>) {
-        if DAEMON {
-            reset_scheduling();
-        }
-        let at_start = (!cfg!(loom)).then(ThreadSettings::read);
+    fn work(&self, at_start: Option<ThreadSettings>, first: Arc<dyn Job>) {
         let woken = Arc::new(AtomicU32::new(0));
         // Whether a job has run since the settings were last compared.
         let mut unchecked = false;
