@@ -264,7 +264,15 @@ impl<T: Send> Queue<T> {
         }
         tail.standby = Standby::Owner;
         drop(tail);
-        spin_briefly(|| self.roll.is_idle());
+        // Each look takes a cache line from the worker, so it pauses once for each task that is left.
+        let mut pauses = 0_usize;
+        spin_briefly(|| {
+            pauses = match pauses {
+                0 | 1 => self.roll.left(),
+                _ => pauses - 1,
+            };
+            pauses == 0
+        });
         let (head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
         if mem::replace(&mut tail.standby, Standby::Nobody) == Standby::OwnerOwes {
             tail.requested = false;
