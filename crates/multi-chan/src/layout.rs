@@ -74,7 +74,8 @@ impl Layout {
     #[inline]
     pub(super) fn used_in_lap(self, head: u64, tail: u64) -> Option<usize> {
         let used = tail.wrapping_sub(head);
-        (used <= self.offset(tail) as u64 && head % WORD as u64 == 0).then_some(used as usize)
+        (used <= self.offset(tail) as u64 && head.is_multiple_of(WORD as u64))
+            .then_some(used as usize)
     }
 }
 

@@ -74,10 +74,10 @@ fn with_table<R>(
     let swaps = !entries.is_empty() || has_entries();
     let _outer = Outer(mode, calls, swaps.then(|| swap(entries.to_vec()).into()));
     let result = work();
-    (
-        result,
-        has_entries().then(|| swap(Vec::new())).unwrap_or_default(),
-    )
+    match has_entries() {
+        true => (result, swap(Vec::new())),
+        false => (result, Vec::new()),
+    }
 }
 
 #[inline(always)]
