@@ -7,7 +7,9 @@
 use multi_core::backend::{
     Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Setback, Task,
 };
-use multi_runtime::{Job, Lock, LockGuard, Padded, ThreadPool, contain, spin_briefly, spin_until};
+use multi_runtime::{
+    Job, Lock, LockGuard, Padded, ThreadPool, contain, lag, spin_briefly, spin_until,
+};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::{io, mem};
@@ -26,8 +28,8 @@ fn pool() -> &'static ThreadPool {
     &POOL
 }
 
-/// A worker that keeps up with a spawner takes cache lines from it for every task. So in a group of
-/// many tasks, one that finds only a few lags by a microsecond or two, and next finds a batch.
+/// A worker that keeps up with a spawner takes cache lines from it for every task, or its core. So in
+/// a group of many tasks, one that finds only a few lags a little, and next finds a batch.
 const MANY_TASKS: usize = 256;
 const FEW_TASKS: usize = 16;
 const LAG_SPINS: usize = 100;
@@ -298,7 +300,7 @@ impl<T: Send> Queue<T> {
             });
             self.end(head, &label, next.is_none());
             if lags && !self.roll.is_closed() {
-                (0..LAG_SPINS).for_each(|_| std::hint::spin_loop());
+                lag(LAG_SPINS);
             }
         }
         stay

@@ -43,7 +43,7 @@ pub use prefetch::prefetch_to_write;
 pub use settings::{ThreadSettings, cores};
 pub use shutdown::Shutdown;
 pub use span::CallerSpan;
-pub use spin::{spin_briefly, spin_until};
+pub use spin::{lag, spin_briefly, spin_until};
 pub use thread_pool::{Job, ThreadPool};
 pub use unwind::{contain, discard_each, discard_payload};
 

@@ -87,6 +87,14 @@ pub(crate) fn spin_for_lock(mut ready: impl FnMut() -> bool) -> bool {
     (0..LOCK_SPINS).any(poll) || yield_until(ready)
 }
 
+/// Lets another thread get ahead: one that waits for this core, or one on another, for `spins`.
+pub fn lag(spins: usize) {
+    if !cfg!(loom) {
+        yield_until(|| true);
+        (0..spins).for_each(|_| std::hint::spin_loop());
+    }
+}
+
 fn yield_until(mut ready: impl FnMut() -> bool) -> bool {
     let start = Instant::now();
     if BAN.get().holds(start) {
