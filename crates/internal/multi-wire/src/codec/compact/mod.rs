@@ -61,7 +61,7 @@ pub(super) fn measure<T: Serialize + ?Sized>(value: &T) -> Result<usize> {
     Ok(encoder.sink.0)
 }
 
-#[inline]
+#[inline(always)]
 pub(super) fn decode<T: Serialize + DeserializeOwned>(
     body: &[u8],
     trailer: [u8; TRAILER],
