@@ -14,7 +14,7 @@ use crate::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::atomic::{AtomicBool, AtomicU32};
 use crate::lock::Lock;
 use crate::settings::{ReadBudget, ThreadSettings};
-use crate::spin::spin_until;
+use crate::spin::{lag, spin_until};
 use crate::{sleep_on, wake_from};
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -155,7 +155,13 @@ impl<const DAEMON: bool> Queue<DAEMON> {
                 Search::Found(job) => {
                     job.run();
                     unchecked = !cfg!(loom);
-                    unchecked && ReadBudget::spend()
+                    let was_woken = unchecked && woken.swap(0, Relaxed) == 1;
+                    let check = unchecked && ReadBudget::spend();
+                    if check && was_woken {
+                        // It is often woken on the core of whoever waits for the job.
+                        lag(0);
+                    }
+                    check
                 }
                 Search::CheckBeforeSleeping => true,
                 Search::Exit => return,
