@@ -306,6 +306,8 @@ impl Worker {
             let (began, deadline) = (self.header().began(), ticket.deadline);
             cancelled = jobs.cancellation(ticket.source);
             self.on(Event::Claimed { began, deadline }, now, rules);
+        } else if jobs.unclaimed.all() > 0 {
+            self.on(Event::Needed, now, rules);
         }
         match (self.life.next(), self.life, cancelled) {
             (Some((at, order)), ..) if at <= now => self.obey(order, None, now, rules),

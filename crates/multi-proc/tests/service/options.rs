@@ -57,6 +57,15 @@ fn no_call_is_lost_to_a_worker_that_is_leaving() {
     }
 }
 
+/// A worker that captures output waits for the parent before it can take its first task.
+fn no_worker_is_sent_away_as_idle_while_a_call_waits() {
+    let builder = one().idle_timeout(Duration::ZERO).capture_output(100);
+    let (pool, ctx) = (builder.build().unwrap(), Context::new());
+    for n in 0..20_u32 {
+        assert_eq!(pool.call(&ctx, n, |_, n| Ok(n + 1)).unwrap(), n + 1);
+    }
+}
+
 fn the_longest_idle_timeout_is_never() {
     let pool = one().idle_timeout(Duration::MAX).build().unwrap();
     assert_eq!(pid(&pool), pid(&pool));
@@ -194,6 +203,7 @@ pub fn cases() -> Vec<Case> {
     let mut cases = cases![
         idle_workers_leave_and_start_again_on_demand,
         no_call_is_lost_to_a_worker_that_is_leaving,
+        no_worker_is_sent_away_as_idle_while_a_call_waits,
         the_longest_idle_timeout_is_never,
         env_is_set_before_the_worker_starts_and_only_there,
         a_variable_that_cannot_be_set_fails_build,

@@ -9,6 +9,8 @@ use std::time::Duration;
 const START: Duration = Duration::from_secs(60);
 /// How long a value that is on its way may stand still, once the grace is over.
 const STALL: u64 = 100 * MILLISECOND;
+/// How much longer an idle worker stays, if a job waits when its time is up.
+const REPRIEVE: u64 = 10 * MILLISECOND;
 /// The bounds of the time in which a dismissed worker must begin to leave.
 const NOTICE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
 
@@ -70,6 +72,8 @@ pub(super) enum Event {
     /// More of a long reply has come.
     Flowing,
     Replied,
+    /// A job waits that it could take.
+    Needed,
     /// It has said that it is leaving.
     Left,
     Asked,
@@ -128,6 +132,10 @@ impl Life {
             }
             (Idle { .. }, Event::Replied) => Idle {
                 dismiss_at: after(now, timing.idle_timeout),
+            },
+            // Or each new worker might be dismissed before it has had time to claim the job.
+            (Idle { dismiss_at }, Event::Needed) if dismiss_at <= now => Idle {
+                dismiss_at: now + REPRIEVE,
             },
             (Running { late, .. }, Event::Ordered(Order::Expire)) => stopping(late),
             (Starting { .. } | Running { .. }, Event::Ordered(Order::Cancel)) => stopping(false),
