@@ -9,9 +9,12 @@ use std::thread;
 use std::time::Duration;
 
 fn backend(round: &mut Round, batch: &mut Batch) -> Processes {
+    // Under a quorum or with its output captured, a worker waits for the parent after each item.
+    // On a busy machine a kill comes sooner, so thousands of items would take as many forks.
+    let is_short = batch.items.len() < 2000;
     let until = match round.rng.u8(..16) {
         0 => Until::FirstError,
-        1 => Until::Quorum {
+        1 if is_short => Until::Quorum {
             successes: batch.items.len().div_ceil(2),
             allowed_errors: batch.items.len() / 2,
         },
@@ -24,7 +27,7 @@ fn backend(round: &mut Round, batch: &mut Batch) -> Processes {
         .limit(round.rng.usize(1..=8))
         .until(until)
         .parent(&batch.context);
-    if round.one_in(6) {
+    if round.one_in(6) && is_short {
         backend = backend.capture_output(1000);
     }
     if round.one_in(6) {
