@@ -82,7 +82,6 @@ impl ThreadSettings {
 }
 
 /// Gives the calling thread the program's CPU set, and its priority if the OS allows that.
-#[cfg(not(loom))]
 pub(crate) fn reset_scheduling() {
     let (ours, program) = (ThreadSettings::from_os(), ThreadSettings::program());
     if ours.cpus != program.cpus {
