@@ -26,7 +26,7 @@ pub struct Outcomes<T> {
 /// The common cases are kept small, and take no allocation.
 enum Entry<T> {
     Value(usize, T),
-    Error(usize, TaskError),
+    Error(TaskError),
     Other(Box<(Label, Report<T>)>),
 }
 
@@ -34,7 +34,7 @@ impl<T> Entry<T> {
     fn open(self) -> (Label, Report<T>) {
         match self {
             Self::Value(index, value) => (Label::unnamed(index), Ok(value)),
-            Self::Error(index, error) => (Label::unnamed(index), Err(Setback::Error(error))),
+            Self::Error(error) => (error.label().clone(), Err(Setback::Error(error))),
             Self::Other(other) => *other,
         }
     }
@@ -54,8 +54,8 @@ impl<T> Outcomes<T> {
             }
             Err(Setback::Skipped) if fold => self.skipped.insert(label.index),
             Ok(value) if unnamed => self.log.push_back(Entry::Value(label.index, value)),
-            Err(Setback::Error(error)) if unnamed => {
-                self.log.push_back(Entry::Error(label.index, error));
+            Err(Setback::Error(error)) if error.label() == label => {
+                self.log.push_back(Entry::Error(error));
             }
             report => self
                 .log

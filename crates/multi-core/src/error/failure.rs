@@ -3,56 +3,79 @@
 use super::cause::{Cancelled, Cause};
 use super::chain::{self, Link};
 use super::evidence::Evidence;
-use super::task_error::ErrorKind;
+use super::task_error::{ErrorKind, Label};
 use super::user_error::UserError;
 use std::backtrace::BacktraceStatus;
+use std::sync::{Arc, OnceLock};
 use std::{fmt, io};
 
 /// A [`TaskError`](crate::TaskError) without its index and name.
 ///
-/// It is boxed, so that a result which may hold one stays in registers.
+/// It is one pointer, so that a result which may hold one stays in registers. The `TaskError` takes
+/// over its allocation, and only that shares it.
 #[derive(Debug)]
-pub struct Failure(Box<Inner>);
+pub struct Failure(Arc<Inner>);
 
+/// A group keeps one for each task that fails, so what is rare is boxed.
 #[derive(Debug)]
 struct Inner {
+    label: Label,
+    /// Its place among the failures of its group.
+    order: u64,
     kind: ErrorKind,
     gave_up: bool,
     /// Whether the task made its error in this process, so that anyhow's backtrace says where.
     is_own_error: bool,
     detail: Detail,
-    evidence: Option<Box<Evidence>>,
+    evidence: OnceLock<Box<Evidence>>,
 }
 
 /// Making an `anyhow::Error` can capture a backtrace, which is too slow for a million skipped tasks.
 #[derive(Debug)]
 enum Detail {
     Error(UserError),
-    Text(String),
+    Text(Box<str>),
     Cancelled(Cancelled),
 }
 
 impl Failure {
     /// A failure that `error` describes.
     pub fn new(kind: ErrorKind, error: anyhow::Error) -> Self {
-        let mut failure = Self::of(kind, Detail::Error(UserError::new(error)));
-        failure.0.is_own_error = kind == ErrorKind::Failed;
-        failure
+        Self::of(kind, Detail::Error(UserError::new(error)))
     }
 
     /// A failure with a message and no cause.
     pub fn text(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self::of(kind, Detail::Text(message.into()))
+        Self::of(kind, Detail::Text(message.into().into()))
     }
 
     fn of(kind: ErrorKind, detail: Detail) -> Self {
-        Self(Box::new(Inner {
+        Self(Arc::new(Inner {
+            label: Label::NONE,
+            order: u64::MAX,
             kind,
             gave_up: false,
-            is_own_error: false,
+            is_own_error: kind == ErrorKind::Failed && matches!(detail, Detail::Error(_)),
             detail,
-            evidence: None,
+            evidence: OnceLock::new(),
         }))
+    }
+
+    fn with(mut self, change: impl FnOnce(&mut Inner)) -> Self {
+        change(Arc::get_mut(&mut self.0).expect("only a `TaskError` shares it"));
+        self
+    }
+
+    pub(super) fn placed(self, label: Label, order: u64) -> Self {
+        self.with(|it| (it.label, it.order) = (label, order))
+    }
+
+    pub(super) fn place(&self) -> (&Label, u64) {
+        (&self.0.label, self.0.order)
+    }
+
+    pub(super) fn share(&self) -> Self {
+        Self(Arc::clone(&self.0))
     }
 
     /// A task that could not start: `what` went wrong because of `error`.
@@ -74,9 +97,8 @@ impl Failure {
 
     /// Marks this as a result of the group's cancellation, not a failure in its own right.
     #[must_use]
-    pub fn given_up(mut self) -> Self {
-        self.0.gave_up = true;
-        self
+    pub fn given_up(self) -> Self {
+        self.with(|it| it.gave_up = true)
     }
 
     /// As [`given_up`](Self::given_up), with the kind that `cause` calls for.
@@ -89,33 +111,37 @@ impl Failure {
         .given_up()
     }
 
-    pub(crate) fn of_kind(mut self, kind: ErrorKind) -> Self {
-        self.0.kind = kind;
-        self
+    pub(crate) fn of_kind(self, kind: ErrorKind) -> Self {
+        self.with(|it| it.kind = kind)
     }
 
     /// Marks this as a failure in another process, which has left `evidence`. Its error was built
     /// again here, so anyhow's backtrace no longer counts.
     #[must_use]
-    pub fn with_evidence(mut self, evidence: Evidence) -> Self {
-        let is_any = evidence.backtrace.is_some() || evidence.output.is_some();
-        (self.0.is_own_error, self.0.evidence) = (false, is_any.then(|| Box::new(evidence)));
-        self
+    pub fn with_evidence(self, evidence: Evidence) -> Self {
+        let evidence = match evidence.is_empty() {
+            true => OnceLock::new(),
+            false => OnceLock::from(Box::new(evidence)),
+        };
+        self.with(|it| (it.is_own_error, it.evidence) = (false, evidence))
     }
 
     /// What was given to [`with_evidence`](Self::with_evidence), unless that was nothing.
     pub fn evidence(&self) -> Option<&Evidence> {
-        self.0.evidence.as_deref()
+        Some(&**self.0.evidence.get()?).filter(|it| !it.is_empty())
     }
 
-    pub(super) fn print_backtrace(&self) -> Option<String> {
+    pub(super) fn backtrace(&self) -> Option<&str> {
         if self.0.is_own_error {
             let backtrace = self.as_anyhow()?.backtrace();
-            return (backtrace.status() == BacktraceStatus::Captured)
-                .then(|| backtrace.to_string());
+            let print = || Some(backtrace.to_string());
+            let evidence = (backtrace.status() == BacktraceStatus::Captured)
+                .then(|| self.0.evidence.get_or_init(Box::default))?;
+            return evidence.printed.get_or_init(print).as_deref();
         }
-        let (raw, print) = self.evidence()?.backtrace.as_ref()?;
-        print(raw)
+        let evidence = self.evidence()?;
+        let (raw, print) = evidence.backtrace.as_ref()?;
+        evidence.printed.get_or_init(|| print(raw)).as_deref()
     }
 
     /// What happened.

@@ -4,7 +4,7 @@ use super::chain::{self, Link};
 use super::evidence::write_section;
 use super::failure::Failure;
 use std::error::Error;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::{fmt, io};
 
 /// What kind of end a task came to.
@@ -72,16 +72,12 @@ impl fmt::Display for Label {
 /// It prints with its whole chain of causes, as in `task 3 "resize": killed by SIGSEGV`. Inside an
 /// `anyhow::Error`, print it with `{}`: `{:#}` and `{:?}` add the causes again. Its own
 /// `Debug` adds the [backtrace](Self::backtrace) and the [output](Self::output).
-#[derive(Clone)]
-pub struct TaskError(Arc<Inner>);
+pub struct TaskError(Failure);
 
-struct Inner {
-    label: Label,
-    failure: Failure,
-    /// Its place among the failures of its group.
-    order: u64,
-    /// Finding names takes far longer than a task, so it waits until someone asks.
-    backtrace: OnceLock<Option<Box<str>>>,
+impl Clone for TaskError {
+    fn clone(&self) -> Self {
+        Self(self.0.share())
+    }
 }
 
 /// Builds an error that no group's stopping rules see.
@@ -96,12 +92,7 @@ pub fn failure_of(error: &TaskError) -> &Failure {
 
 impl TaskError {
     pub(crate) fn new(label: Label, failure: Failure, order: u64) -> Self {
-        Self(Arc::new(Inner {
-            label,
-            failure,
-            order,
-            backtrace: OnceLock::new(),
-        }))
+        Self(failure.placed(label, order))
     }
 
     /// The task's place in spawn order, or the item's place in a `map`, from 0.
@@ -110,29 +101,25 @@ impl TaskError {
     /// [`catch`](crate::catch), or of a quorum that was missed although nothing failed.
     #[must_use]
     pub fn index(&self) -> usize {
-        self.0.label.index
+        self.label().index
     }
 
     /// The name that was given to `spawn_named`.
     #[must_use]
     pub fn name(&self) -> Option<&str> {
-        self.0.label.name.as_deref()
+        self.label().name.as_deref()
     }
 
     /// What kind of end the task came to.
     #[must_use]
     pub fn kind(&self) -> ErrorKind {
-        self.0.failure.kind()
+        self.0.kind()
     }
 
     /// The first error of type `E` in the chain of causes, nested groups included.
     #[must_use]
     pub fn downcast_ref<E: Error + Send + Sync + 'static>(&self) -> Option<&E> {
-        let attached = self
-            .0
-            .failure
-            .as_anyhow()
-            .and_then(anyhow::Error::downcast_ref);
+        let attached = self.0.as_anyhow().and_then(anyhow::Error::downcast_ref);
         attached.or_else(|| chain::find(self.source()?, &|_| true))
     }
 
@@ -144,8 +131,7 @@ impl TaskError {
     #[must_use]
     pub fn backtrace(&self) -> Option<&str> {
         let inner = self.passed_on().and_then(Self::backtrace);
-        let print = || self.0.failure.print_backtrace().map(Into::into);
-        inner.or_else(|| self.0.backtrace.get_or_init(print).as_deref())
+        inner.or_else(|| self.0.backtrace())
     }
 
     /// The end of what the task's process printed, with `capture_output`. Invalid UTF-8 has been
@@ -155,11 +141,11 @@ impl TaskError {
     #[must_use]
     pub fn output(&self) -> Option<&str> {
         let inner = self.passed_on().and_then(Self::output);
-        inner.or_else(|| self.0.failure.evidence()?.output.as_deref())
+        inner.or_else(|| self.0.evidence()?.output.as_deref())
     }
 
     fn passed_on(&self) -> Option<&Self> {
-        self.0.failure.as_anyhow()?.downcast_ref()
+        self.0.as_anyhow()?.downcast_ref()
     }
 
     /// Prints it as `Debug` does, but for the backtrace and the output.
@@ -190,29 +176,29 @@ impl TaskError {
             (Some(code), Some(first)) if !first.is::<io::Error>() => {
                 anyhow::Error::new(io::Error::from_raw_os_error(code)).context(first.to_string())
             }
-            _ => anyhow::Error::msg(self.0.failure.to_string()),
+            _ => anyhow::Error::msg(self.0.to_string()),
         }
     }
 
     pub(crate) fn label(&self) -> &Label {
-        &self.0.label
+        self.0.place().0
     }
 
     pub(crate) fn failure(&self) -> &Failure {
-        &self.0.failure
+        &self.0
     }
 
     pub(crate) fn order(&self) -> u64 {
-        self.0.order
+        self.0.place().1
     }
 }
 
 impl fmt::Display for TaskError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if self.0.label != Label::NONE {
-            write!(f, "{}: ", self.0.label)?;
+        if *self.label() != Label::NONE {
+            write!(f, "{}: ", self.label())?;
         }
-        self.0.failure.fmt(f)
+        self.0.fmt(f)
     }
 }
 
@@ -225,6 +211,6 @@ impl fmt::Debug for TaskError {
 
 impl Error for TaskError {
     fn source(&self) -> Option<Link<'_>> {
-        self.0.failure.source()
+        self.0.source()
     }
 }
