@@ -48,7 +48,7 @@ pub(crate) struct Queue<T> {
 
 struct Tail<T> {
     tasks: VecDeque<Waiting<T>>,
-    /// Workers that have a task.
+    /// Workers that have a task, or lag before they look for the next.
     running: usize,
     requested: bool,
     standby: Standby,
@@ -285,22 +285,36 @@ impl<T: Send> Queue<T> {
     /// Runs tasks until none waits, and says whether this worker is now the requested one.
     fn drain(&self, runner: &mut Runner<'_>, first: Waiting<T>) -> bool {
         let (mut next, mut stay) = (Some(first), false);
+        let mut or_leave = |next: Option<_>, tail: &mut Tail<T>| {
+            if next.is_none() {
+                tail.running -= 1;
+                stay = !self.roll.is_closed() && tail.claim_request(&self.capacity.0);
+            }
+            next
+        };
         while let Some((label, task)) = next {
             let report = runner.run(&label, |context| task.run(context));
             let (mut head, mut lags) = (self.store(&label, report), false);
             next = head.tasks.pop_front().or_else(|| {
                 let mut tail = self.tail.0.lock();
                 let next = head.next(&mut tail);
-                lags = head.tasks.len() < FEW_TASKS && label.index > MANY_TASKS;
-                if next.is_none() {
-                    tail.running -= 1;
-                    stay = !self.roll.is_closed() && tail.claim_request(&self.capacity.0);
+                lags = head.tasks.len() < FEW_TASKS
+                    && label.index > MANY_TASKS
+                    && !self.roll.is_closed();
+                // It keeps its seat while it lags, or a new thread would be started to take it.
+                if lags {
+                    next
+                } else {
+                    or_leave(next, &mut tail)
                 }
-                next
             });
             self.end(head, &label, next.is_none());
-            if lags && !self.roll.is_closed() {
+            if lags {
                 lag(LAG_SPINS);
+                next = next.or_else(|| {
+                    let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
+                    or_leave(head.next(&mut tail), &mut tail)
+                });
             }
         }
         stay
