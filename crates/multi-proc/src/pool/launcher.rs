@@ -9,7 +9,7 @@ use crate::output::Output;
 use crate::set::{Newborn, Reply, State, WorkerSet};
 use crate::sys::{self, Executable, Process, Socket, socket_pair};
 use multi_core::ErrorKind;
-use multi_core::backend::Failure;
+use multi_core::backend::{Failure, attempt};
 use multi_wire::Mapping;
 use multi_wire::file::{Purpose, nameless};
 use nix::sys::resource::{Resource, getrlimit};
@@ -65,7 +65,8 @@ impl Launcher {
 
     /// Starts a worker in the vacant `slot` of `set`. It does not wait for it to be ready.
     pub fn fill(&self, set: &WorkerSet, slot: usize) {
-        let born = self.launch(slot);
+        // Whatever happens the slot is filled, since the pool's end waits for that.
+        let born = attempt(|| self.launch(slot)).and_then(|born| born);
         let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
         set.with(|state| {
             state.fill(slot, born);

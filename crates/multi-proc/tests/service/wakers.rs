@@ -173,6 +173,19 @@ fn dropping_a_call_drops_a_waker_that_owns_the_pool() {
     eventually("the worker ends", || has_ended(gate.reached()));
 }
 
+fn a_waker_has_the_stack_that_rust_min_stack_gives() {
+    // SAFETY: there is no other thread.
+    unsafe { std::env::set_var("RUST_MIN_STACK", (32 << 20).to_string()) };
+    let pool = Pool::new(1).unwrap();
+    let (gate, mut call) = Gate::occupy(&pool);
+    let done = Flag::new();
+    let fill_the_stack = || _ = std::hint::black_box(&mut [1_u8; 4 << 20]);
+    watch(&mut call, fill_the_stack, setter(&done));
+    gate.open();
+    done.wait();
+    assert_eq!(call.wait().unwrap(), gate.reached());
+}
+
 pub fn cases() -> Vec<Case> {
     cases![
         only_the_latest_waker_is_kept_and_woken,
@@ -183,5 +196,6 @@ pub fn cases() -> Vec<Case> {
         a_waker_may_drop_the_pool_as_a_worker_is_replaced,
         a_waker_may_shut_the_pool_down,
         dropping_a_call_drops_a_waker_that_owns_the_pool,
+        a_waker_has_the_stack_that_rust_min_stack_gives,
     ]
 }
