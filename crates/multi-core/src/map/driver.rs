@@ -12,8 +12,6 @@ use std::time::Instant;
 
 /// The largest window of items or values that may each hold a file or a buffer.
 const LARGEST: usize = 512;
-/// The largest window of plain ones, for each worker.
-const LARGEST_PLAIN: usize = 8192;
 /// An item and its value are plain if they have no destructor, and fit in this.
 const PLAIN_BYTES: usize = 128;
 
@@ -65,7 +63,7 @@ impl<'a> Map<'a> {
     }
 
     pub(super) fn usual_window<Held, T, C: Collect<T>>(self) -> Window<Result<T, TaskError>> {
-        self.window(C::LARGEST_WINDOW.unwrap_or(self.largest::<Held>(LARGEST_PLAIN)))
+        self.window(C::LARGEST_WINDOW.unwrap_or(self.largest::<Held>(C::PLAIN_WINDOW)))
     }
 
     /// Does the work of [`Backend::map`](crate::Backend::map).

@@ -36,6 +36,10 @@ pub trait Dispatch<I> {
 /// The side of a map's workers that gives results. Each is reported to the map's
 /// [`Judge`](crate::backend::Judge) first.
 pub trait Collect<T> {
+    /// The most items that the window may grow to for each worker, if they and their values are
+    /// small and have no destructor.
+    const PLAIN_WINDOW: usize = 8192;
+
     /// The most items that the window may grow to, if the usual bounds do not suit.
     const LARGEST_WINDOW: Option<usize> = None;
 

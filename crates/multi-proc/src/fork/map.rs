@@ -5,6 +5,7 @@
 
 use super::Processes;
 use super::forker::Forker;
+use super::items::{Items, WINDOW};
 use super::owner::{Held, Owner, Reports};
 use crate::child::{Call, Jobs};
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
@@ -13,11 +14,9 @@ use crate::set::{Client, Job, Reply, State};
 use crate::sys::Watermark;
 use multi_core::backend::{Collect, Dispatch, Label, Map, Setback, attempt};
 use multi_core::{Context, TaskError};
-use multi_runtime::discard_each;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::time::Duration;
 
 /// How many items wait in the set at a time. The others cost no memory there.
@@ -34,6 +33,11 @@ pub(super) struct Forks<I, F> {
     f: F,
     workers: usize,
     items: RefCell<Items<I>>,
+    /// How many of them the set has heard of, and how many outcomes have been handed over.
+    offered: Cell<usize>,
+    drained: Cell<usize>,
+    /// Whether the last look for a vacancy has left reports, which are no longer in the mailbox.
+    has_reports: Cell<bool>,
     /// Whether the input has been read to its end, so that a worker is forked only once.
     is_whole: bool,
     deadline: Moment,
@@ -63,29 +67,6 @@ impl Stopwatch {
     }
 }
 
-struct Items<I> {
-    /// Those that have been sent, from index `first` on. The parent drops its copy with the outcome.
-    sent: VecDeque<Option<I>>,
-    first: usize,
-    /// The index of the first that the set has not heard of.
-    offered: usize,
-    /// The rest of a whole input.
-    unsent: VecDeque<Option<I>>,
-}
-
-impl<I> Items<I> {
-    fn end(&self) -> usize {
-        self.first + self.sent.len()
-    }
-
-    fn take(&mut self, index: usize) -> Option<I> {
-        match index.checked_sub(self.end()) {
-            None => self.sent[index - self.first].take(),
-            Some(beyond) => self.unsent[beyond].take(),
-        }
-    }
-}
-
 impl<I, T, F> Forks<I, F>
 where
     T: Serialize + DeserializeOwned,
@@ -94,19 +75,16 @@ where
     pub fn new(backend: &Processes, f: F) -> Self {
         let workers = backend.config.map_limit();
         let (owner, forker) = Owner::hold(backend, Some(workers));
-        let items = Items {
-            sent: VecDeque::new(),
-            first: 0,
-            offered: 0,
-            unsent: VecDeque::new(),
-        };
         Self {
             deadline: Client::deadline(owner.roll.judge().context()),
             owner,
             forker,
             f,
             workers,
-            items: RefCell::new(items),
+            items: RefCell::new(Items::new()),
+            offered: Cell::new(0),
+            drained: Cell::new(0),
+            has_reports: Cell::new(false),
             is_whole: false,
             staffed: Cell::new((0, 0)),
             batch: Cell::new(1),
@@ -147,24 +125,25 @@ where
 
     /// Tells the set of more items, and takes a step.
     fn offer(&self, client: &Client, state: &mut State) {
-        let items = &mut *self.items.borrow_mut();
-        let end = items
-            .end()
-            .min(items.offered + OFFERED.saturating_sub(state.unclaimed()));
-        if end > items.offered {
+        let (items, offered) = (self.items.borrow(), self.offered.get());
+        // Outcomes take memory too, until they are handed over.
+        let most = (self.drained.get() + 2 * OFFERED).saturating_add(self.workers);
+        let room = OFFERED.saturating_sub(state.unclaimed());
+        let end = items.end().min(offered + room).min(most).max(offered);
+        if end > offered {
             let head = JobHead {
                 deadline: self.deadline,
                 bell: client.job_bell(),
                 ..JobHead::default()
             };
-            let jobs = (items.offered..end).map(|index| Job::from(JobHead { index, ..head }));
+            let jobs = (offered..end).map(|index| Job::from(JobHead { index, ..head }));
             state.push(client.id(), jobs);
             if !self.is_whole {
                 state.outdate_workers();
             }
         }
-        items.offered = end;
-        state.hold_back(end < items.end() + items.unsent.len());
+        self.offered.set(end);
+        state.hold_back(end < items.read());
         state.step();
     }
 
@@ -177,7 +156,7 @@ where
         while let Some(slot) = client.set.with(State::vacancy) {
             self.stalls
                 .run(client.set.with(|state| state.is_between_workers()));
-            let snapshot = self.items.borrow().end() + self.items.borrow().unsent.len();
+            let snapshot = self.items.borrow().read();
             let born = self.forker.fork(
                 client,
                 (slot, Jobs::Before(snapshot)),
@@ -201,22 +180,21 @@ where
             self.cost.set(starts.saturating_add(copies));
         }
         self.staffed.set((self.items.borrow().end(), clock::now()));
+        self.has_reports.set(self.owner.has_reports());
     }
 
     /// A slow input may block, so its next item is read only when a worker can start on it, and
     /// no item is held that has ended.
     #[inline]
     fn has_room(&self) -> bool {
-        let is_free = |state: &mut State| {
-            let items = self.items.borrow();
-            // An item that the set has not heard of waits for a worker too.
-            items.offered == items.end() && state.unclaimed() == 0 && state.size() < self.workers
-        };
+        let unoffered = self.items.borrow().end() - self.offered.get();
         if self.is_whole {
             // Any more would only be moved to new memory.
-            let items = self.items.borrow();
-            return items.end() - items.offered < OFFERED;
+            return unoffered < OFFERED;
         }
+        // An item that the set has not heard of waits for a worker too.
+        let is_free =
+            |state: &mut State| unoffered + state.unclaimed() == 0 && state.size() < self.workers;
         (self.batch.get() > 1 && !self.lacks_descriptors())
             || (!self.owner.has_reports()
                 && self.owner.client().is_none_or(|it| it.set.with(is_free)))
@@ -238,8 +216,6 @@ impl<I, F> Drop for Forks<I, F> {
                 client.set.with(|state| state.is_over())
             });
         }
-        let Items { sent, unsent, .. } = self.items.get_mut();
-        discard_each(sent.drain(..).chain(unsent.drain(..)));
     }
 }
 
@@ -253,12 +229,12 @@ where
     #[inline]
     fn send(&mut self, index: usize, item: I, batch: usize) {
         let (forks, owner) = (self.0, &self.0.owner);
-        forks.items.borrow_mut().sent.push_back(Some(item));
+        forks.items.borrow_mut().send(item);
         if owner.client().is_none()
             && let Err(failure) = owner.open(&forks.forker)
         {
             let label = Label::unnamed(index);
-            forks.items.borrow_mut().offered = index + 1;
+            forks.offered.set(index + 1);
             return owner.report(
                 label.clone(),
                 Err(owner.roll.judge().failed(&label, failure)),
@@ -293,14 +269,12 @@ where
     T: Serialize + DeserializeOwned,
     F: Fn(&Context, I) -> anyhow::Result<T>,
 {
-    const LARGEST_WINDOW: Option<usize> = Some(1 << 18);
+    const LARGEST_WINDOW: Option<usize> = Some(WINDOW);
 
     #[inline]
     fn has_results(&self) -> bool {
-        self.0
-            .owner
-            .client()
-            .is_some_and(|client| client.mailbox.has_mail())
+        let has_mail = |client: &Client| client.mailbox.has_mail();
+        self.0.has_reports.get() || self.0.owner.client().is_some_and(has_mail)
     }
 
     fn drain(&mut self, mut each: impl FnMut(usize, Result<T, TaskError>)) {
@@ -310,13 +284,12 @@ where
             .client()
             .inspect(|client| owner.step(client, |state| forks.offer(client, state)));
         owner.take_reports(reports);
+        forks.has_reports.set(false);
+        forks.drained.update(|count| count + reports.len());
         for (label, mut report) in reports.drain(..) {
             let mut items = forks.items.borrow_mut();
             let copy = items.take(label.index);
-            while let Some(None) = items.sent.front() {
-                items.sent.pop_front();
-                items.first += 1;
-            }
+            items.trim();
             drop(items);
             if let (Err(panic), Ok(_) | Err(Setback::Skipped)) = (attempt(|| drop(copy)), &report) {
                 report = Err(judge.failed(&label, panic));

@@ -2,6 +2,7 @@
 
 mod forker;
 mod group;
+mod items;
 mod map;
 pub(crate) mod once;
 mod owner;

@@ -199,6 +199,9 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
 struct Receiver<'a>(&'a Items<'a>, Vec<Reply>);
 
 impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
+    /// As a job and as a reply, an item takes many times its own size.
+    const PLAIN_WINDOW: usize = 4096;
+
     #[inline]
     fn has_results(&self) -> bool {
         self.0.client.mailbox.has_mail()
