@@ -11,6 +11,8 @@ pub(super) type Identity = ([u64; 5], usize);
 #[derive(Clone, Debug, Default)]
 pub(super) struct Briefing {
     pub parent: i32,
+    /// The name of the executable's file.
+    pub program: Vec<u8>,
     pub slot: usize,
     pub dies_of_sigpipe: bool,
     /// Without its carriers, for which `packs` stands.
@@ -29,8 +31,9 @@ pub(super) struct Briefing {
 macro_rules! fields {
     ($($($field:ident).+),+) => {
         pub fn to_bytes(&self, identity: Identity) -> Vec<u8> {
-            let all = (identity, ($(&self.$($field).+),+));
-            postcard::to_stdvec(&all).expect("numbers always encode")
+            let bytes = postcard::to_stdvec(&identity);
+            $(let bytes = bytes.and_then(|it| postcard::to_extend(&self.$($field).+, it));)+
+            bytes.expect("numbers always encode")
         }
 
         /// `None` unless `bytes` were made by the build `identity`.
@@ -46,6 +49,7 @@ macro_rules! fields {
 impl Briefing {
     fields!(
         parent,
+        program,
         slot,
         dies_of_sigpipe,
         packs,

@@ -89,11 +89,16 @@ impl Launcher {
     }
 
     fn launch(&self, slot: usize) -> Result<Newborn, Failure> {
-        self.executable
-            .check()
-            .map_err(|why| Failure::text(ErrorKind::NotStarted, why))?;
+        let check = || {
+            let refuse = |why| Failure::text(ErrorKind::NotStarted, why);
+            self.executable.check().map_err(refuse)
+        };
+        if self.executable.can_be_replaced() {
+            check()?;
+        }
         let capture = self.briefing.options.capture_output.map(Output::new);
-        self.spawn(slot, capture.transpose()?).map_err(|error| {
+        self.spawn(slot, capture.transpose()?).or_else(|error| {
+            check()?;
             let advice = match error.kind() {
                 io::ErrorKind::NotFound => {
                     "the program's loader or libraries are missing; after a chroot, put them in it"
@@ -103,10 +108,8 @@ impl Launcher {
                 }
                 _ => "use fewer, or raise the limit on processes, descriptors or memory",
             };
-            Failure::refused(
-                format!("the OS refused to start a worker; {advice}"),
-                &error,
-            )
+            let what = format!("the OS refused to start a worker; {advice}");
+            Err(Failure::refused(what, &error))
         })
     }
 

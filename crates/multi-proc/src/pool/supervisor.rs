@@ -44,7 +44,7 @@ impl Supervisor {
     pub fn join(&self) {
         let (ended, event) = &*self.0;
         if !IS_SUPERVISOR.get() {
-            event.sleep_until(Some(Instant::now() + Duration::from_secs(1)), || {
+            event.wait_until(Some(Instant::now() + Duration::from_secs(1)), || {
                 ended.load(Acquire)
             });
         }

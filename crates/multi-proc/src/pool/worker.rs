@@ -105,7 +105,7 @@ fn set_up(
     socket: Arc<Socket>,
     port: &mut Port,
 ) -> Result<AnyState, Failure> {
-    sys::restore_program_name();
+    sys::restore_program_name(&briefing.program);
     child::keep_later_exit_handlers();
     let lifeline = Lifeline {
         parent: briefing.parent,

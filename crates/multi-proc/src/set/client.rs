@@ -121,7 +121,7 @@ impl WorkerSet {
             if found.is_some() || clock::now() >= deadline {
                 return found;
             }
-            bell.wait(heard, wake_up(deadline.min(due)), false);
+            bell.wait(heard, wake_up(deadline.min(due)), true);
         }
     }
 

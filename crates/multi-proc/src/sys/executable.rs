@@ -28,12 +28,17 @@ impl Executable {
         Ok(Self { path, identity })
     }
 
+    /// Whether `path` could come to lead to another file.
+    pub fn can_be_replaced(&self) -> bool {
+        self.path.as_os_str() != PROC_EXE
+    }
+
     /// Whether `path` still leads to it.
     pub fn check(&self) -> Result<(), String> {
         let path = self.path.display();
         match identity(&self.path) {
             Ok(now) if now == self.identity => Ok(()),
-            Err(error) if self.path.as_os_str() == PROC_EXE => Err(format!(
+            Err(error) if !self.can_be_replaced() => Err(format!(
                 "cannot reach the executable at {path}: {error}; after a chroot, mount /proc and the program's libraries in it"
             )),
             _ => Err(format!(

@@ -55,12 +55,10 @@ mod os {
     }
 
     /// Process lists would otherwise show a program started from `/proc/self/exe` as "exe".
-    pub fn restore_program_name() {
-        let path = std::env::current_exe().unwrap_or_default();
-        let name = path
-            .file_name()
-            .map(|name| CString::new(name.as_encoded_bytes()));
-        if let Some(Ok(name)) = name {
+    pub fn restore_program_name(name: &[u8]) {
+        if let Ok(name) = CString::new(name)
+            && !name.is_empty()
+        {
             let _ = nix::sys::prctl::set_name(&name);
         }
     }
@@ -151,7 +149,7 @@ mod os {
     }
 
     /// A program keeps its name here, since it is started by its own path.
-    pub fn restore_program_name() {}
+    pub fn restore_program_name(_name: &[u8]) {}
 
     pub fn is_privileged() -> bool {
         // SAFETY: the call takes no argument.
