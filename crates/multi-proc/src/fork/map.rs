@@ -28,12 +28,13 @@ const COPY: Duration = Duration::from_nanos(500);
 const BETWEEN_LOOKS: usize = 16;
 
 pub(super) struct Forks<I, F> {
+    /// They are dropped first, since the drop of `owner` or `f` may wait for what they hold.
+    items: RefCell<Items<I>>,
     owner: Held,
     forker: Forker,
     f: F,
     workers: usize,
-    items: RefCell<Items<I>>,
-    /// How many of them the set has heard of, and how many outcomes have been handed over.
+    /// How many items the set has heard of, and how many outcomes have been handed over.
     offered: Cell<usize>,
     drained: Cell<usize>,
     /// Whether the last look for a vacancy has left reports, which are no longer in the mailbox.

@@ -6,8 +6,10 @@ use multi_testkit::{Case, Counter, cases};
 use std::collections::HashSet;
 use std::fs::{self, OpenOptions};
 use std::io::Write;
+use std::panic::AssertUnwindSafe;
 use std::path::PathBuf;
 use std::process;
+use std::sync::Arc;
 
 const ITEMS: u32 = 3000;
 
@@ -131,6 +133,25 @@ fn batches_grow_when_most_starts_are_slow() {
     assert!(pids.len() < 40, "{} forks", pids.len());
 }
 
+fn a_panic_drops_the_items_before_the_closure() {
+    struct Witness(Arc<()>, Counter);
+    impl Drop for Witness {
+        fn drop(&mut self) {
+            if Arc::strong_count(&self.0) == 1 {
+                self.1.increment();
+            }
+        }
+    }
+    let (token, was_last) = (Arc::new(()), Counter::new());
+    let mut items = vec![Arc::clone(&token); 3].into_iter();
+    let items = std::iter::from_fn(|| Some(items.next().expect("expected")));
+    let witness = Witness(token, was_last.clone());
+    let task = move |_: &Context, _| Ok(Arc::strong_count(&{ &witness }.0));
+    let map = AssertUnwindSafe(|| Processes::new().map(items, task));
+    assert!(std::panic::catch_unwind(map).is_err());
+    assert_eq!(was_last.get(), 1);
+}
+
 pub fn cases() -> Vec<Case> {
     cases![
         a_forked_workers_death_costs_exactly_its_item,
@@ -138,6 +159,7 @@ pub fn cases() -> Vec<Case> {
         a_map_forks_once_for_each_worker,
         items_behind_a_stuck_one_go_to_another_worker,
         items_need_no_serde,
+        a_panic_drops_the_items_before_the_closure,
         batches_grow_when_most_starts_are_slow,
         open_files_do_not_run_out_when_a_fork_is_slow,
         a_pool_reads_an_endless_input_as_it_goes,
