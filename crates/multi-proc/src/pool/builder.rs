@@ -246,11 +246,9 @@ impl PoolBuilder {
         let mut config = Config::default();
         (config.limit, config.read_ahead) = (self.workers, self.read_ahead);
         let workers = *config.limit.insert(config.map_limit());
-        let path = std::env::current_exe().unwrap_or_default();
-        let program = path.file_name().unwrap_or_default();
         let briefing = Briefing {
             parent: std::process::id() as i32,
-            program: program.as_encoded_bytes().into(),
+            program: executable.name(),
             options: self.options.clone(),
             packs: self
                 .options

@@ -28,6 +28,13 @@ impl Executable {
         Ok(Self { path, identity })
     }
 
+    /// The name of its file.
+    pub fn name(&self) -> Vec<u8> {
+        let path = fs::read_link(&self.path).unwrap_or_else(|_| self.path.clone());
+        let name = path.file_name().unwrap_or_default();
+        name.as_encoded_bytes().into()
+    }
+
     /// Whether `path` could come to lead to another file.
     pub fn can_be_replaced(&self) -> bool {
         self.path.as_os_str() != PROC_EXE

@@ -56,9 +56,7 @@ mod os {
 
     /// Process lists would otherwise show a program started from `/proc/self/exe` as "exe".
     pub fn restore_program_name(name: &[u8]) {
-        if let Ok(name) = CString::new(name)
-            && !name.is_empty()
-        {
+        if let Ok(name) = CString::new(name) {
             let _ = nix::sys::prctl::set_name(&name);
         }
     }
