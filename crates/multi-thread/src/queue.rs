@@ -294,15 +294,17 @@ impl<T: Send> Queue<T> {
         };
         while let Some((label, task)) = next {
             let report = runner.run(&label, |context| task.run(context));
-            let (mut head, mut lags) = (self.store(&label, report), false);
+            let (mut head, mut lags, mut keeps_seat) = (self.store(&label, report), false, false);
             next = head.tasks.pop_front().or_else(|| {
                 let mut tail = self.tail.0.lock();
                 let next = head.next(&mut tail);
                 lags = head.tasks.len() < FEW_TASKS
                     && label.index > MANY_TASKS
                     && !self.roll.is_closed();
-                // It keeps its seat while it lags, or a new thread would be started to take it.
-                if lags {
+                // Unless it can be the requested one below the limit, it lags as a running worker.
+                // Otherwise a new thread would be started to take its seat.
+                keeps_seat = lags && (tail.requested || tail.running >= self.capacity.0.limit);
+                if keeps_seat {
                     next
                 } else {
                     or_leave(next, &mut tail)
@@ -311,10 +313,10 @@ impl<T: Send> Queue<T> {
             self.end(head, &label, next.is_none());
             if lags {
                 lag(LAG_SPINS);
-                next = next.or_else(|| {
-                    let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
-                    or_leave(head.next(&mut tail), &mut tail)
-                });
+            }
+            if keeps_seat && next.is_none() {
+                let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
+                next = or_leave(head.next(&mut tail), &mut tail);
             }
         }
         stay
