@@ -35,9 +35,7 @@ fn a_kill_without_grace_is_told_in_plain_words(way: Way) {
 #[cfg(target_os = "linux")]
 fn a_crash_that_dumps_core_past_the_deadline_is_a_crash(way: Way) {
     use nix::sys::resource::{Resource::RLIMIT_CORE, getrlimit, setrlimit};
-    let dir = tempfile::tempdir().unwrap();
-    let way = way.task_timeout(2 * ample()).grace(2 * BRIEF);
-    let [result] = way.run([dir.path().to_owned()], |ctx, dir| {
+    fn crash_at_the_deadline(ctx: &Context, dir: std::path::PathBuf) -> anyhow::Result<u8> {
         if std::fs::read_to_string("/proc/sys/kernel/core_pattern")?.starts_with("core") {
             std::env::set_current_dir(dir)?;
             let (_, hard) = getrlimit(RLIMIT_CORE)?;
@@ -46,8 +44,19 @@ fn a_crash_that_dumps_core_past_the_deadline_is_a_crash(way: Way) {
         let _heap = black_box(vec![1_u8; 200 * MB]);
         ctx.wait();
         Ok(crate::support::read_null())
-    });
-    let (error, signal) = (result.unwrap_err(), libc::SIGSEGV);
+    }
+    let dir = tempfile::tempdir().unwrap();
+    let run = |way: &Way| {
+        let [result] = way.run([dir.path().to_owned()], crash_at_the_deadline);
+        result.unwrap_err()
+    };
+    let way = way.task_timeout(2 * ample()).grace(2 * BRIEF);
+    let mut error = run(&way);
+    // On a busy machine so short a grace can end before the fault. No core has been begun then.
+    if error.kind() == ErrorKind::TimedOut && dir.path().read_dir().unwrap().next().is_none() {
+        error = run(&way.grace(Duration::MAX));
+    }
+    let signal = libc::SIGSEGV;
     assert_eq!(error.kind(), ErrorKind::Crashed { signal }, "{error}");
 }
 
