@@ -30,7 +30,7 @@ fn pool() -> &'static ThreadPool {
 
 /// A worker that keeps up with a spawner takes cache lines from it for every task, or its core. So in
 /// a group of many tasks, one that finds only a few lags a little, and next finds a batch.
-const MANY_TASKS: usize = 256;
+const MANY_TASKS: usize = if cfg!(loom) { 0 } else { 256 };
 const FEW_TASKS: usize = 16;
 const LAG_SPINS: usize = 100;
 
