@@ -17,7 +17,7 @@
 //! build them again there: see [`task_error`], [`cause_from_text`] and [`remote_context`].
 
 pub use crate::config::Config;
-pub use crate::context::{Remote, is_shared, remote_context, wake_on_cancel};
+pub use crate::context::{Remote, is_shared, remote_context, stop_on_cancel, wake_on_cancel};
 pub use crate::engine::{
     Capacity, Engine, Judge, Outcomes, Report, Roll, Runner, Setback, Task, Want,
 };

@@ -11,7 +11,8 @@ pub(super) enum Listener<N> {
 }
 
 pub(super) struct Callback {
-    call: Box<dyn FnOnce() + Send>,
+    /// It may leave a second step.
+    call: Box<dyn FnOnce() -> Option<Callback> + Send>,
     /// Library code that only wakes someone, and so may run on any thread.
     pub only_wakes: bool,
     generation: u32,
@@ -19,6 +20,17 @@ pub(super) struct Callback {
 
 impl Callback {
     pub fn new(call: impl FnOnce() + Send + 'static, only_wakes: bool) -> Self {
+        let call = || {
+            call();
+            None
+        };
+        Self::with_rest(call, only_wakes)
+    }
+
+    pub fn with_rest(
+        call: impl FnOnce() -> Option<Self> + Send + 'static,
+        only_wakes: bool,
+    ) -> Self {
         Self {
             call: Box::new(call),
             only_wakes,
@@ -35,7 +47,14 @@ impl Callback {
         None
     }
 
+    /// Takes the first step, and gives what is left.
+    pub fn begin(self) -> Option<Self> {
+        let mut rest = None;
+        contain(|| rest = (self.call)());
+        rest
+    }
+
     pub fn run(self) {
-        contain(self.call);
+        self.begin().into_iter().for_each(Self::run);
     }
 }

@@ -223,6 +223,20 @@ pub fn wake_on_cancel(context: &Context, wake: impl FnOnce() + Send + 'static) -
     context.register(Callback::new(wake, true))
 }
 
+/// As [`wake_on_cancel`], in two steps. A cancellation calls every `withdraw` before any `stop`, so
+/// a task that it stops cannot make room for one that it has yet to withdraw.
+pub fn stop_on_cancel(
+    context: &Context,
+    withdraw: impl FnOnce() + Send + 'static,
+    stop: impl FnOnce() + Send + 'static,
+) -> CancelGuard {
+    let first = || {
+        withdraw();
+        Some(Callback::new(stop, true))
+    };
+    context.register(Callback::with_rest(first, true))
+}
+
 /// A context that another process cancels. That process keeps `deadline`; here it is only reported.
 ///
 /// It is made out of `spare` if it can be, which must come from here and not have been cancelled.

@@ -63,7 +63,8 @@ impl Cancellation {
     fn wake(mut self) -> Vec<Callback> {
         self.nodes.iter().for_each(|node| node.cancelled.wake());
         let wakers = self.callbacks.extract_if(.., |it| it.only_wakes);
-        wakers.for_each(Callback::run);
+        let second_steps = Vec::from_iter(wakers.filter_map(Callback::begin));
+        second_steps.into_iter().for_each(Callback::run);
         self.callbacks
     }
 

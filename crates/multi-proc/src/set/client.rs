@@ -6,7 +6,7 @@ use super::rules::Rules;
 use super::state::State;
 use crate::clock::{self, Anchor, MILLISECOND, Moment};
 use crate::link::{BELLS, Bell, Board, Listening, SHARED_BELL, SUPERVISOR};
-use multi_core::backend::{Failure, attempt, wake_on_cancel};
+use multi_core::backend::{Failure, attempt, stop_on_cancel};
 use multi_core::{CancelGuard, Context, ErrorKind};
 use multi_runtime::{Lock, generation};
 use std::sync::Arc;
@@ -228,12 +228,19 @@ impl Client {
     /// Has its jobs cancelled with `context`.
     pub fn follow(&mut self, context: &Context) {
         let (set, id, ended) = (Arc::downgrade(&self.set.0), self.id(), context.clone());
-        self.on_cancel = Some(wake_on_cancel(context, move || {
+        let same_set = set.clone();
+        let withdraw = move || {
+            if let Some(set) = same_set.upgrade() {
+                WorkerSet(set).with(|state| state.jobs.skip_unclaimed(id));
+            }
+        };
+        let stop = move || {
             let cause = cause_text(&ended);
             if let Some(set) = set.upgrade() {
                 WorkerSet(set).cancel(id, cause);
             }
-        }));
+        };
+        self.on_cancel = Some(stop_on_cancel(context, withdraw, stop));
     }
 
     /// Cancels its jobs for the cause of `context`, which has ended.

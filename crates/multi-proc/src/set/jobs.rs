@@ -83,6 +83,8 @@ struct Source {
     open: usize,
     /// What goes to the mailbox at the end of this step.
     replies: Vec<Reply>,
+    /// Whether no more of its jobs may start. This comes before those that run are `cancelled`.
+    skips: bool,
     cancelled: Option<CauseText>,
     has_turn: bool,
     /// Whether it is forgotten once no job is open.
@@ -152,6 +154,7 @@ impl Jobs {
             queued: 0,
             open: 0,
             replies: Vec::new(),
+            skips: false,
             cancelled: None,
             has_turn: false,
             closed: kind == Kind::Call,
@@ -205,7 +208,7 @@ impl Jobs {
             jobs.len(),
         );
         (source.open, self.open) = (source.open + count, self.open + count);
-        if source.cancelled.is_some() {
+        if source.skips {
             return jobs
                 .for_each(|job| self.answer(id, Reply::bare(Tag::Skipped).of(job.head.index)));
         }
@@ -259,6 +262,14 @@ impl Jobs {
             source.cancelled = Some(cause);
             stopped.inspect(|why| source.mailbox.set_stopped(why));
             self.touched.push(id);
+            self.skip_unclaimed(id);
+        }
+    }
+
+    /// Skips the jobs of the source that no worker has, now and from now on.
+    pub fn skip_unclaimed(&mut self, id: u64) {
+        if let Some(source) = self.sources.get_mut(&id) {
+            source.skips = true;
             self.withdraw(id, &Reply::bare(Tag::Skipped));
         }
     }

@@ -1,14 +1,16 @@
 //! `submit`, and what becomes of a `Call`.
 
 use crate::gate::{Gate, NEVER, double, hold, kind, pid, stick, take_note};
-use crate::support::{BRIEF, MB, assert_no_children, assert_says, has_ended, signal};
+use crate::support::{BRIEF, MB, assert_no_children, assert_says, has_ended, signal, wait_for_pid};
 use multi_proc::prelude::*;
 use multi_proc::{Call, ErrorKind};
 use multi_testkit::{Case, cases, eventually};
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
+use std::path::PathBuf;
 use std::sync::Mutex;
-use std::{mem, process, thread};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::{fmt, mem, process, thread};
 
 type Task = fn(&Context, ()) -> anyhow::Result<()>;
 
@@ -187,6 +189,31 @@ fn a_context_ends_its_calls_and_no_others() {
     assert_eq!(gate.notes(), ["gave up"]);
 }
 
+fn a_worker_that_a_cancellation_frees_takes_no_call_of_that_context() {
+    /// It is printed for each call. After the first, it blocks until the worker has moved on.
+    #[derive(Debug)]
+    struct SlowCause(AtomicBool, PathBuf);
+    impl fmt::Display for SlowCause {
+        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            if self.0.swap(true, SeqCst) {
+                wait_for_pid(&self.1.join("pid"));
+            }
+            f.write_str("enough")
+        }
+    }
+    let pool = Pool::new(1).unwrap();
+    let (ctx, gate, next) = (Context::new(), Gate::new(), Gate::new());
+    let running = pool.submit(&ctx, gate.path(), hold);
+    let waiting = [ctx.clone(), ctx.child()]
+        .map(|ctx| pool.submit(&ctx, (gate.path(), "ran".into()), take_note));
+    let _other = pool.submit(&Context::new(), next.path(), hold);
+    gate.reached();
+    ctx.cancel_with(anyhow::Error::msg(SlowCause(false.into(), next.path())));
+    assert_eq!(kind(running.wait()), ErrorKind::Cancelled);
+    assert_eq!(gate.notes(), ["gave up"]);
+    assert_eq!(waiting.map(|it| kind(it.wait())), [ErrorKind::Cancelled; 2]);
+}
+
 fn dropping_a_call_leaves_its_context_alone() {
     let (pool, ctx, gate) = (Pool::new(1).unwrap(), Context::new(), Gate::new());
     let call = pool.submit(&ctx, gate.path(), hold);
@@ -293,6 +320,7 @@ pub fn cases() -> Vec<Case> {
         a_forgotten_call_runs_to_its_end,
         a_call_outlives_its_pool,
         a_context_ends_its_calls_and_no_others,
+        a_worker_that_a_cancellation_frees_takes_no_call_of_that_context,
         dropping_a_call_leaves_its_context_alone,
         a_deadline_ends_a_call_that_still_waits,
         task_timeout_ends_calls_that_nobody_polls,
