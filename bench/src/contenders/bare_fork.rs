@@ -58,11 +58,16 @@ pub unsafe fn fork(child: impl FnOnce()) -> io::Result<libc::pid_t> {
     }
 }
 
-pub fn reap(child: libc::pid_t) -> Result<()> {
+pub fn wait_status(child: libc::pid_t) -> Result<libc::c_int> {
     let mut status = 0;
     // SAFETY: the pointer is to a live integer.
     let reaped = unsafe { libc::waitpid(child, &mut status, 0) };
     ensure!(reaped == child, io::Error::last_os_error());
+    Ok(status)
+}
+
+pub fn reap(child: libc::pid_t) -> Result<()> {
+    let status = wait_status(child)?;
     ensure!(status == 0, "a child ended with wait status {status}");
     Ok(())
 }

@@ -56,4 +56,5 @@ fn row(options: &Options, workers: usize) -> Row {
         )
         .compare(PROC, FORK, Goal::AtMost(1.02))
         .compare(FLOOR, STD, Goal::Report)
+        .compare(FLOOR, FORK, Goal::Report)
 }

@@ -68,6 +68,8 @@ fn after_idle() -> Row {
     .beside(std_scope(work), Faster(5.0))
     .beside(rayon_scope(work), Report)
     .beside(spawn_blocking(work), Report)
+    .beside(Contender::other(FLOOR, floor::threads::scope, work), Report)
+    .compare(FLOOR, "std::thread::scope", Report)
 }
 
 fn many() -> Row {

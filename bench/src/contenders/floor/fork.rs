@@ -25,7 +25,10 @@ fn start_supervisor() -> Result<Option<usize>> {
 }
 
 /// Forks if no other thread can hold a lock. The child dies with its parent, and prints nothing twice.
-fn fork_safely(known_threads: Option<usize>, child: impl FnOnce()) -> Result<libc::pid_t> {
+pub(super) fn fork_safely(
+    known_threads: Option<usize>,
+    child: impl FnOnce(),
+) -> Result<libc::pid_t> {
     ensure!(threads().ok() == known_threads, "a thread has started");
     flush();
     let child = || {
@@ -40,10 +43,15 @@ fn fork_safely(known_threads: Option<usize>, child: impl FnOnce()) -> Result<lib
     Ok(unsafe { fork(child) }?)
 }
 
-fn flush() {
+pub(super) fn flush() {
     let _ = io::stdout().flush();
     // SAFETY: null means every stream.
     unsafe { libc::fflush(std::ptr::null_mut()) };
+}
+
+fn children_live() -> bool {
+    // SAFETY: the status may be null.
+    unsafe { libc::waitpid(-1, std::ptr::null_mut(), libc::WNOHANG) == 0 }
 }
 
 /// A small value, and its length in the last byte.
@@ -150,6 +158,7 @@ pub fn pool_map(stage: &Stage, work: Tasks) -> Result<()> {
             sent.store(index as u64 + 1, Release);
         }
         while answered.load(Acquire) < (work.count + workers.len()) as u64 {
+            ensure!(children_live(), "a worker has died");
             nap();
         }
         Ok(replies.iter().map(get::<u64>).collect())

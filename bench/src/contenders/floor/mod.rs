@@ -1,7 +1,8 @@
 //! Bare prototypes that pay only for what multi promises, to show how fast it could be.
 //!
-//! None has options, handles an error or takes any other type than `u64`.
+//! None has options or handles an error.
 
+pub mod call;
 pub mod chan;
 pub mod fork;
 pub mod threads;
