@@ -5,6 +5,7 @@ use crate::support::*;
 use multi_core::catch;
 use multi_wire::Descriptor;
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
+use std::cell::OnceCell;
 use std::fs::File;
 use std::os::fd::OwnedFd;
 use std::thread;
@@ -81,10 +82,22 @@ fn a_slow_first_item_lets_the_window_fill_and_no_more(mapper: impl Mapper) {
     assert_eq!(behind_a_slow_first_item(&mapper.read_ahead(50), 50), 50);
 }
 
+/// The time from the read of an empty item to its outcome.
+fn round_trip(mapper: &impl Mapper) -> Duration {
+    let (read, mut time) = (OnceCell::new(), Duration::ZERO);
+    let item = (0..1).inspect(|_| _ = read.set(Instant::now()));
+    mapper.map_each(item, echo, |_| time = read.get().unwrap().elapsed());
+    time
+}
+
 fn large_slow_items_are_held_only_a_few_for_each_worker(mapper: impl Mapper) {
-    let blocks = (0..40).map(|_| "x".repeat(1 << 20));
-    let task = |_: &Context, block: String| {
-        thread::sleep(MOMENT);
+    // An item is slow only beside what it costs to hand over, and a fork can take a `MOMENT`.
+    let mut trips = [(); 3].map(|()| round_trip(&mapper));
+    trips.sort();
+    let pause = MOMENT.max(10 * trips[1]);
+    let blocks = (0..40).map(|_| ("x".repeat(1 << 20), pause));
+    let task = |_: &Context, (block, pause): (String, Duration)| {
+        thread::sleep(pause);
         Ok(block.len())
     };
     let most = most_held(&mapper.limit(2), blocks, task);
@@ -133,9 +146,14 @@ pub fn cases() -> Vec<Case> {
         it_never_leaves_a_worker_without_an_item,
         zero_is_refused,
         a_slow_first_item_lets_the_window_fill_and_no_more,
-        large_slow_items_are_held_only_a_few_for_each_worker,
         open_files_do_not_run_out,
     ];
+    let paced = on_every_mapper![large_slow_items_are_held_only_a_few_for_each_worker];
+    cases.extend(
+        paced
+            .into_iter()
+            .map(|it| it.timeout(Duration::from_secs(120))),
+    );
     // A fork costs more than a hand-over elsewhere, so on `Processes` the window grows sooner.
     cases.extend(on_live_mappers![
         outcomes_that_leave_in_a_rush_do_not_make_slow_items_look_quick,
