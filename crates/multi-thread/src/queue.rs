@@ -1,8 +1,8 @@
 //! A group's waiting tasks, and the workers that it borrows from the pool to run them.
 //!
-//! The invariant: while a task waits and the group is below its limit, one worker has been
-//! *requested*. When it takes a task it requests the next if tasks remain. So no task waits for
-//! another to finish, and most spawns wake nobody. For a moment a [`Standby`] may owe the request.
+//! The invariant: while a task waits and the group is below its limit, a worker has been
+//! *requested*. The last to arrive requests the next if tasks remain. So no task waits for another
+//! to finish, and most spawns wake nobody. For a moment a [`Standby`] may owe the request.
 
 use multi_core::backend::{
     Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Setback, Task,
@@ -50,14 +50,18 @@ struct Tail<T> {
     tasks: VecDeque<Waiting<T>>,
     /// Workers that have a task, or lag before they look for the next.
     running: usize,
-    requested: bool,
+    /// Workers on their way. With those that run, they are no more than the limit.
+    requested: usize,
+    /// Whether one of its workers has had to be woken, which takes tens of microseconds.
+    has_woken: bool,
     standby: Standby,
     /// At most the roll's count, which is on a cache line that workers write.
     ended: usize,
 }
 
 /// An owner that spins in its last wait stands in for the next worker. Quick tasks then end
-/// without a second thread, and others get theirs a few microseconds later.
+/// without a second thread, and others get theirs a few microseconds later. If the first worker
+/// is still waking by then, the owner requests a second, so that the two wake side by side.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Standby {
     Nobody,
@@ -77,7 +81,18 @@ struct Head<T> {
 impl<T> Tail<T> {
     /// Says whether the caller must request a worker.
     fn claim_request(&mut self, capacity: &Capacity) -> bool {
-        self.running < capacity.limit && !mem::replace(&mut self.requested, true)
+        let must = self.running < capacity.limit && self.requested == 0;
+        self.requested += usize::from(must);
+        must
+    }
+
+    /// Says whether the caller must request a second worker, while the first is still waking.
+    fn claim_second_request(&mut self, capacity: &Capacity) -> bool {
+        let must = self.has_woken
+            && (self.running, self.requested) == (0, 1)
+            && self.tasks.len().min(capacity.limit) > 1;
+        self.requested += usize::from(must);
+        must
     }
 }
 
@@ -95,7 +110,8 @@ impl<T: Send> Queue<T> {
         let tail = Tail {
             tasks: VecDeque::new(),
             running: 0,
-            requested: false,
+            requested: 0,
+            has_woken: false,
             standby: Standby::Nobody,
             ended: 0,
         };
@@ -166,21 +182,27 @@ impl<T: Send> Queue<T> {
         Ok(())
     }
 
-    /// Gets a worker for the waiting tasks, or fails them if the OS refuses it.
+    /// Gets a worker for the waiting tasks, or fails them if the OS refuses it and none is on its way.
     fn request_worker(self: &Arc<Self>) {
         let job: Arc<dyn Job + '_> = self.clone();
         // SAFETY: only the lifetime changes. A worker may hold the queue after `T`'s borrows have
         // ended, but by then the owner has taken out every `T` that can hold one, or has leaked
         // its handle, so that none is ever dropped.
         let job: Arc<dyn Job + 'static> = unsafe { mem::transmute(job) };
-        let Err(error) = pool().submit(job) else {
-            return;
+        let error = match pool().submit(job) {
+            // A model has no time in which a worker could fall asleep beforehand.
+            Ok(woke) if woke || cfg!(loom) => return self.tail.0.lock().has_woken = true,
+            Ok(_) => return,
+            Err(error) => error,
         };
+        let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
+        tail.requested -= 1;
+        if tail.requested > 0 {
+            return;
+        }
         // Left in the queue, they could be waited for by those that run. They go all at once: a
         // spawn is quicker than a refusal, so a try for each would never catch up with a spawner.
-        let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
         let refused = [mem::take(&mut head.tasks), mem::take(&mut tail.tasks)];
-        tail.requested = false;
         drop((tail, head));
         // Only now, with no task depending on this thread, since a destructor may wait for any.
         for (label, task) in refused.into_iter().flatten() {
@@ -230,11 +252,11 @@ impl<T: Send> Queue<T> {
         self.end(self.store(label, report), label, true);
     }
 
-    /// Takes the first task of the requested worker, and requests another if more wait.
+    /// Takes the first task of a requested worker, and requests another if more wait.
     fn first_task(self: &Arc<Self>) -> Option<Waiting<T>> {
         let (mut head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
         let first = head.next(&mut tail);
-        tail.requested = false;
+        tail.requested -= 1;
         tail.running += usize::from(first.is_some());
         self.request_next(head, tail);
         first
@@ -277,8 +299,11 @@ impl<T: Send> Queue<T> {
         });
         let (head, mut tail) = (self.head.0.lock(), self.tail.0.lock());
         if mem::replace(&mut tail.standby, Standby::Nobody) == Standby::OwnerOwes {
-            tail.requested = false;
+            tail.requested -= 1;
             self.request_next(head, tail);
+        } else if tail.claim_second_request(&self.capacity.0) {
+            drop((tail, head));
+            self.request_worker();
         }
     }
 
@@ -303,7 +328,7 @@ impl<T: Send> Queue<T> {
                     && !self.roll.is_closed();
                 // Unless it can be the requested one below the limit, it lags as a running worker.
                 // Otherwise a new thread would be started to take its seat.
-                keeps_seat = lags && (tail.requested || tail.running >= self.capacity.0.limit);
+                keeps_seat = lags && (tail.requested > 0 || tail.running >= self.capacity.0.limit);
                 if keeps_seat {
                     next
                 } else {

@@ -5,6 +5,7 @@ use multi_thread::prelude::*;
 use std::cell::{Cell, OnceCell};
 use std::process::ExitCode;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 const NEVER: Duration = Duration::from_secs(3600);
@@ -35,6 +36,46 @@ fn tasks_that_wait_for_each_other_get_their_threads_while_the_owner_spins() {
         let meet = |_: &Context| Ok(all.wait().is_leader());
         let led = Threads::new().scope(|g| (0..3).for_each(|_| g.spawn(meet)));
         assert_eq!(led.unwrap().into_iter().filter(|&it| it).count(), 1);
+    }
+}
+
+fn wait_until_workers_sleep() {
+    let is_alone = || {
+        multi_runtime::ClosedGate::when_alone(Duration::ZERO)
+            .unwrap()
+            .is_ok()
+    };
+    eventually("the workers sleep", is_alone);
+}
+
+/// The owner requests a second worker before the first has come.
+fn workers_that_wake_side_by_side_keep_to_the_limit() {
+    for limit in [1, 2].repeat(100) {
+        wait_until_workers_sleep();
+        let running = AtomicUsize::new(0);
+        let task = |_: &Context| {
+            let others = running.fetch_add(1, SeqCst);
+            std::thread::sleep(Duration::from_micros(200));
+            running.fetch_sub(1, SeqCst);
+            Ok(others)
+        };
+        let backend = Threads::new().limit(limit);
+        let others = backend.scope(|g| (0..4).for_each(|_| g.spawn(task)));
+        assert!(others.unwrap().into_iter().all(|it| it < limit));
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn a_refused_second_worker_leaves_the_first_its_task() {
+    Threads::new().scope(|g| g.spawn(|_| Ok(()))).unwrap();
+    let _refusing = multi_testkit::NoNewThreads::begin();
+    for _ in 0..200 {
+        wait_until_workers_sleep();
+        let result = Threads::new().scope(|g| (0..2).for_each(|_| g.spawn(|_| Ok(()))));
+        if let Err(errors) = result {
+            assert_eq!(errors.first().index(), 1, "{errors}");
+            assert_eq!(errors.len(), 1, "{errors}");
+        }
     }
 }
 
@@ -238,6 +279,9 @@ fn main() -> ExitCode {
         .cases(cases![
             tasks_that_wait_for_each_other_get_their_threads_while_the_owner_spins,
             a_worker_and_its_thread_locals_serve_later_groups,
+            workers_that_wake_side_by_side_keep_to_the_limit,
+            #[cfg(target_os = "linux")]
+            a_refused_second_worker_leaves_the_first_its_task,
             idle_workers_exit_and_new_ones_take_over,
             detached_tasks_run_on_and_their_values_are_dropped,
             a_detached_group_keeps_no_value_while_a_task_runs_on,

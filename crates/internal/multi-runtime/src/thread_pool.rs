@@ -62,12 +62,12 @@ enum Search {
 }
 
 impl<const DAEMON: bool> ThreadPool<DAEMON> {
-    /// Has `job` run on a thread of its own.
+    /// Has `job` run on a thread of its own, and says whether that had to be woken from sleep.
     ///
     /// # Errors
     ///
     /// The OS refused a thread. The job has been dropped.
-    pub fn submit(&'static self, job: Arc<dyn Job>) -> io::Result<()> {
+    pub fn submit(&'static self, job: Arc<dyn Job>) -> io::Result<bool> {
         let queue = match ThreadSettings::are_usual() {
             true => &self.usual,
             false => self.queue_for(ThreadSettings::remembered()),
@@ -81,7 +81,7 @@ impl<const DAEMON: bool> ThreadPool<DAEMON> {
             queue.offer(job).or_else(|job| {
                 let spawned = self.spawn(queue, job);
                 self.was_refused.store(spawned.is_err(), Relaxed);
-                spawned
+                spawned.map(|()| false)
             })
         })
     }
@@ -124,8 +124,8 @@ impl<const DAEMON: bool> ThreadPool<DAEMON> {
 }
 
 impl<const DAEMON: bool> Queue<DAEMON> {
-    /// Gives `job` to a worker that has none, or hands it back.
-    fn offer(&self, job: Arc<dyn Job>) -> Result<(), Arc<dyn Job>> {
+    /// Gives `job` to a worker that has none, or hands it back. True if the worker was asleep.
+    fn offer(&self, job: Arc<dyn Job>) -> Result<bool, Arc<dyn Job>> {
         let mut state = self.state.lock();
         let mut sleeper = None;
         if state.searching == state.jobs.len() {
@@ -138,11 +138,11 @@ impl<const DAEMON: bool> Queue<DAEMON> {
         state.jobs.push_back(job);
         self.has_jobs.store(true, Relaxed);
         drop(state);
-        if let Some(woken) = sleeper {
+        if let Some(woken) = &sleeper {
             woken.store(1, Release);
-            wake_from(&woken, false, false);
+            wake_from(woken, false, false);
         }
-        Ok(())
+        Ok(sleeper.is_some())
     }
 
     fn work(&self, at_start: Option<ThreadSettings>, first: Arc<dyn Job>) {
