@@ -47,12 +47,29 @@ impl<I> Items<I> {
         self.sent.push_back(Some(item));
     }
 
-    /// A worker takes an item to run it, and the parent takes its own copy to drop it.
+    /// The parent takes its own copy of an item, to drop it.
     #[inline]
     pub fn take(&mut self, index: usize) -> Option<I> {
+        self.take_with(index, Option::take)
+    }
+
+    /// A worker takes an item to run it. It leaves no hole, since that write would give every worker
+    /// its own copy of every page of items.
+    ///
+    /// # Safety
+    ///
+    /// This item must not be taken again, and `self` must never be dropped.
+    #[inline]
+    pub unsafe fn take_unmarked(&mut self, index: usize) -> Option<I> {
+        // SAFETY: the caller promises that the original is not used again.
+        self.take_with(index, |place| unsafe { std::ptr::read(place) })
+    }
+
+    #[inline]
+    fn take_with(&mut self, index: usize, take: impl Fn(&mut Option<I>) -> Option<I>) -> Option<I> {
         match (index.checked_sub(self.first), index.checked_sub(self.end())) {
-            (_, Some(beyond)) => self.unsent[beyond].take(),
-            (Some(at), None) => self.sent[at].take(),
+            (_, Some(beyond)) => take(&mut self.unsent[beyond]),
+            (Some(at), None) => take(&mut self.sent[at]),
             (None, None) => self.overtaken.remove(&index),
         }
     }

@@ -157,13 +157,16 @@ where
         while let Some(slot) = client.set.with(State::vacancy) {
             self.stalls
                 .run(client.set.with(|state| state.is_between_workers()));
-            let snapshot = self.items.borrow().read();
+            let (snapshot, mut last) = (self.items.borrow().read(), None);
             let born = self.forker.fork(
                 client,
                 (slot, Jobs::Before(snapshot)),
                 &mut |call: Call<'_>| {
-                    let item = self.items.borrow_mut().take(call.head.index);
-                    call.answer(|context| (self.f)(context, item.expect("an item is claimed once")))
+                    let index = call.head.index;
+                    assert!(last.replace(index) < Some(index), "jobs come in order");
+                    // SAFETY: each index is new, and only a worker gets here. It leaves by `_exit`.
+                    let item = unsafe { self.items.borrow_mut().take_unmarked(index) };
+                    call.answer(|context| (self.f)(context, item.expect("its item has not ended")))
                 },
             );
             let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
