@@ -20,7 +20,7 @@ use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 /// How many items wait in the set at a time. The others cost no memory there.
-const OFFERED: usize = 4096;
+const OFFERED: usize = 2048;
 /// What each of those adds to a fork, after which the parent has to copy the pages that it writes.
 const COPY: Duration = Duration::from_nanos(500);
 

@@ -19,7 +19,7 @@ use std::task::{Wake, Waker};
 use std::time::Duration;
 
 /// Quick items are shown to the workers this many at a time, at most.
-const CHUNK: usize = 64;
+const CHUNK: usize = 256;
 /// A batch wakes two threads, each of which may take a core from a worker.
 const HAND_OVER: Duration = Duration::from_micros(75);
 
