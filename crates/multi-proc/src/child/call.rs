@@ -44,7 +44,7 @@ impl Terms {
 
 pub(crate) struct Call<'a> {
     pub number: u64,
-    pub head: JobHead,
+    pub head: &'a JobHead,
     /// When its `task_timeout` ends.
     pub own_deadline: Moment,
     pub argument: &'a mut Message,
@@ -87,7 +87,7 @@ impl Call<'_> {
     /// Runs `task`, and encodes its value.
     #[inline]
     pub fn answer<T: Serialize + DeserializeOwned>(
-        mut self,
+        &mut self,
         task: impl FnOnce(&Context) -> anyhow::Result<T>,
     ) -> Answer {
         let own = generation();
@@ -155,7 +155,7 @@ impl Call<'_> {
     }
 
     /// Answers with what a fork of this worker has. The fork has sent its descriptors itself.
-    pub fn relay(self, tag: Tag, mut message: Message) -> Answer {
+    pub fn relay(&mut self, tag: Tag, mut message: Message) -> Answer {
         let extras = message.take_extras();
         if !extras.bulk.is_empty() {
             self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);

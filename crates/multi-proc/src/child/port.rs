@@ -219,7 +219,7 @@ impl Port {
             job,
             at: self.sent_at,
         };
-        self.writer.put(&head.to_bytes());
+        head.to_words().iter().for_each(|it| self.writer.put(it));
         loop {
             let wanted = body.len().min(PIECE);
             let (piece, rest) = body.split_at(sound(self.writer.room(wanted)).min(wanted));

@@ -30,7 +30,7 @@ pub(crate) fn serve<S>(
     port: Port,
     (terms, anchor, jobs): (&Terms, Anchor, Jobs),
     set_up: impl FnOnce(&mut Port) -> Result<S, Failure>,
-    mut run: impl FnMut(&mut S, Call<'_>) -> Answer,
+    mut run: impl FnMut(&mut S, &mut Call<'_>) -> Answer,
 ) -> ! {
     // Nothing may unwind from here into frames that belong to the parent.
     let served = attempt(|| {
@@ -58,7 +58,7 @@ pub(crate) fn serve<S>(
         }
         let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
-        let mut run = |call: Call<'_>| run(&mut state, call);
+        let mut run = |call: &mut Call<'_>| run(&mut state, call);
         stdio::flush_output();
         match jobs {
             Jobs::One(number, head) => server.run_one(number, head, &mut run),
@@ -89,7 +89,7 @@ struct Server<'a> {
     generation: u32,
 }
 
-type Run<'a> = &'a mut dyn FnMut(Call<'_>) -> Answer;
+type Run<'a> = &'a mut dyn FnMut(&mut Call<'_>) -> Answer;
 
 impl Server<'_> {
     fn refuse(&mut self, failure: &Failure) -> ! {
@@ -117,7 +117,7 @@ impl Server<'_> {
         if self.terms.task_timeout.is_some() {
             self.port.ring(Need::Parent);
         }
-        self.run_job(number, head, began, run);
+        self.run_job(number, &head, began, run);
         self.port.ring(Need::Parent);
     }
 
@@ -162,7 +162,7 @@ impl Server<'_> {
                 };
             untold.inspect(|&need| self.port.ring(need));
             self.port.bell = head.bell.into();
-            let heeded = match self.run_job(number, head, began, run) {
+            let heeded = match self.run_job(number, &head, began, run) {
                 Tag::Value => terms.heeds_successes,
                 _ => terms.heeds_errors,
             };
@@ -200,7 +200,7 @@ impl Server<'_> {
 
     /// Runs a job, and replies with the tag that it gives.
     #[inline]
-    fn run_job(&mut self, number: u64, head: JobHead, began: Moment, run: Run<'_>) -> Tag {
+    fn run_job(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> Tag {
         let (word, live) = self.port.header().cancel_word(number);
         // A task that has only missed its own deadline runs, since no caller has told it to stop.
         let is_late =
@@ -225,7 +225,7 @@ impl Server<'_> {
     }
 
     #[inline]
-    fn call(&mut self, number: u64, head: JobHead, began: Moment, run: Run<'_>) -> (Tag, usize) {
+    fn call(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> (Tag, usize) {
         let (terms, (word, live)) = (self.terms, self.port.header().cancel_word(number));
         let own_deadline = self.own_deadline(began);
         let remote = Remote {
@@ -243,7 +243,7 @@ impl Server<'_> {
         }
         crash::forget_survived();
         crash::forget_panic();
-        let call = Call {
+        let call = &mut Call {
             number,
             head,
             own_deadline,

@@ -126,7 +126,7 @@ impl Forker {
         &self,
         client: &Client,
         (slot, jobs): (usize, Jobs),
-        run: &mut dyn FnMut(Call<'_>) -> Answer,
+        run: &mut dyn FnMut(&mut Call<'_>) -> Answer,
     ) -> Result<Newborn, Failure> {
         let link = Link::new(shared_memory(Link::LEN)?);
         let (board, bell, anchor) = (

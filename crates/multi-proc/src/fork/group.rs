@@ -5,7 +5,7 @@ use super::forker::Forker;
 use super::owner::{Held, Owner};
 use crate::child::{Call, Jobs};
 use crate::clock::{self, Anchor};
-use crate::link::{FIRST_JOB, JobHead, Listening, Message};
+use crate::link::{FIRST_JOB, JobHead, Listening};
 use crate::set::{Client, Job, State};
 use multi_core::Context;
 use multi_core::backend::{Engine, Outcomes, Roll, Task, Want, abandon};
@@ -47,7 +47,7 @@ impl<T: Serialize + DeserializeOwned> ProcessGroup<T> {
         let mut reports = Vec::new();
         self.owner.take_reports(&mut reports);
         for (label, report) in reports {
-            let report = Message::value(report, false, self.roll().judge(), &label);
+            let report = report.and_then(|mut it| it.value(false, self.roll().judge(), &label));
             self.outcomes.borrow_mut().store(&label, report);
         }
     }
@@ -79,8 +79,9 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
         };
         let forked = (!context.is_cancelled()).then(|| {
             let client = owner.open(&self.forker)?;
-            let run =
-                &mut |call: Call<'_>| call.answer(task.take().expect("the process has one job"));
+            let run = &mut |call: &mut Call<'_>| {
+                call.answer(task.take().expect("the process has one job"))
+            };
             Ok((
                 client,
                 self.forker

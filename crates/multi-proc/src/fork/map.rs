@@ -9,7 +9,7 @@ use super::items::{Items, WINDOW};
 use super::owner::{Held, Owner, Reports};
 use crate::child::{Call, Jobs};
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
-use crate::link::{JobHead, Listening, Message, Tag};
+use crate::link::{JobHead, Listening, Tag};
 use crate::set::{Client, Job, Reply, State};
 use crate::sys::Watermark;
 use multi_core::backend::{Collect, Dispatch, Label, Map, Setback, attempt};
@@ -161,7 +161,7 @@ where
             let born = self.forker.fork(
                 client,
                 (slot, Jobs::Before(snapshot)),
-                &mut |call: Call<'_>| {
+                &mut |call: &mut Call<'_>| {
                     let index = call.head.index;
                     assert!(last.replace(index) < Some(index), "jobs come in order");
                     // SAFETY: each index is new, and only a worker gets here. It leaves by `_exit`.
@@ -298,7 +298,7 @@ where
             if let (Err(panic), Ok(_) | Err(Setback::Skipped)) = (attempt(|| drop(copy)), &report) {
                 report = Err(judge.failed(&label, panic));
             }
-            let value = Message::value(report, false, judge, &label);
+            let value = report.and_then(|mut it| it.value(false, judge, &label));
             each(
                 label.index,
                 value.map_err(|setback| judge.explain(&label, setback)),

@@ -23,8 +23,8 @@ pub(crate) fn check() -> Result<(), Failure> {
 /// Answers `call` with what `run` does in a fork, and blocks until that is gone.
 pub(crate) fn answer_in_fork(
     terms: &Terms,
-    call: Call<'_>,
-    mut run: impl FnMut(Call<'_>) -> Answer,
+    call: &mut Call<'_>,
+    mut run: impl FnMut(&mut Call<'_>) -> Answer,
 ) -> Answer {
     let left = Duration::from_nanos(call.own_deadline.saturating_sub(clock::now()));
     let mut forker = forker(Terms {
@@ -36,7 +36,7 @@ pub(crate) fn answer_in_fork(
     // The argument is in the snapshot.
     let head = JobHead {
         fetch: false,
-        ..call.head
+        ..*call.head
     };
     let newborn = forker.fork(&client, (0, Jobs::One(call.number, head)), &mut |inner| {
         std::mem::swap(inner.argument, call.argument);

@@ -211,7 +211,7 @@ impl Owner {
             let report = |reply: Reply| {
                 let label = Label::unnamed(reply.index);
                 let report = reply.judge(judge, &label, &self.options.carriers);
-                (label, report)
+                (label, report.map(|()| reply.message))
             };
             match self.workers {
                 Some(_) => reports.extend(replies.drain(..).map(report)),
@@ -243,7 +243,8 @@ impl Owner {
         if reply.tag == Tag::Exited {
             return self.end(running.label, running.report, running.task);
         }
-        running.report = reply.judge(self.roll.judge(), &running.label, &self.options.carriers);
+        let judged = reply.judge(self.roll.judge(), &running.label, &self.options.carriers);
+        running.report = judged.map(|()| reply.message);
         self.ledger
             .lock()
             .running

@@ -119,16 +119,15 @@ impl Message {
         decoded?.map_err(Self::failure)
     }
 
-    /// Decodes the value in `report`, and tells `judge` if that fails.
+    /// Decodes a value, and tells `judge` if that fails.
     #[inline]
     pub fn value<T: Serialize + DeserializeOwned>(
-        report: Report<Self>,
+        &mut self,
         descriptors: bool,
         judge: &Judge,
         label: &Label,
     ) -> Report<T> {
-        report?
-            .decode(descriptors)
+        self.decode(descriptors)
             .map_err(|failure| judge.failed(label, failure))
     }
 

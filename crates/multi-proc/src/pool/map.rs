@@ -223,15 +223,13 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
             client.set.with(State::step);
         }
         heed(judge, client.mailbox.take(replies));
-        for reply in replies.drain(..) {
+        for mut reply in replies.drain(..) {
             items.note(&reply.message);
             let label = Label::unnamed(reply.index);
-            let value = Message::value(
-                reply.judge(judge, &label, &options.carriers),
-                true,
-                judge,
-                &label,
-            );
+            let judged = reply.judge(judge, &label, &options.carriers);
+            let value = judged.and_then(|()| reply.message.value(true, judge, &label));
+            // Its bytes may be many, and `each` may keep the caller for long.
+            drop(reply);
             each(
                 label.index,
                 value.map_err(|setback| judge.explain(&label, setback)),

@@ -15,7 +15,7 @@ use std::any::Any;
 pub(super) type AnyState = Box<dyn Any>;
 pub(super) type Names = [usize; 2];
 
-type TypedTask = unsafe fn(usize, &mut dyn Any, Call<'_>) -> Answer;
+type TypedTask = unsafe fn(usize, &mut dyn Any, &mut Call<'_>) -> Answer;
 type TypedMake = unsafe fn(usize, Message) -> Result<AnyState, Failure>;
 
 fn names(typed: *const (), function: *const ()) -> Result<Names, Failure> {
@@ -28,7 +28,7 @@ where
     A: Serialize + DeserializeOwned,
     T: Serialize + DeserializeOwned,
 {
-    let typed: TypedTask = |name, _, mut call| {
+    let typed: TypedTask = |name, _, call| {
         // SAFETY: this code is named only beside a task of this type.
         let task: fn(&Context, A) -> anyhow::Result<T> = unsafe { code::function(name) };
         let argument = call.argument()?;
@@ -45,7 +45,7 @@ where
     A: Serialize + DeserializeOwned,
     T: Serialize + DeserializeOwned,
 {
-    let typed: TypedTask = |name, state, mut call| {
+    let typed: TypedTask = |name, state, call| {
         // SAFETY: this code is named only beside a task of this type.
         let task: fn(&Context, &mut S, A) -> anyhow::Result<T> = unsafe { code::function(name) };
         let state = state
@@ -78,7 +78,7 @@ where
 ///
 /// Its names must come from [`plain`] or [`stateful`], in a process of the same build.
 #[inline]
-pub(super) unsafe fn run(state: &mut AnyState, call: Call<'_>) -> Answer {
+pub(super) unsafe fn run(state: &mut AnyState, call: &mut Call<'_>) -> Answer {
     let [typed, task] = call.head.function;
     // SAFETY: the caller vouches for the names.
     unsafe { code::function::<TypedTask>(typed)(task, &mut **state, call) }

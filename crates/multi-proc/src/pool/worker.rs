@@ -79,9 +79,9 @@ pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
         child::signals::follow_parent(board, Arc::clone(&socket), briefing.dies_of_sigpipe);
         set_up(&briefing, &terms.options, socket, port)
     };
-    let run = |state: &mut AnyState, call: Call<'_>| {
+    let run = |state: &mut AnyState, call: &mut Call<'_>| {
         // SAFETY: the parent is the same build, and no worker can write to the jobs.
-        let mut run = |call: Call<'_>| unsafe { task::run(state, call) };
+        let mut run = |call: &mut Call<'_>| unsafe { task::run(state, call) };
         match briefing.fork_each_call {
             true => once::answer_in_fork(&of_tasks, call, run),
             false => run(call),

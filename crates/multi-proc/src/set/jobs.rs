@@ -30,14 +30,17 @@ impl Job {
     }
 
     #[inline]
-    pub(super) fn ticket(self, source: u64, kind: Kind, number: u64) -> Ticket {
+    pub(super) fn ticket(&mut self, source: u64, kind: Kind, number: u64) -> Ticket {
         Ticket {
             source,
             kind,
             number,
             index: self.head.index,
             deadline: self.head.deadline,
-            argument: self.head.fetch.then(|| Box::new(self.argument)),
+            argument: self
+                .head
+                .fetch
+                .then(|| Box::new(std::mem::take(&mut self.argument))),
         }
     }
 }
@@ -50,8 +53,9 @@ impl From<JobHead> for Job {
     }
 }
 
-/// What a source of jobs is.
+/// What a source of jobs is. As a whole word, it lets a ticket move without a stall.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(usize)]
 pub(crate) enum Kind {
     /// A map, a stream or a group.
     Many,
@@ -379,22 +383,25 @@ impl Jobs {
             return self.turns.pop_front().is_some();
         };
         let most = if self.turns.len() == 1 { most } else { 1 };
-        let push = |job: &&Job| {
+        let (kind, first) = (source.kind, self.queue.front() + self.tickets.len() as u64);
+        let mut count = 0;
+        for job in source.waiting.iter_mut().take(most) {
             let inline = if job.head.fetch {
                 &[][..]
             } else {
                 &job.argument.body
             };
-            self.queue.push(job.head, inline)
-        };
-        let count = source.waiting.iter().take(most).take_while(push).count();
+            if !self.queue.push(job.head, inline) {
+                break;
+            }
+            let ticket = job.ticket(id, kind, first + count as u64);
+            self.tickets.push_back(Some(ticket));
+            count += 1;
+        }
         if count == 0 && !source.waiting.is_empty() {
             return false;
         }
-        let (kind, first) = (source.kind, self.queue.front() + self.tickets.len() as u64);
-        let jobs = source.waiting.drain(..count).zip(first..);
-        self.tickets
-            .extend(jobs.map(|(job, number)| Some(job.ticket(id, kind, number))));
+        source.waiting.drain(..count);
         source.queued += count;
         self.queued.0[kind as usize] += count;
         source.has_turn = !source.waiting.is_empty();

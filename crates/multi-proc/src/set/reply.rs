@@ -44,16 +44,16 @@ impl Reply {
 
     /// Tells `judge` of it. This runs users' code.
     #[inline(always)]
-    pub fn judge(self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Report<Message> {
+    pub fn judge(&self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Report<()> {
         if self.tag != Tag::Value {
             return Err(self.setback(judge, label, carriers));
         }
         judge.succeeded();
-        Ok(self.message)
+        Ok(())
     }
 
     #[cold]
-    fn setback(self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Setback {
+    fn setback(&self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Setback {
         match self.tag {
             Tag::Error | Tag::LateError => {
                 match attempt(|| relay::read_error(&self.message.body, carriers, print)) {

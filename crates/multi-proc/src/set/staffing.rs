@@ -158,7 +158,7 @@ impl State {
     }
 
     /// Adds a worker that was born with its job, which has this `number`.
-    pub fn adopt(&mut self, newborn: Newborn, source: u64, number: u64, job: Job) {
+    pub fn adopt(&mut self, newborn: Newborn, source: u64, number: u64, mut job: Job) {
         self.jobs.admit(source);
         let is_cancelled = self.jobs.cancellation(source).is_some();
         let worker = self.add(self.free_slot(), newborn);

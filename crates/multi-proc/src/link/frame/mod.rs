@@ -85,18 +85,9 @@ impl Head {
     pub const LEN: usize = 24;
 
     #[inline]
-    pub fn to_bytes(self) -> [u8; Self::LEN] {
+    pub fn to_words(self) -> [[u8; 8]; Self::LEN / 8] {
         let packed = (self.len as u64) << 16 | u64::from(self.descriptors) << 8 | self.tag as u64;
-        let mut bytes = [0; Self::LEN];
-        for (place, word) in bytes
-            .as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip([packed, self.job, self.at])
-        {
-            *place = word.to_ne_bytes();
-        }
-        bytes
+        [packed, self.job, self.at].map(u64::to_ne_bytes)
     }
 
     #[inline]

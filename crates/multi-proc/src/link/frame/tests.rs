@@ -34,7 +34,7 @@ fn random_messages(rng: &mut fastrand::Rng) -> (Messages, Vec<usize>, Vec<u8>) {
                 job,
                 at: rng.u64(..),
             };
-            stream.extend(head.to_bytes().iter().chain(&bytes));
+            stream.extend(head.to_words().iter().flatten().chain(&bytes));
             match tag {
                 Tag::Part => body = bytes,
                 Tag::Bulk => bulk = bytes,
