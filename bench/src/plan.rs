@@ -15,6 +15,8 @@ pub struct Row {
     pub per: Per,
     pub contenders: Vec<Contender>,
     pub comparisons: Vec<Comparison>,
+    /// An [`AtMost`](Goal::AtMost) is also met by a ratio no higher than that of this contender.
+    pub or_as: Option<String>,
     /// Turns, unless the command line says otherwise.
     pub runs: usize,
     pub layout: Layout,
@@ -77,6 +79,7 @@ impl Row {
             per,
             contenders: vec![first],
             comparisons: Vec::new(),
+            or_as: None,
             // Single pairs are so noisy that fewer do not settle within 2%.
             runs: 60,
             layout: Layout::Times,

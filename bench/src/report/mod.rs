@@ -5,7 +5,7 @@ pub mod svg;
 pub mod text;
 mod verdict;
 
-use crate::plan::{Contender, Row};
+use crate::plan::{Contender, Goal, Row};
 use crate::stats::Estimate;
 use verdict::Verdict;
 
@@ -39,8 +39,21 @@ impl Measured<'_> {
     }
 
     fn verdicts(&self) -> impl Iterator<Item = Verdict<'_>> {
-        let comparisons = self.row.comparisons.iter();
-        comparisons.map(|&comparison| Verdict::new(self, comparison))
+        let all = || {
+            self.row
+                .comparisons
+                .iter()
+                .map(|&it| Verdict::new(self, it))
+        };
+        let peer = all().find(|it| Some(it.ours) == self.row.or_as.as_deref());
+        // In tenths, since it is printed as a target.
+        let allowed = peer.map_or(0.0, |it| (it.value.median * 10.0).floor() / 10.0);
+        all().map(move |mut verdict| {
+            if let Goal::AtMost(most) = &mut verdict.goal {
+                *most = most.max(allowed);
+            }
+            verdict
+        })
     }
 }
 

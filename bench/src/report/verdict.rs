@@ -168,6 +168,25 @@ mod tests {
     }
 
     #[test]
+    fn a_target_can_give_way_to_a_peer_that_does_worse() {
+        let idle = |name| Contender::ours(name, |_, _| Ok(()), Count(1));
+        let row = Row::new("row", Per::Sample, idle("a")).beside(idle("b"), Goal::AtMost(12.0));
+        let mut row = row.with(idle("peer")).compare("peer", "b", Goal::Report);
+        row.or_as = Some("peer".into());
+        for (ours, peer, met) in [(15.0, 16.0, true), (15.0, 14.0, false), (11.0, 5.0, true)] {
+            let samples = [ours, 1.0, peer].map(|nanos| Samples {
+                nanos: vec![nanos],
+                ..Samples::default()
+            });
+            let result = Measured {
+                row: &row,
+                samples: samples.into(),
+            };
+            assert_eq!(result.verdicts().next().unwrap().met(), Some(met));
+        }
+    }
+
+    #[test]
     fn a_comparison_without_a_target_gives_only_its_figure() {
         assert_eq!(judge(Goal::Report), "a: 4.00x (2.00 to 5.00) as fast as b");
         assert_eq!(

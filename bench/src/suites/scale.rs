@@ -13,11 +13,13 @@ use multi_thread::Threads;
 
 /// Samples here take up to seconds, and the targets are coarse.
 const RUNS: usize = 5;
+/// With fewer, the noise in a ratio of times is as large as the slack in its target.
+const TENFOLD_RUNS: usize = 15;
 
-/// Ten times the work may take ten times as long, and a fifth more for the noise of so few turns.
+/// Ten times the work may take ten times as long, and a fifth more for noise.
 const LINEAR: Goal = Goal::AtMost(12.0);
 
-/// Those whose own growth is shown beside ours.
+/// Those whose own growth is shown beside ours. We may grow as much as they do.
 const PEERS: [&str; 2] = ["rayon par_iter", "bare pthread_create"];
 
 const FLAT: Goal = Goal::PeakUnder(50.0);
@@ -31,7 +33,8 @@ pub fn rows() -> Vec<Row> {
     rows.push(waiting());
     rows.extend(other_suites());
     for row in &mut rows {
-        row.runs = RUNS;
+        let is_tenfold = row.comparisons.iter().any(|it| it.goal == LINEAR);
+        row.runs = if is_tenfold { TENFOLD_RUNS } else { RUNS };
         row.layout = Layout::Memory;
     }
     rows
@@ -184,9 +187,10 @@ fn other_suites() -> Vec<Row> {
     rows
 }
 
-fn with_growth_of(row: Row, peer: &Contender) -> Row {
+fn with_growth_of(mut row: Row, peer: &Contender) -> Row {
     let [small, large] = sizes(peer, &format!("{}, ", peer.name));
     let names = (large.name.clone(), small.name.clone());
+    row.or_as = Some(names.0.clone());
     row.with(small)
         .with(large)
         .compare(&names.0, &names.1, Goal::Report)
