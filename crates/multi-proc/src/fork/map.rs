@@ -163,7 +163,8 @@ where
                 (slot, Jobs::Before(snapshot)),
                 &mut |call: &mut Call<'_>| {
                     let index = call.head.index;
-                    assert!(last.replace(index) < Some(index), "jobs come in order");
+                    assert!(last < Some(index), "jobs come in order");
+                    last = Some(index);
                     // SAFETY: each index is new, and only a worker gets here. It leaves by `_exit`.
                     let item = unsafe { self.items.borrow_mut().take_unmarked(index) };
                     call.answer(|context| (self.f)(context, item.expect("its item has not ended")))
