@@ -11,10 +11,12 @@ use crate::{complain, os, report};
 use anyhow::Context as _;
 use std::io::{self, Write};
 use std::process::{Child, Command, ExitCode, Stdio};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
 const GLANCE: Duration = Duration::from_millis(10);
+const BETWEEN_REPORTS: Duration = Duration::from_secs(60);
 
 /// One scenario's host, and what goes with it.
 struct Stage {
@@ -36,15 +38,25 @@ pub fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     refusal::drop_root();
     let rows: Vec<_> = stages.iter().map(|it| (it.scenario, it.board)).collect();
     let violated = || rows.iter().any(|(_, it)| it.totals.violations.get() > 0);
+    let kills = || -> u64 { rows.iter().map(|(_, it)| it.totals.kills.get()).sum() };
     let is_over = || {
-        let kills: u64 = rows.iter().map(|(_, it)| it.totals.kills.get()).sum();
         violated()
-            || flags.kills.is_some_and(|goal| kills >= goal)
+            || flags.kills.is_some_and(|goal| kills() >= goal)
             || flags.time().is_some_and(|time| began.elapsed() >= time)
     };
     thread::scope(|scope| {
+        let (running, ended) = mpsc::channel::<()>();
         for stage in stages {
-            scope.spawn(|| stage.attend(is_over));
+            let running = running.clone();
+            scope.spawn(|| {
+                stage.attend(is_over);
+                drop(running);
+            });
+        }
+        drop(running);
+        while ended.recv_timeout(BETWEEN_REPORTS) == Err(RecvTimeoutError::Timeout) {
+            let minutes = began.elapsed().as_secs() / 60;
+            complain(format_args!("{} kills in {minutes} min", kills()));
         }
     });
     io::stdout().write_all(report::table(&rows, began.elapsed()).as_bytes())?;
