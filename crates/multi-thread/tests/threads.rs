@@ -5,7 +5,6 @@ use multi_thread::prelude::*;
 use std::cell::{Cell, OnceCell};
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::Duration;
 
 const NEVER: Duration = Duration::from_secs(3600);
@@ -52,11 +51,11 @@ fn wait_until_workers_sleep() {
 fn workers_that_wake_side_by_side_keep_to_the_limit() {
     for limit in [1, 2].repeat(100) {
         wait_until_workers_sleep();
-        let running = AtomicUsize::new(0);
+        let running = Counter::new();
         let task = |_: &Context| {
-            let others = running.fetch_add(1, SeqCst);
+            let others = running.increment() - 1;
             std::thread::sleep(Duration::from_micros(200));
-            running.fetch_sub(1, SeqCst);
+            running.decrement();
             Ok(others)
         };
         let backend = Threads::new().limit(limit);
