@@ -2,6 +2,7 @@
 
 use super::cause::{Cancelled, Cause};
 use super::errors::Errors;
+use super::evidence::CrashSite;
 use super::task_error::TaskError;
 use std::error::Error;
 use std::{fmt, io, iter};
@@ -40,6 +41,17 @@ fn held_by(link: Link<'_>) -> Option<&anyhow::Error> {
     }
     let cancelled = || link.downcast_ref::<Cancelled>().map(Cancelled::reason);
     link.downcast_ref::<Cause>().or_else(cancelled)?.as_anyhow()
+}
+
+/// The message of the last cause of `error`. A crash site does not count, as `error` does not print it.
+pub(crate) fn root_message(error: &TaskError) -> String {
+    let printed = links(error).take_while(|link| !link.is::<CrashSite>());
+    let root = printed.last().unwrap_or(error);
+    let task = root.downcast_ref::<TaskError>();
+    match task.or_else(|| root.downcast_ref().map(Errors::first)) {
+        Some(task) => task.failure().to_string(),
+        None => root.to_string(),
+    }
 }
 
 /// Whether `error` only passes a cancellation on.

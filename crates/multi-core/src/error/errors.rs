@@ -7,6 +7,7 @@ use std::{fmt, slice, vec};
 
 const SHOWN_LINES: usize = 10;
 const SHOWN_CHARS: usize = 1000;
+const SHOWN_CHARS_OF_ROOT: usize = 200;
 
 /// The failures of a group, in the order in which they happened.
 ///
@@ -14,7 +15,7 @@ const SHOWN_CHARS: usize = 1000;
 /// Tasks that were skipped or gave up are only [counted](Self::cancelled).
 ///
 /// It prints one line for each of the first ten failures, and then how many more there are.
-/// Each line has its causes, so inside an `anyhow::Error` print it with `{}`, not `{:#}`.
+/// Each line has its causes. Its [`source`](Error::source) is that of the first failure.
 #[derive(Clone)]
 pub struct Errors {
     failures: Vec<TaskError>,
@@ -85,21 +86,29 @@ impl<'a> IntoIterator for &'a Errors {
     }
 }
 
+/// Writes a failure on one line. A long one is cut short, but keeps its root cause.
+fn write_line(f: &mut fmt::Formatter<'_>, failure: &TaskError) -> fmt::Result {
+    let one_line = |text: String| text.lines().map(str::trim).collect::<Vec<_>>().join("; ");
+    let line = one_line(failure.to_string());
+    let Some((cut, _)) = line.char_indices().nth(SHOWN_CHARS) else {
+        return f.write_str(&line);
+    };
+    let (shown, hidden) = line.split_at(cut);
+    write!(f, "{shown}...")?;
+    let root = one_line(chain::root_message(failure));
+    if root.len() <= hidden.len() {
+        write!(f, ": {root:.SHOWN_CHARS_OF_ROOT$}")?;
+    }
+    Ok(())
+}
+
 impl fmt::Display for Errors {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (at, failure) in self.iter().take(SHOWN_LINES).enumerate() {
-            let text = failure.to_string();
-            let line = text.lines().map(str::trim).collect::<Vec<_>>().join("; ");
-            let cut = if line.chars().nth(SHOWN_CHARS).is_some() {
-                "..."
-            } else {
-                ""
-            };
-            write!(
-                f,
-                "{}{line:.SHOWN_CHARS$}{cut}",
-                if at == 0 { "" } else { "\n" }
-            )?;
+            if at > 0 {
+                f.write_str("\n")?;
+            }
+            write_line(f, failure)?;
         }
         match self.len().saturating_sub(SHOWN_LINES) {
             0 => Ok(()),
@@ -130,8 +139,8 @@ impl fmt::Debug for Errors {
 }
 
 impl Error for Errors {
-    /// The first failure.
+    /// The cause of the first failure. That failure itself would only repeat this error's first line.
     fn source(&self) -> Option<Link<'_>> {
-        Some(self.first())
+        self.first().source()
     }
 }

@@ -118,7 +118,10 @@ impl Failure {
     /// Marks this as a failure in another process, which has left `evidence`. Its error was built
     /// again here, so anyhow's backtrace no longer counts.
     #[must_use]
-    pub fn with_evidence(self, evidence: Evidence) -> Self {
+    pub fn with_evidence(self, mut evidence: Evidence) -> Self {
+        if matches!(self.0.detail, Detail::Text(_)) && self.kind() != ErrorKind::Panicked {
+            evidence.make_crash_site();
+        }
         let evidence = match evidence.is_empty() {
             true => OnceLock::new(),
             false => OnceLock::from(Box::new(evidence)),
@@ -162,11 +165,19 @@ impl Failure {
         }
     }
 
-    /// The first link of its chain of causes.
+    /// Its message, if it was made by [`text`](Self::text).
+    pub fn as_text(&self) -> Option<&str> {
+        match &self.0.detail {
+            Detail::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// The first link of its chain of causes. For a crash or a kill, that is where the task was.
     pub fn source(&self) -> Option<Link<'_>> {
         match &self.0.detail {
             Detail::Error(error) => Some(error.as_ref()),
-            Detail::Text(_) => None,
+            Detail::Text(_) => Some(self.evidence()?.crash_site.as_ref()?),
             Detail::Cancelled(cancelled) => Some(cancelled),
         }
     }

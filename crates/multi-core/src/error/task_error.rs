@@ -69,9 +69,10 @@ impl fmt::Display for Label {
 
 /// Why one task has no value. A clone is cheap.
 ///
-/// It prints with its whole chain of causes, as in `task 3 "resize": killed by SIGSEGV`. Inside an
-/// `anyhow::Error`, print it with `{}`: `{:#}` and `{:?}` add the causes again. Its own
-/// `Debug` adds the [backtrace](Self::backtrace) and the [output](Self::output).
+/// It prints with its whole chain of causes, as in `task 3 "resize": killed by SIGSEGV`. Its
+/// [`source`](Error::source) is the first of those causes, or for a crash or a kill the place where
+/// the task was. Its `Debug` adds the file and line of a panic in a process, the
+/// [backtrace](Self::backtrace) and the [output](Self::output).
 pub struct TaskError(Failure);
 
 impl Clone for TaskError {
@@ -144,16 +145,25 @@ impl TaskError {
         inner.or_else(|| self.0.evidence()?.output.as_deref())
     }
 
+    /// Where it panicked, if that was in a process.
+    fn location(&self) -> Option<&str> {
+        let inner = self.passed_on().and_then(Self::location);
+        inner.or_else(|| self.0.evidence()?.location.as_deref())
+    }
+
     fn passed_on(&self) -> Option<&Self> {
         self.0.as_anyhow()?.downcast_ref()
     }
 
     /// Prints it as `Debug` does, but for the backtrace and the output.
     pub(super) fn fmt_briefly(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TaskError")
-            .field("kind", &self.kind())
-            .field("message", &self.to_string())
-            .finish()
+        let mut fields = f.debug_struct("TaskError");
+        fields.field("kind", &self.kind());
+        fields.field("message", &self.to_string());
+        if let Some(location) = self.location() {
+            fields.field("location", &location);
+        }
+        fields.finish()
     }
 
     /// Prints the backtrace and the output, on lines of their own.

@@ -12,9 +12,7 @@ pub(super) fn prepare(record: &'static Record, options: &Options) {
     if crash::IS_ON || options.memory_limit.is_some() {
         crash::install(record);
     }
-    if crash::traces_panics() {
-        wrap_panic_hook();
-    }
+    wrap_panic_hook();
     if options.capture_output.is_some() {
         stdio::write_whole_lines();
     }
@@ -25,8 +23,12 @@ fn wrap_panic_hook() {
     static IS_WRAPPED: AtomicBool = AtomicBool::new(false);
     // A destructor may have forked during a panic, when the hook cannot be changed.
     if !thread::panicking() && !IS_WRAPPED.swap(true, Relaxed) {
-        let hook = panic::take_hook();
+        let (hook, traces_panics) = (panic::take_hook(), crash::traces_panics());
         panic::set_hook(Box::new(move |info| {
+            crash::note_location(info);
+            if !traces_panics {
+                return hook(info);
+            }
             memory::exempt(|| {
                 crash::note_panic();
                 hook(info);

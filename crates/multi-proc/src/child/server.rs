@@ -312,6 +312,7 @@ impl Server<'_> {
         let limit = Tag::Failure.limit(self.terms.options.max_result_size);
         relay::write_failure(&mut self.out, failure, &self.terms.packs, limit);
         if failure.kind() == ErrorKind::Panicked {
+            crash::append_location(&mut self.out, failure, limit);
             crash::append_panic(&mut self.out, limit);
         }
     }

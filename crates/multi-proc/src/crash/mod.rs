@@ -4,20 +4,24 @@
 //! process that asks for them, from the files on disk, so they cover what only the worker had loaded.
 
 mod handler;
+mod location;
 mod module;
 #[cfg(feature = "backtrace")]
 mod print;
 mod record;
 mod rust;
+#[cfg(feature = "backtrace")]
+mod site;
 mod stack;
 #[cfg(feature = "backtrace")]
 mod symbols;
 mod trace;
 mod unwind;
 
+use multi_wire::relay::Printers;
+
 pub(crate) use handler::{ASK, PATIENCE, forget_survived, install};
-#[cfg(feature = "backtrace")]
-pub(crate) use print::print;
+pub(crate) use location::{append_location, note_location};
 pub(crate) use record::{Crash, Record};
 pub(crate) use rust::{
     append_panic, append_returned, forget_panic, load_names_for_std, note_panic, traces_panics,
@@ -26,7 +30,14 @@ pub(crate) use rust::{
 /// Without the feature, the handlers only tell whether `memory_limit` has been reached.
 pub(crate) const IS_ON: bool = cfg!(feature = "backtrace");
 
+#[cfg(feature = "backtrace")]
+pub(crate) const PRINTERS: Printers = Printers {
+    backtrace: print::print,
+    crash_site: site::print,
+};
+
 #[cfg(not(feature = "backtrace"))]
-pub(crate) fn print(_trace: &[u8]) -> Option<String> {
-    None
-}
+pub(crate) const PRINTERS: Printers = Printers {
+    backtrace: |_| None,
+    crash_site: |_| None,
+};

@@ -15,51 +15,71 @@ const KEPT_FILES: usize = 8;
 type Files = Vec<((Version, Vec<u8>), Option<Symbols>)>;
 static FILES: PerProcess<Lock<Files>> = PerProcess::new();
 
-/// One entry of the text.
-#[derive(PartialEq)]
-struct Entry {
-    name: String,
-    place: String,
+/// One call in a trace.
+pub(super) struct Entry {
+    pub name: String,
+    /// The source file and line, if they are known.
+    pub source: Option<String>,
+    /// The executable or library that it is in.
+    pub file: Option<PathBuf>,
+    /// That file and the offset in it, or else the bare address.
+    pub address: String,
+    /// How many times in a row the trace has it.
+    times: usize,
 }
 
 /// The text of `trace`, laid out as std's backtraces are. `None` if it has no frame.
 pub(crate) fn print(trace: &[u8]) -> Option<String> {
-    let executable = Executable::find(false).ok().map(|it| it.path);
-    let frames = Vec::from_iter(trace::frames(trace));
-    let mut entries = Vec::new();
-    for run in frames.chunk_by(PartialEq::eq) {
-        let calls = describe(run[0], executable.as_deref());
-        entries.extend(calls.into_iter().map(|entry| (entry, 1)));
-        entries.last_mut()?.1 = run.len();
-    }
     let mut text = String::new();
-    for (number, (Entry { name, place }, times)) in trim(&entries).iter().enumerate() {
-        let _ = writeln!(text, "{number:4}: {name}\n{:13}{place}", "");
-        if *times > 1 {
-            let _ = writeln!(text, "{:13}({times} times)", "");
+    for (number, entry) in entries(trace).iter().enumerate() {
+        let place = match (&entry.source, &entry.file) {
+            (Some(source), _) => format!("at {source}"),
+            (None, Some(_)) => format!("in {}", entry.address),
+            (None, None) => format!("at {}", entry.address),
+        };
+        let _ = writeln!(text, "{number:4}: {}\n{:13}{place}", entry.name, "");
+        if entry.times > 1 {
+            let _ = writeln!(text, "{:13}({} times)", "", entry.times);
         }
     }
     (!text.is_empty()).then_some(text)
 }
 
+/// The calls in `trace`, from the innermost.
+pub(super) fn entries(trace: &[u8]) -> Vec<Entry> {
+    let executable = Executable::find(false).ok().map(|it| it.path);
+    let frames = Vec::from_iter(trace::frames(trace));
+    let mut entries = Vec::new();
+    for run in frames.chunk_by(PartialEq::eq) {
+        entries.extend(describe(run[0], executable.as_deref()));
+        if let Some(outermost) = entries.last_mut() {
+            outermost.times = run.len();
+        }
+    }
+    trim(&mut entries);
+    entries
+}
+
 /// Leaves out how the trace was taken, and how the library came to run the task.
-fn trim(mut entries: &[(Entry, usize)]) -> &[(Entry, usize)] {
-    let is_std_capture = |(it, _): &(Entry, usize)| {
+fn trim(entries: &mut Vec<Entry>) {
+    let is_std_capture = |it: &Entry| {
         it.name.contains("__rust_end_short_backtrace")
             || it.name.contains("std::backtrace::Backtrace")
     };
-    let is_worker_loop = |(it, _): &(Entry, usize)| {
+    let is_worker_loop = |it: &Entry| {
         it.name
             .trim_start_matches('<')
             .starts_with("multi_proc::child::")
     };
     if let Some(at) = entries.iter().position(is_std_capture) {
         let more = entries[at..].iter().take_while(|it| is_std_capture(it));
-        entries = &entries[at + more.count()..];
+        let start = at + more.count();
+        entries.drain(..start);
     }
     // That frame stays, since the task may have been inlined into it.
-    let end = entries.iter().position(is_worker_loop);
-    end.map_or(entries, |at| &entries[..=at])
+    if let Some(at) = entries.iter().position(is_worker_loop) {
+        entries.truncate(at + 1);
+    }
 }
 
 fn describe(Frame { module, offset }: Frame<'_>, executable: Option<&Path>) -> Vec<Entry> {
@@ -70,16 +90,17 @@ fn describe(Frame { module, offset }: Frame<'_>, executable: Option<&Path>) -> V
     let found = path
         .zip(module)
         .and_then(|(path, (_, id))| find(path, id, offset));
-    let address = || match path {
-        Some(path) => {
-            let path = path.canonicalize().unwrap_or_else(|_| PathBuf::from(path));
-            format!("in {}+{offset:#x}", path.display())
-        }
-        None => format!("at {offset:#x}"),
+    let file = path.map(|path| path.canonicalize().unwrap_or_else(|_| PathBuf::from(path)));
+    let address = match &file {
+        Some(file) => format!("{}+{offset:#x}", file.display()),
+        None => format!("{offset:#x}"),
     };
     let entry = |symbol: Symbol| Entry {
         name: symbol.name.unwrap_or_else(|| "<unknown>".to_owned()),
-        place: symbol.place.map_or_else(address, |it| format!("at {it}")),
+        source: symbol.place,
+        file: file.clone(),
+        address: address.clone(),
+        times: 1,
     };
     let symbols = found.unwrap_or_else(|| vec![Symbol::default()]);
     symbols.into_iter().map(entry).collect()

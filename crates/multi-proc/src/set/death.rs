@@ -14,6 +14,10 @@ use std::time::Duration;
 const AT_MEMORY_LIMIT: &str =
     ", having reached its `memory_limit`; if tasks leak, a pool's `recycle_above` prevents that";
 
+/// The kernel does not say who has sent the signal, but its OOM killer is the usual sender.
+const KILLED_FROM_OUTSIDE: &str =
+    ", probably because the system or its container ran out of memory";
+
 /// All that the parent knows of how a worker ended.
 pub(super) struct Death {
     pub pid: i32,
@@ -22,6 +26,8 @@ pub(super) struct Death {
     /// Why the parent has sent it a fatal signal, and whether the first asked for a backtrace.
     pub killed: Option<Why>,
     pub was_asked: bool,
+    /// Whether it was a deadline that cancelled its job.
+    pub has_timed_out: bool,
     /// Whether the deadline of its job's caller has passed.
     pub is_past_deadline: bool,
     /// Why the OS would not kill it.
@@ -105,6 +111,7 @@ impl Death {
             _ if self.exit == Exit::Signal(libc::SIGXCPU) && options.cpu_limit.is_some() => {
                 (kind, how + ", having used up its `cpu_limit`")
             }
+            None if self.exit == Exit::Signal(libc::SIGKILL) => (kind, how + KILLED_FROM_OUTSIDE),
             _ => (kind, how),
         };
         // When it died is not known. It counts as first, since others may have failed because of it.
@@ -115,9 +122,10 @@ impl Death {
     }
 
     fn overdue(&self, late: bool, grace: Duration) -> Reply {
-        let (tag, what) = match late {
-            true => (Tag::KilledLate, "timed out"),
-            false => (Tag::Killed, "was told to stop"),
+        let tag = if late { Tag::KilledLate } else { Tag::Killed };
+        let what = match self.has_timed_out {
+            true => "timed out",
+            false => "was told to stop",
         };
         if let Some(error) = self.unkillable {
             // A failure of its own, which the cause of a cancellation must not hide.

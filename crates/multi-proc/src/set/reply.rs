@@ -1,7 +1,7 @@
 //! How a job ended, and what that means to the stopping rules.
 
 use crate::clock::{self, Moment};
-use crate::crash::print;
+use crate::crash::PRINTERS;
 use crate::link::{Message, Tag};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, Setback, attempt};
@@ -56,7 +56,7 @@ impl Reply {
     fn setback(&self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Setback {
         match self.tag {
             Tag::Error | Tag::LateError => {
-                match attempt(|| relay::read_error(&self.message.body, carriers, print)) {
+                match attempt(|| relay::read_error(&self.message.body, carriers, PRINTERS)) {
                     Ok(Some(error)) => judge.returned_as(label, error, self.tag == Tag::LateError),
                     Ok(None) => judge.failed(label, garbled()),
                     Err(panic) => judge.failed(label, panic),
@@ -73,7 +73,7 @@ impl Reply {
     /// The failure in a reply that is neither a value nor a returned error.
     pub fn failure(&self, carriers: &[Carrier]) -> Failure {
         let read =
-            || relay::read_failure(&self.message.body, carriers, print).unwrap_or_else(garbled);
+            || relay::read_failure(&self.message.body, carriers, PRINTERS).unwrap_or_else(garbled);
         attempt(read).unwrap_or_else(|panic| panic)
     }
 }

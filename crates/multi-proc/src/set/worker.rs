@@ -61,6 +61,8 @@ pub(super) struct Worker {
     /// Why the OS would not kill it.
     unkillable: Option<nix::Error>,
     was_asked: bool,
+    /// Whether its job was last cancelled for a deadline, its own or its caller's.
+    has_timed_out: bool,
     /// Its memory at the last check, and whether that was more than at the one before.
     resident: u64,
     pub is_growing: bool,
@@ -97,6 +99,7 @@ impl Worker {
             refusal: None,
             unkillable: None,
             was_asked: false,
+            has_timed_out: false,
             resident: 0,
             is_growing: false,
             cpu_time: None,
@@ -333,6 +336,7 @@ impl Worker {
     pub fn obey(&mut self, order: Order, cause: Option<&str>, now: Moment, rules: &Rules) {
         match order {
             Order::Expire | Order::Cancel => {
+                self.has_timed_out = cause.is_none();
                 self.held
                     .front()
                     .inspect(|it| self.header().cancel(it.number, cause));
@@ -398,6 +402,7 @@ impl Worker {
             crash,
             killed,
             was_asked: self.was_asked,
+            has_timed_out: self.has_timed_out,
             is_past_deadline: self.is_past_deadline(clock::now()),
             unkillable: self.unkillable,
             refusal: self.refusal.take(),

@@ -104,7 +104,7 @@ fn a_kill_from_outside_names_the_task() {
     assert_eq!(values, [1]);
     assert_eq!(
         errors.unwrap_err().first().to_string(),
-        "task 1 \"resize\": killed by SIGKILL"
+        "task 1 \"resize\": killed by SIGKILL, probably because the system or its container ran out of memory"
     );
 }
 

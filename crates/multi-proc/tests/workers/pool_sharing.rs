@@ -44,7 +44,7 @@ fn a_call_in_line_can_give_up_or_outlast_a_crash() {
 
         assert_eq!(hurried.unwrap_err().kind(), ErrorKind::TimedOut);
         let crash = first.join().unwrap().unwrap_err();
-        assert_eq!(crash.to_string(), "killed by SIGKILL");
+        assert!(crash.to_string().starts_with("killed by SIGKILL, "));
         assert_eq!(patient.join().unwrap().unwrap(), 7);
     });
 }

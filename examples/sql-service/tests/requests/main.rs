@@ -157,7 +157,9 @@ fn storm_request(server: &Server, id: u64, seen: &Mutex<Seen>) {
     let (status, body) = server.post(&sql).answer();
     let mut seen = seen.lock().unwrap();
     if status != 200 {
-        assert_eq!((status, &body["error"]), (500, &json!("killed by SIGKILL")));
+        let message =
+            "killed by SIGKILL, probably because the system or its container ran out of memory";
+        assert_eq!((status, &body["error"]), (500, &json!(message)));
         seen.lost += 1;
         return seen.unsure.push(id);
     }

@@ -3,23 +3,25 @@
 //! Every link of a chain of causes keeps its message. The library's own errors, `io::Error` and
 //! the types given to `carry_error` are rebuilt as what they were.
 //!
-//! A backtrace and output follow the error, in any order, so that either side can append them.
+//! A backtrace, a location and output follow the error, in any order, so that either side can append them.
 
 mod kinds;
+mod links;
 mod read;
 #[cfg(test)]
 mod tests;
 mod write;
 
-pub use read::{read_error, read_failure};
-pub use write::{append_backtrace, append_output, write_error, write_failure};
+pub use read::{Printers, read_error, read_failure};
+pub use write::{append_backtrace, append_location, append_output, write_error, write_failure};
 
 use crate::codec::{self, CodecError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::error::Error;
 
-/// Bounds on a chain, and on groups within groups, since both are walked by recursion.
+/// Bounds on a chain, and on groups within groups, since both are walked by recursion. What is past
+/// them keeps its messages, and loses only its types: see `links.rs`.
 const MOST_LINKS: usize = 1024;
 const MOST_NESTING: usize = 32;
 
@@ -39,6 +41,7 @@ const CODEC: u8 = 10;
 const WRAPPER: u8 = 11;
 const BACKTRACE: u8 = 12;
 const OUTPUT: u8 = 13;
+const LOCATION: u8 = 14;
 
 /// The flags of a failure.
 const GAVE_UP: u8 = 1;

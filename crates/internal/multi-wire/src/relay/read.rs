@@ -2,7 +2,7 @@
 
 use super::{
     ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP,
-    HAS_EVIDENCE, IO, MOST_LINKS, MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
+    HAS_EVIDENCE, IO, LOCATION, MOST_LINKS, MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
 };
 use crate::CodecError;
 use multi_core::backend::{
@@ -13,8 +13,17 @@ use multi_core::{ErrorKind, TaskError};
 use serde::Deserialize;
 use std::io;
 
+/// What turns a backtrace into text, if someone asks.
+#[derive(Clone, Copy, Debug)]
+pub struct Printers {
+    /// For all of it.
+    pub backtrace: PrintBacktrace,
+    /// For one line that says where the task was.
+    pub crash_site: PrintBacktrace,
+}
+
 /// Reads what [`write_error`](super::write_error) wrote, as a failure of the kind `Failed`.
-pub fn read_error(bytes: &[u8], carriers: &[Carrier], print: PrintBacktrace) -> Option<Failure> {
+pub fn read_error(bytes: &[u8], carriers: &[Carrier], print: Printers) -> Option<Failure> {
     let mut reader = Reader {
         bytes,
         carriers,
@@ -25,7 +34,7 @@ pub fn read_error(bytes: &[u8], carriers: &[Carrier], print: PrintBacktrace) -> 
 }
 
 /// Reads what [`write_failure`](super::write_failure) wrote.
-pub fn read_failure(bytes: &[u8], carriers: &[Carrier], print: PrintBacktrace) -> Option<Failure> {
+pub fn read_failure(bytes: &[u8], carriers: &[Carrier], print: Printers) -> Option<Failure> {
     let mut reader = Reader {
         bytes,
         carriers,
@@ -38,7 +47,7 @@ pub fn read_failure(bytes: &[u8], carriers: &[Carrier], print: PrintBacktrace) -
 struct Reader<'a> {
     bytes: &'a [u8],
     carriers: &'a [Carrier],
-    print: PrintBacktrace,
+    print: Printers,
 }
 
 /// What a link was, besides its message.
@@ -112,7 +121,7 @@ impl<'a> Reader<'a> {
             CANCELLED => cancelled_by(cause_from_text(self.take()?, self.take()?)).into(),
             CAUSE => cause_from_text(self.take()?, self.take()?).into(),
             CODEC => CodecError::from_parts(self.take()?, self.take()?).into(),
-            TASK if nesting < MOST_NESTING => self.task(nesting + 1)?.into(),
+            TASK if nesting <= MOST_NESTING => self.task(nesting + 1)?.into(),
             GROUP if nesting < MOST_NESTING => {
                 let (len, cancelled): (usize, usize) = self.take()?;
                 let failures = (0..len)
@@ -141,10 +150,10 @@ impl<'a> Reader<'a> {
         let text: Option<&str> = self.take()?;
         let mut evidence = Evidence::default();
         if flags & HAS_EVIDENCE != 0 {
-            evidence.backtrace = self
-                .take::<Option<&[u8]>>()?
-                .map(|raw| (raw.into(), self.print));
-            evidence.output = self.take()?;
+            if let Some(raw) = self.take()? {
+                self.set_backtrace(&mut evidence, raw);
+            }
+            (evidence.output, evidence.location) = self.take()?;
         }
         let failure = match text {
             Some(text) => Failure::text(kind, text),
@@ -160,11 +169,20 @@ impl<'a> Reader<'a> {
         ))
     }
 
+    fn set_backtrace(&self, evidence: &mut Evidence, raw: &[u8]) {
+        evidence.backtrace = Some((raw.into(), self.print.backtrace));
+        evidence.print_crash_site = Some(self.print.crash_site);
+    }
+
     /// Reads to the end.
     fn appended(mut self, failure: Failure, mut evidence: Evidence) -> Option<Failure> {
         while !self.bytes.is_empty() {
             match self.take()? {
-                BACKTRACE => evidence.backtrace = Some((self.take::<&[u8]>()?.into(), self.print)),
+                BACKTRACE => {
+                    let raw = self.take()?;
+                    self.set_backtrace(&mut evidence, raw);
+                }
+                LOCATION => evidence.location = Some(self.take()?),
                 OUTPUT => evidence.output = Some(self.take()?),
                 _ => return None,
             }

@@ -26,8 +26,13 @@ fn print(raw: &[u8]) -> Option<String> {
     Some(format!("{raw:?}"))
 }
 
+const PRINTERS: Printers = Printers {
+    backtrace: print,
+    crash_site: print,
+};
+
 fn read_error(bytes: &[u8], carriers: &[Carrier]) -> Option<Failure> {
-    super::read_error(bytes, carriers, print)
+    super::read_error(bytes, carriers, PRINTERS)
 }
 
 fn relayed(error: &anyhow::Error) -> &'static anyhow::Error {
@@ -126,7 +131,7 @@ fn truncated_bytes_are_refused_and_random_ones_do_not_panic() {
             bytes[at] = if rng.bool() { rng.u8(..10) } else { rng.u8(..) };
         }
         refused += usize::from(read_error(&bytes, &carriers).is_none());
-        refused += usize::from(read_failure(&bytes, &carriers, print).is_none());
+        refused += usize::from(read_failure(&bytes, &carriers, PRINTERS).is_none());
     }
     assert!(refused > 5000, "only {refused} were refused");
 }
@@ -137,6 +142,39 @@ fn endless_nesting_is_refused() {
     let levels = |count| [level.repeat(count), vec![OS, 2]].concat();
     assert!(read_error(&levels(MOST_NESTING), &[]).is_some());
     assert!(read_error(&levels(100_000), &[]).is_none());
+}
+
+#[test]
+fn a_long_chain_keeps_every_message_and_its_root_cause() {
+    let root = anyhow!(io::Error::from_raw_os_error(libc::ENOENT));
+    let error = (0..1100).fold(root, |error, step| error.context(format!("step {step}")));
+    let copy = read_error(&written(&error, usize::MAX), &[]).unwrap();
+    assert_eq!(copy.to_string(), format!("{error:#}"));
+    assert!(copy.as_anyhow().unwrap().root_cause().is::<io::Error>());
+
+    let summary = read_error(&written(&error, 100), &[]).unwrap().to_string();
+    assert!(summary.starts_with("step 1099: "));
+    assert!(summary.ends_with(&error.root_cause().to_string()));
+}
+
+#[test]
+fn groups_at_any_depth_keep_their_message_and_the_innermost_failure() {
+    let crashed = ErrorKind::Crashed { signal: 11 };
+    let group = |failure| errors_from(vec![task_error(Label::unnamed(0), failure)], 0).unwrap();
+    let mut error = anyhow!(group(Failure::text(crashed, "killed by SIGSEGV")));
+    for depth in 1..100 {
+        let copy = read_error(&written(&error, usize::MAX), &[]).unwrap();
+        assert_eq!(
+            copy.to_string(),
+            "task 0: ".repeat(depth) + "killed by SIGSEGV"
+        );
+        let root = copy.as_anyhow().unwrap().root_cause();
+        let innermost = root
+            .downcast_ref()
+            .or(root.downcast_ref().map(Errors::first));
+        assert_eq!(innermost.unwrap().kind(), crashed);
+        error = anyhow!(group(copy));
+    }
 }
 
 fn with_evidence(raw: Vec<u8>, output: &str) -> Failure {
@@ -164,7 +202,7 @@ fn evidence_arrives_whether_written_appended_or_nested() {
         &[],
         usize::MAX,
     );
-    assert_eq!(evidence_of(read_failure(&bytes, &[], print)), expected);
+    assert_eq!(evidence_of(read_failure(&bytes, &[], PRINTERS)), expected);
 
     let mut bytes = written(&anyhow!("no"), usize::MAX);
     assert_eq!(evidence_of(read_error(&bytes, &[])), (None, None));

@@ -1,42 +1,60 @@
 //! The worker's half.
 
+use super::links::{self, Step};
 use super::{
     ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, END, GAVE_UP, GROUP, HAS_EVIDENCE, IO,
-    Link, MOST_LINKS, MOST_NESTING, OS, OUTPUT, Pack, TASK, TEXT, WRAPPER, attached, kinds,
+    LOCATION, Link, OS, OUTPUT, Pack, TASK, TEXT, WRAPPER, attached, kinds,
 };
 use crate::CodecError;
 use multi_core::backend::{Failure, failure_of};
 use multi_core::{Cancelled, Cause, Errors, TaskError};
 use serde::Serialize;
-use std::error::Error;
-use std::{io, mem, ptr};
+use std::{io, mem};
 
-/// How much is kept of an error that is over the size limit.
+/// How much is kept of the start of an error that is over the size limit, and of its root cause.
 const SUMMARY_CHARS: usize = 10_000;
+const ROOT_CHARS: usize = 1000;
 
-/// Replaces `out` with `error`, or with the start of its message if it takes over `limit` bytes.
+/// Replaces `out` with `error`, or with a summary of its message if it takes over `limit` bytes.
 pub fn write_error(out: &mut Vec<u8>, error: &anyhow::Error, packs: &[Pack], limit: usize) {
     if !write_within(out, packs, limit, |it| {
         it.chain(Some(error.as_ref()), Some(error), 0)
     }) {
         out.clear();
-        put(out, &(TEXT, summary(&format!("{error:#}")), END));
+        put(
+            out,
+            &(TEXT, summary(&links::message(error), Some(error)), END),
+        );
     }
 }
 
 /// As [`write_error`], with the kind and the evidence too.
 pub fn write_failure(out: &mut Vec<u8>, failure: &Failure, packs: &[Pack], limit: usize) {
     if !write_within(out, packs, limit, |it| it.failure(failure, 0)) {
-        let summary = Failure::text(failure.kind(), summary(&failure.to_string()));
+        let summary = Failure::text(
+            failure.kind(),
+            summary(&failure.to_string(), failure.as_anyhow()),
+        );
         write_failure(out, &summary, &[], usize::MAX);
     }
 }
 
 /// Adds a backtrace to the error in `out`, unless it is empty or that would take over `limit` bytes.
 pub fn append_backtrace(out: &mut Vec<u8>, raw: &[u8], limit: usize) {
+    if !raw.is_empty() {
+        append_within(out, &(BACKTRACE, raw), limit);
+    }
+}
+
+/// Adds the place of a panic to the error in `out`, unless that would take over `limit` bytes.
+pub fn append_location(out: &mut Vec<u8>, location: &str, limit: usize) {
+    append_within(out, &(LOCATION, location), limit);
+}
+
+fn append_within(out: &mut Vec<u8>, evidence: &impl Serialize, limit: usize) {
     let len = out.len();
-    put(out, &(BACKTRACE, raw));
-    if raw.is_empty() || out.len() > limit {
+    put(out, evidence);
+    if out.len() > limit {
         out.truncate(len);
     }
 }
@@ -68,19 +86,14 @@ fn put(out: &mut Vec<u8>, value: &impl Serialize) {
     *out = postcard::to_extend(value, mem::take(out)).expect("numbers and strings always encode");
 }
 
-fn summary(message: &str) -> String {
-    format!("{message:.SUMMARY_CHARS$}... (cut short, as the error is over `max_result_size`)")
-}
-
-/// What an `io::Error` wraps, if that can be or hold a cancellation. Its `source` skips it.
-fn wrapped(link: Link<'_>) -> Option<(io::ErrorKind, Link<'_>)> {
-    let error = link.downcast_ref::<io::Error>()?;
-    let inner = error.get_ref()?;
-    let is_ours = inner.is::<Cancelled>()
-        || inner.is::<Cause>()
-        || inner.is::<TaskError>()
-        || inner.is::<Errors>();
-    (is_ours || inner.is::<io::Error>()).then_some((error.kind(), inner))
+fn summary(message: &str, error: Option<&anyhow::Error>) -> String {
+    let start = format!("{message:.SUMMARY_CHARS$}");
+    let root = error.map(links::root_message);
+    let root = match root.filter(|root| start.len() + root.len() <= message.len()) {
+        Some(root) => format!(": {root:.ROOT_CHARS$}"),
+        None => String::new(),
+    };
+    format!("{start}... (cut short, as the error is over `max_result_size`){root}")
 }
 
 struct Writer<'a> {
@@ -95,47 +108,39 @@ impl Writer<'_> {
     }
 
     fn chain(&mut self, first: Option<Link<'_>>, holder: Option<&anyhow::Error>, nesting: usize) {
-        // anyhow hides the type of a boxed error behind a link at the box's own address.
-        let boxed = holder.and_then(anyhow::Error::downcast_ref::<Box<dyn Error + Send + Sync>>);
-        let mut next = first;
-        for _ in 0..MOST_LINKS {
-            let Some(link) = next else { break };
-            let unboxed = boxed.filter(|&boxed| ptr::addr_eq(link, boxed));
-            let link = unboxed.map_or(link, |boxed| &**boxed as Link<'_>);
-            if let Some((kind, inner)) = wrapped(link) {
-                self.put(&(WRAPPER, kinds::io_number(kind)));
-                next = Some(inner);
-                continue;
-            }
-            next = link.source();
-            if self.last_link(link, nesting) {
-                return;
-            }
-            if let Some(cause) = attached(link, holder).map(Cancelled::reason) {
-                self.put(&(ATTACHED, cause.to_string(), cause.is_deadline()));
-                continue;
-            }
-            let text = link.to_string();
-            let packed = self
-                .packs
-                .iter()
-                .enumerate()
-                .find_map(|(at, pack)| Some((at, pack(link, holder)?)));
-            match (packed, link.downcast_ref::<io::Error>()) {
-                (Some((at, Ok(bytes))), _) => self.put(&(CARRIED, text, at, bytes)),
-                (Some((_, Err(error))), _) => {
-                    self.put(&(TEXT, format!("{text} (not carried: {error})")))
-                }
-                (None, Some(error)) => self.put(&(IO, text, kinds::io_number(error.kind()))),
-                (None, None) => self.put(&(TEXT, text)),
+        for step in links::steps(first, holder, nesting) {
+            match step {
+                Step::Wrapper(kind) => self.put(&(WRAPPER, kinds::io_number(kind))),
+                Step::Text(text) => self.put(&(TEXT, text)),
+                Step::Link(link, _) if self.last_link(link, nesting) => return,
+                Step::Link(link, holder) => self.link(link, holder),
             }
         }
         self.put(&END);
     }
 
-    /// Writes `link` if it is of a type that brings its own causes.
+    fn link(&mut self, link: Link<'_>, holder: Option<&anyhow::Error>) {
+        if let Some(cause) = attached(link, holder).map(Cancelled::reason) {
+            return self.put(&(ATTACHED, cause.to_string(), cause.is_deadline()));
+        }
+        let text = link.to_string();
+        let packed = self
+            .packs
+            .iter()
+            .enumerate()
+            .find_map(|(at, pack)| Some((at, pack(link, holder)?)));
+        match (packed, link.downcast_ref::<io::Error>()) {
+            (Some((at, Ok(bytes))), _) => self.put(&(CARRIED, text, at, bytes)),
+            (Some((_, Err(error))), _) => {
+                self.put(&(TEXT, format!("{text} (not carried: {error})")))
+            }
+            (None, Some(error)) => self.put(&(IO, text, kinds::io_number(error.kind()))),
+            (None, None) => self.put(&(TEXT, text)),
+        }
+    }
+
+    /// Writes `link` if it is of a type that brings its own causes, or has none.
     fn last_link(&mut self, link: Link<'_>, nesting: usize) -> bool {
-        let may_nest = nesting < MOST_NESTING;
         if let Some(code) = link
             .downcast_ref::<io::Error>()
             .and_then(io::Error::raw_os_error)
@@ -147,10 +152,10 @@ impl Writer<'_> {
             self.put(&(CAUSE, cause.to_string(), cause.is_deadline()));
         } else if let Some(error) = link.downcast_ref::<CodecError>() {
             self.put(&(CODEC, error.to_string(), error.is_too_large()));
-        } else if let Some(error) = link.downcast_ref::<TaskError>().filter(|_| may_nest) {
+        } else if let Some(error) = link.downcast_ref::<TaskError>() {
             self.put(&TASK);
             self.task(error, nesting + 1);
-        } else if let Some(errors) = link.downcast_ref::<Errors>().filter(|_| may_nest) {
+        } else if let Some(errors) = link.downcast_ref::<Errors>() {
             self.put(&(GROUP, errors.len(), errors.cancelled()));
             errors
                 .iter()
@@ -167,15 +172,16 @@ impl Writer<'_> {
     }
 
     fn failure(&mut self, failure: &Failure, nesting: usize) {
-        let text = failure.source().is_none().then(|| failure.to_string());
+        let text = failure.as_text();
         let evidence = failure.evidence().filter(|_| self.with_evidence);
         let flags =
             if failure.gave_up() { GAVE_UP } else { 0 } | evidence.map_or(0, |_| HAS_EVIDENCE);
-        self.put(&(kinds::task_numbers(failure.kind()), flags, &text));
+        self.put(&(kinds::task_numbers(failure.kind()), flags, text));
         if let Some(evidence) = evidence {
             self.put(&(
                 evidence.backtrace.as_ref().map(|it| &it.0),
                 &evidence.output,
+                &evidence.location,
             ));
         }
         if text.is_none() {

@@ -1,5 +1,7 @@
 //! A failure says where it happened, and saying so changes nothing.
 
+mod crash_site;
+
 use crate::support::{BRIEF, MB, assert_no_children, assert_says, hang, read_null, set_handler};
 use crate::way::{Kind, Way, each_way};
 use libc::{SIGABRT, SIGSEGV};
@@ -437,6 +439,7 @@ pub fn cases() -> Vec<Case> {
         a_copy_that_a_task_forks_leaves_no_backtrace,
         a_nested_crash_arrives_with_its_backtrace,
     ];
+    all.extend(crash_site::cases());
     all.extend(cases![
         the_hosts_fault_handler_keeps_working,
         the_host_gets_no_handler,
@@ -459,5 +462,7 @@ pub fn cases() -> Vec<Case> {
 }
 
 pub fn add_programs(suite: Suite) -> Suite {
-    suite.program("fail_in_each_way", fail_in_each_way)
+    suite
+        .program("fail_in_each_way", fail_in_each_way)
+        .program("main_returns_the_error", crash_site::main_returns_the_error)
 }
