@@ -59,7 +59,7 @@ impl<T> Chan<T> {
     }
 
     /// A channel whose largest message encodes to `bytes` bytes. Smaller messages share that room,
-    /// each at a cost of 8 bytes plus its size rounded up to a multiple of 8.
+    /// each at a cost of its size and 9 to 16 bytes more.
     ///
     /// # Errors
     ///
@@ -200,8 +200,7 @@ impl<T: Serialize + DeserializeOwned> Chan<T> {
             .flatten()
         {
             Some((bytes, frame)) => {
-                codec::decode_split(&bytes[..frame.body], frame.trailer, Vec::new())
-                    .map_err(TryRecvError::Codec)
+                codec::decode(&bytes[..frame.body]).map_err(TryRecvError::Codec)
             }
             None => self.receive_any(wait),
         }
@@ -212,8 +211,11 @@ impl<T: Serialize + DeserializeOwned> Chan<T> {
         Scratch::with(|scratch| {
             let mut bulk = Vec::new();
             let popped = self.ring.pop(&mut scratch.body, &mut bulk, wait);
-            let trailer = popped.map_err(TryRecvError::from_ring)?;
-            codec::decode_split(&scratch.body, trailer, bulk).map_err(TryRecvError::Codec)
+            let decoded = match popped.map_err(TryRecvError::from_ring)? {
+                Ok(()) => codec::decode_apart(&scratch.body, bulk),
+                Err(_) => Err(codec::no_memory_for::<T>()),
+            };
+            decoded.map_err(TryRecvError::Codec)
         })
     }
 }

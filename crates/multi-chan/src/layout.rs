@@ -2,13 +2,11 @@
 
 use multi_wire::codec::SHORT;
 
-/// The last bytes of an encoding, which do not count towards a channel's capacity.
-pub(super) type Trailer = [u8; multi_wire::codec::TRAILER];
-
 /// The unit of the ring, in bytes. Every frame starts on a word.
 pub(super) const WORD: usize = 8;
 
-/// What a frame can add to its message: two lengths, and the padding of the first part.
+/// What a frame can add to its message: two lengths, and the padding of the first part. The byte that
+/// the codec does not count fits in as well, since two parts never need two whole words of padding.
 const OVERHEAD: usize = 3 * WORD;
 
 /// The shape of a ring.
@@ -83,16 +81,14 @@ impl Layout {
 /// is one, and the rest.
 ///
 /// In the ring it is `[body length] [body]`, or `[body length, flagged] [bulk length] [bulk] [body]`,
-/// with each part padded to a word. The trailer fills spare bits of the first word.
+/// with each part padded to a word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Frame {
     pub(super) body: usize,
     pub(super) bulk: usize,
-    pub(super) trailer: Trailer,
 }
 
-const HAS_BULK: u64 = 1 << 47;
-const TRAILER_SHIFT: u32 = 48;
+const HAS_BULK: u64 = 1 << 63;
 
 impl Frame {
     pub(super) const BULK_AT: usize = 2 * WORD;
@@ -108,7 +104,6 @@ impl Frame {
                 0 => 0,
                 _ => bounded(word_at(WORD)).filter(|&len| len > 0)?,
             },
-            trailer: ((first >> TRAILER_SHIFT) as u16).to_le_bytes(),
         };
         (frame.len() <= available).then_some(frame)
     }
@@ -116,11 +111,9 @@ impl Frame {
     /// As [`parse`](Self::parse), for a frame with no bulk and a body of at most [`SHORT`] bytes.
     #[inline]
     pub(super) fn parse_short(first: u64) -> Option<Self> {
-        let body = first & (2 * HAS_BULK - 1);
-        (body <= SHORT as u64).then_some(Self {
-            body: body as usize,
+        (first <= SHORT as u64).then_some(Self {
+            body: first as usize,
             bulk: 0,
-            trailer: ((first >> TRAILER_SHIFT) as u16).to_le_bytes(),
         })
     }
 
@@ -135,8 +128,7 @@ impl Frame {
 
     #[inline]
     pub(super) fn first_word(self) -> u64 {
-        let trailer = u64::from(u16::from_le_bytes(self.trailer)) << TRAILER_SHIFT;
-        self.body as u64 | trailer | if self.bulk > 0 { HAS_BULK } else { 0 }
+        self.body as u64 | if self.bulk > 0 { HAS_BULK } else { 0 }
     }
 
     #[inline]

@@ -19,5 +19,3 @@ pub use chan::Chan;
 pub use error::{RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError};
 pub use iter::Iter;
 pub use multi_wire::CodecError;
-#[cfg(feature = "self-describing")]
-pub use multi_wire::codec::SelfDescribing;

@@ -3,6 +3,7 @@
 //! Any bits are a valid atomic and any access may race, so nothing that another process writes
 //! here can cause undefined behaviour. Offsets are checked as those of any slice.
 
+use std::collections::TryReserveError;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::BorrowedFd;
@@ -151,10 +152,15 @@ impl Memory {
     }
 
     /// Replaces the contents of `out` with `len` bytes of the ring.
-    pub(super) fn read(&self, offset: usize, len: usize, out: &mut Vec<u8>) {
+    pub(super) fn read(
+        &self,
+        offset: usize,
+        len: usize,
+        out: &mut Vec<u8>,
+    ) -> Result<(), TryReserveError> {
         out.clear();
         let count = len.div_ceil(WORD);
-        multi_runtime::reserve_to_fill(out, count * WORD);
+        multi_runtime::reserve_to_fill(out, count * WORD)?;
         let space = &mut out.spare_capacity_mut().as_chunks_mut().0[..count];
         let to_end = &self.words()[self.index(offset)..];
         match space.split_at_mut_checked(to_end.len()) {
@@ -166,6 +172,7 @@ impl Memory {
         }
         // SAFETY: `load` has filled all of `space`, which is at least the first `len` bytes.
         unsafe { out.set_len(len) };
+        Ok(())
     }
 }
 

@@ -2,11 +2,12 @@
 
 use std::sync::Arc;
 
-use multi_wire::codec::{self, CodecError};
+use multi_runtime::try_extend;
+use multi_wire::codec::{self, CodecError, SHORT};
 use serde::Serialize;
 
 use crate::error::TrySendError;
-use crate::layout::{Frame, Trailer};
+use crate::layout::Frame;
 use crate::ring::{Ring, Staged};
 use crate::scratch::Scratch;
 use crate::wait::Wait;
@@ -18,20 +19,16 @@ pub(super) fn send<T: Serialize>(
     value: &T,
     wait: Wait<'_>,
 ) -> Result<(), TrySendError> {
-    let Some(short) = codec::encode_short(value, ring.capacity()).map_err(TrySendError::Codec)?
-    else {
+    let mut bytes = [0; SHORT];
+    let short =
+        codec::encode_short(value, &mut bytes, ring.capacity()).map_err(TrySendError::Codec)?;
+    let Some(body) = short else {
         return send_long(ring, value, wait);
     };
-    let ((bytes, body), bulk, trailer) = (short.body(), 0, short.trailer);
-    let frame = Frame {
-        body,
-        bulk,
-        trailer,
-    };
-    if ring.push_short(bytes, frame) {
+    if ring.push_short(bytes, Frame { body, bulk: 0 }) {
         return Ok(());
     }
-    ring.push(&bytes[..body], &[], trailer, wait)
+    ring.push(&bytes[..body], &[], wait)
         .map_err(TrySendError::from_ring)
 }
 
@@ -45,34 +42,25 @@ fn send_long<T: Serialize>(
 ) -> Result<(), TrySendError> {
     Scratch::with(|scratch| {
         let mut staged: Result<Option<Staged<'_>>, _> = Ok(None);
-        let mut stage = |bytes: &[u8]| {
+        let stage = |bytes: &[u8]| {
             staged = ring.stage(bytes, wait);
-            if let Ok(None) = staged {
-                scratch.bulk.extend_from_slice(bytes);
+            match staged {
+                Ok(None) => try_extend(&mut scratch.bulk, bytes),
+                _ => Ok(()),
             }
         };
-        codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut stage))
+        codec::encode_apart(value, &mut scratch.body, ring.capacity(), stage)
             .map_err(|error| explain(error, value, ring))?;
         if let Some(staged) = staged.map_err(TrySendError::from_ring)? {
-            let (body, trailer) = split(&scratch.body);
-            let published = staged.publish(body, trailer);
+            let published = staged.publish(&scratch.body);
             if published.map_err(TrySendError::from_ring)? {
                 return Ok(());
             }
             encode_again(value, scratch, ring)?;
         }
-        let (body, trailer) = split(&scratch.body);
-        ring.push(body, &scratch.bulk, trailer, wait)
+        ring.push(&scratch.body, &scratch.bulk, wait)
             .map_err(TrySendError::from_ring)
     })
-}
-
-#[inline]
-fn split(encoded: &[u8]) -> (&[u8], Trailer) {
-    let (body, trailer) = encoded
-        .split_last_chunk()
-        .expect("an encoding ends in a trailer");
-    (body, *trailer)
 }
 
 #[cold]
@@ -82,8 +70,8 @@ fn encode_again<T: Serialize>(
     ring: &Ring,
 ) -> Result<(), TrySendError> {
     scratch.body.clear();
-    let mut keep = |bytes: &[u8]| scratch.bulk.extend_from_slice(bytes);
-    codec::encode_apart(value, &mut scratch.body, ring.capacity(), Some(&mut keep))
+    let keep = |bytes: &[u8]| try_extend(&mut scratch.bulk, bytes);
+    codec::encode_apart(value, &mut scratch.body, ring.capacity(), keep)
         .map_err(|error| explain(error, value, ring))
 }
 

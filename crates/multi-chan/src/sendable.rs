@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 use multi_runtime::{Lock, PerProcess};
 use multi_wire::attach::{self, Attachment, FileId, Kind, Reference};
 use multi_wire::codec::carries_descriptors;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de, ser};
+use serde::{Deserializer, Serializer, de, ser};
 
 use crate::ring::Ring;
 
@@ -48,7 +48,7 @@ pub(super) fn serialize<S: Serializer>(ring: &Ring, serializer: S) -> Result<S::
     if !carries_descriptors::<S::Error>() {
         return Err(ser::Error::custom(ONLY_POOL));
     }
-    (attach::add(file, Kind::Chan)?, ring.capacity()).serialize(serializer)
+    Kind::Chan.wrap(&(attach::add(file)?, ring.capacity()), serializer)
 }
 
 pub(super) fn deserialize<'de, D: Deserializer<'de>>(
@@ -57,6 +57,6 @@ pub(super) fn deserialize<'de, D: Deserializer<'de>>(
     if !carries_descriptors::<D::Error>() {
         return Err(de::Error::custom(ONLY_POOL));
     }
-    let (reference, capacity) = <(Reference, usize)>::deserialize(deserializer)?;
-    open(attach::get(reference, Kind::Chan)?, capacity).map_err(de::Error::custom)
+    let (reference, capacity): (Reference, usize) = Kind::Chan.unwrap(deserializer)?;
+    open(attach::get(reference)?, capacity).map_err(de::Error::custom)
 }

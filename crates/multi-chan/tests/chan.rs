@@ -137,6 +137,13 @@ fn a_message_that_can_never_fit_is_refused_with_both_sizes_even_when_full() {
 }
 
 #[test]
+fn a_byte_fits_a_capacity_of_one() {
+    let chan = Chan::with_capacity(1).unwrap();
+    chan.send(&u8::MAX).unwrap();
+    assert_eq!(chan.recv(), Ok(u8::MAX));
+}
+
+#[test]
 fn the_largest_message_fits_wherever_the_last_one_ended() {
     for capacity in (20_000..20_009).chain([(64 << 10) - 24, 200_001]) {
         let chan = Chan::with_capacity(capacity).unwrap();
@@ -277,7 +284,7 @@ impl Serialize for Hooked {
 
 impl<'de> Deserialize<'de> for Hooked {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let (bytes, hook) = (ByteBuf::deserialize(deserializer)?, Box::new(|| ()));
+        let ((bytes,), hook) = (Deserialize::deserialize(deserializer)?, Box::new(|| ()));
         Ok(Self { bytes, hook })
     }
 }
@@ -401,7 +408,7 @@ fn a_small_type_arrives_however_long_its_encoding() {
         }
     }
     // Small enough for frames to wrap, and with two in it, so that the second is known of.
-    let chan = Chan::with_capacity(104).unwrap();
+    let chan = Chan::with_capacity(168).unwrap();
     for len in (0..40).cycle().take(400) {
         let sent = [Count(len), Count(len / 2)];
         sent.iter().for_each(|it| chan.try_send(it).unwrap());

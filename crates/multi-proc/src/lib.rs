@@ -24,9 +24,7 @@
 //! # Limits
 //!
 //! - Forking is refused while the program has other threads.
-//! - Values pass through serde, in a compact format without field names. Types that need those
-//!   (`flatten`, `untagged`, `serde_json::Value`) fail with a [`CodecError`]; wrap them in
-//!   `SelfDescribing`, from the cargo feature `self-describing`.
+//! - Values pass through serde. One that cannot pass is a [`CodecError`], for its own task alone.
 //! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
 
 mod child;
@@ -41,8 +39,6 @@ mod set;
 mod sys;
 
 pub use fork::{ProcessGroup, Processes};
-#[cfg(feature = "self-describing")]
-pub use multi_chan::SelfDescribing;
 pub use multi_chan::{
     Chan, CodecError, Iter, RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError,
 };

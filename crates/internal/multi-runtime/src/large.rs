@@ -1,16 +1,26 @@
 //! Large buffers that are about to be filled.
 
+use std::collections::TryReserveError;
+
 /// The size from which a buffer is sure to span a huge page.
 const LARGE: usize = 4 << 20;
 
-/// As [`Vec::reserve`], with [`prefer_huge_pages`] for any new room.
+/// As [`Vec::try_reserve`], with [`prefer_huge_pages`] for any new room.
 #[inline]
-pub fn reserve_to_fill<T>(vec: &mut Vec<T>, additional: usize) {
-    let before = vec.capacity();
-    vec.reserve(additional);
-    if vec.capacity() != before {
+pub fn reserve_to_fill<T>(vec: &mut Vec<T>, additional: usize) -> Result<(), TryReserveError> {
+    if additional > vec.capacity() - vec.len() {
+        vec.try_reserve(additional)?;
         prefer_huge_pages(vec);
     }
+    Ok(())
+}
+
+/// As [`Vec::extend_from_slice`], but a lack of memory is an error and no abort.
+#[inline]
+pub fn try_extend(vec: &mut Vec<u8>, bytes: &[u8]) -> Result<(), TryReserveError> {
+    reserve_to_fill(vec, bytes.len())?;
+    vec.extend_from_slice(bytes);
+    Ok(())
 }
 
 /// Asks for huge pages under a large `vec`, since page faults are most of the time that it takes to

@@ -33,7 +33,7 @@ pub mod worker_group;
 pub use daemon::{spawn_bare_daemon, spawn_daemon};
 pub use event::{Event, LocalEvent};
 pub use gate::{ClosedGate, idle, thread_names};
-pub use large::{prefer_huge_pages, reserve_to_fill};
+pub use large::{prefer_huge_pages, reserve_to_fill, try_extend};
 pub use latch::Latch;
 pub use lock::{Lock, LockGuard};
 pub use offload::{discard, offload};

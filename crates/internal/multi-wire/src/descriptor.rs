@@ -54,7 +54,7 @@ impl Serialize for Descriptor {
         if !carries_descriptors::<S::Error>() {
             return Err(ser::Error::custom(ONLY_POOL));
         }
-        attach::add(&self.0, Kind::Descriptor)?.serialize(serializer)
+        Kind::Descriptor.wrap(&attach::add(&self.0)?, serializer)
     }
 }
 
@@ -63,7 +63,7 @@ impl<'de> Deserialize<'de> for Descriptor {
         if !carries_descriptors::<D::Error>() {
             return Err(de::Error::custom(ONLY_POOL));
         }
-        let attachment = attach::get(Deserialize::deserialize(deserializer)?, Kind::Descriptor)?;
+        let attachment = attach::get(Kind::Descriptor.unwrap(deserializer)?)?;
         let duplicate = attachment.as_fd().try_clone_to_owned();
         duplicate.map(Self::from).map_err(|error| {
             de::Error::custom(format_args!(

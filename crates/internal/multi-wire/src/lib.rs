@@ -1,7 +1,7 @@
 //! Values and errors as bytes, and the memory through which they pass between processes.
 //!
-//! **Internal to multi, with no stable API.** `CodecError`, `SelfDescribing`, `SharedBytes` and
-//! `Descriptor` are stable where `multi-proc` and `multi-chan` re-export them.
+//! **Internal to multi, with no stable API.** `CodecError`, `SharedBytes` and `Descriptor` are
+//! stable where `multi-proc` and `multi-chan` re-export them.
 
 pub mod attach;
 pub mod codec;

@@ -13,7 +13,7 @@ use serde_bytes::{ByteBuf, Bytes};
 
 use crate::Mapping;
 use crate::attach::{self, Attachment, Kind, Reference, table};
-use crate::codec::carries_descriptors;
+use crate::codec::{self, carries_descriptors};
 use crate::file::{self, WriteOnce, seals};
 use multi_runtime::prefer_huge_pages;
 
@@ -224,38 +224,45 @@ impl fmt::Debug for SharedBytes {
     }
 }
 
-/// In a message with descriptors it is a file with its length, or else the bytes themselves.
+/// In the codec's messages it is a file with its length, or else the bytes themselves.
 type Wire<B> = (Option<(Reference, usize)>, B);
 
 impl Serialize for SharedBytes {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        if !carries_descriptors::<S::Error>() {
+        if !codec::is_ours::<S::Error>() {
             return serializer.serialize_bytes(self);
         }
         let wire: Wire<&Bytes> = match &*self.0 {
-            Storage::File(file, _) => {
-                let reference = attach::add(file, Kind::Bytes)?;
-                (Some((reference, self.len())), Bytes::new(&[]))
+            Storage::File(file, _) if carries_descriptors::<S::Error>() => {
+                (Some((attach::add(file)?, self.len())), Bytes::new(&[]))
             }
-            Storage::Heap(bytes) => (None, Bytes::new(bytes)),
+            _ => (None, Bytes::new(self)),
         };
-        wire.serialize(serializer)
+        Kind::Bytes.wrap(&wire, serializer)
     }
 }
 
 impl<'de> Deserialize<'de> for SharedBytes {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        if !carries_descriptors::<D::Error>() {
-            let bytes = ByteBuf::deserialize(deserializer)?.into_vec();
-            let shared = (bytes.len() >= WORTH_A_FILE).then(|| Self::from_slice(&bytes).ok());
-            return Ok(shared.flatten().unwrap_or_else(|| Self::on_heap(bytes)));
-        }
-        match Wire::<ByteBuf>::deserialize(deserializer)? {
-            (Some((reference, len)), _) => {
-                let file = attach::get(reference, Kind::Bytes)?;
+        let wire: Wire<ByteBuf> = match codec::is_ours::<D::Error>() {
+            true => Kind::Bytes.unwrap(deserializer)?,
+            false => (None, ByteBuf::deserialize(deserializer)?),
+        };
+        match (wire, carries_descriptors::<D::Error>()) {
+            ((Some((reference, len)), _), true) => {
+                let file = attach::get(reference)?;
                 Self::receive(file, len, reference).map_err(de::Error::custom)
             }
-            (None, bytes) => Ok(Self::on_heap(bytes.into_vec())),
+            ((Some(_), _), false) => Err(de::Error::custom(
+                "it names a descriptor, in a message that cannot have one",
+            )),
+            ((None, bytes), true) => Ok(Self::on_heap(bytes.into_vec())),
+            ((None, bytes), false) => {
+                let shared = (bytes.len() >= WORTH_A_FILE).then(|| Self::from_slice(&bytes).ok());
+                Ok(shared
+                    .flatten()
+                    .unwrap_or_else(|| Self::on_heap(bytes.into_vec())))
+            }
         }
     }
 }

@@ -6,6 +6,7 @@
 //! - A receiver copies the frame at the head out, and then moves the head past it. If the head has
 //!   moved meanwhile, the copy may be torn, and is thrown away unread. It takes no lock.
 
+use std::collections::TryReserveError;
 use std::io;
 use std::os::fd::AsFd;
 use std::sync::Arc;
@@ -20,7 +21,7 @@ use multi_runtime::{Event, spin_until};
 use multi_wire::attach::Attachment;
 use multi_wire::codec::SHORT;
 
-use crate::layout::{Frame, Layout, Trailer};
+use crate::layout::{Frame, Layout};
 use crate::liveness::{Liveness, LockFile, no_lock_file};
 use crate::memory::{self, Header, Memory};
 use crate::wait::{Backoff, Wait, force_notify};
@@ -61,6 +62,9 @@ pub(super) enum RingError {
     Closed,
     Corrupted,
 }
+
+/// Whether there was memory to copy a message into. It has been taken from the ring either way.
+pub(super) type Copied = Result<(), TryReserveError>;
 
 /// One process's view of a ring.
 #[derive(Debug)]
@@ -168,7 +172,7 @@ impl Ring {
         body: &mut Vec<u8>,
         bulk: &mut Vec<u8>,
         wait: Wait<'_>,
-    ) -> Result<Trailer, RingError> {
+    ) -> Result<Copied, RingError> {
         let mut last_look = matches!(wait, Wait::Never);
         loop {
             match self.try_pop(body, bulk) {
@@ -212,14 +216,15 @@ impl Ring {
     }
 
     #[inline]
-    fn try_pop(&self, body: &mut Vec<u8>, bulk: &mut Vec<u8>) -> Result<Trailer, RingError> {
+    fn try_pop(&self, body: &mut Vec<u8>, bulk: &mut Vec<u8>) -> Result<Copied, RingError> {
         loop {
             let head = self.head().load(Acquire);
             let available = self.available(head)?;
-            let frame = available.and_then(|bytes| self.copy_out(head, bytes, body, bulk));
-            let next = frame.map_or(head, |it| self.layout.advance(head, it.len()));
+            let found = available.and_then(|bytes| self.copy_out(head, bytes, body, bulk));
+            let len = found.as_ref().map(|(frame, _)| frame.len());
+            let next = len.map_or(head, |len| self.layout.advance(head, len));
             if self.move_head(head, next) {
-                return Ok(frame.ok_or_else(|| self.corrupted())?.trailer);
+                return Ok(found.ok_or_else(|| self.corrupted())?.1);
             }
         }
     }
@@ -270,15 +275,15 @@ impl Ring {
         available: usize,
         body: &mut Vec<u8>,
         bulk: &mut Vec<u8>,
-    ) -> Option<Frame> {
+    ) -> Option<(Frame, Copied)> {
         let start = self.layout.offset(head);
         let frame = Frame::parse(available, |at| self.memory.word(start + at).load(Relaxed))?;
         bulk.clear();
-        if frame.bulk > 0 {
-            self.memory.read(start + Frame::BULK_AT, frame.bulk, bulk);
+        let mut copied = self.memory.read(start + frame.body_at(), frame.body, body);
+        if frame.bulk > 0 && copied.is_ok() {
+            copied = self.memory.read(start + Frame::BULK_AT, frame.bulk, bulk);
         }
-        self.memory.read(start + frame.body_at(), frame.body, body);
-        Some(frame)
+        Some((frame, copied))
     }
 
     /// Returns once `ready` has been true or `wait` is over.

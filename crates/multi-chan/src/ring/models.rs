@@ -17,7 +17,7 @@ fn spawn<R: 'static>(ring: &Arc<Ring>, work: fn(&Arc<Ring>) -> R) -> JoinHandle<
 }
 
 fn push(ring: &Arc<Ring>, byte: u8, len: usize) -> Result<(), RingError> {
-    ring.push(&vec![byte; len], &[], [0; 2], Wait::Forever)
+    ring.push(&vec![byte; len], &[], Wait::Forever)
 }
 
 /// The byte that the next frame is made of.
@@ -26,7 +26,7 @@ fn pop(ring: &Arc<Ring>) -> Result<u8, RingError> {
     let mut bulk = Vec::new();
     match ring.pop_short() {
         Some((bytes, frame)) => body.extend(&bytes[..frame.body]),
-        None => _ = ring.pop(&mut body, &mut bulk, Wait::Forever)?,
+        None => ring.pop(&mut body, &mut bulk, Wait::Forever)?.unwrap(),
     }
     body.extend(bulk);
     assert!(body.iter().all(|&byte| byte == body[0]), "torn: {body:?}");
@@ -47,15 +47,8 @@ fn loom_a_short_push_wakes_a_receiver() {
     model(|ring| {
         ring.lock(Wait::Forever).unwrap().find_room(8).unwrap();
         let receiver = spawn(ring, pop);
-        let (body, bulk, trailer) = (8, 0, [0; 2]);
-        if !ring.push_short(
-            [1; SHORT],
-            Frame {
-                body,
-                bulk,
-                trailer,
-            },
-        ) {
+        let (body, bulk) = (8, 0);
+        if !ring.push_short([1; SHORT], Frame { body, bulk }) {
             assert!(ring.header().filled.is_slept_on());
             push(ring, 1, 8).unwrap();
         }
@@ -123,7 +116,7 @@ fn loom_a_staged_frame_arrives_whole() {
     model(|ring| {
         let receiver = spawn(ring, pop);
         let staged = ring.stage(&[1; 8], Wait::Forever).unwrap().unwrap();
-        assert_eq!(staged.publish(&[1; 8], [0; 2]), Ok(true));
+        assert_eq!(staged.publish(&[1; 8]), Ok(true));
         assert_eq!(receiver.join().unwrap(), Ok(1));
     });
 }

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use multi_wire::codec::SHORT;
 
 use super::{FLAGS, Ring, RingError, flagged_error};
-use crate::layout::{Frame, Trailer, WORD};
+use crate::layout::{Frame, WORD};
 use crate::liveness::HeldToken;
 use crate::lock::{SendLock, Taken, Ticket};
 use crate::wait::Wait;
@@ -30,13 +30,11 @@ impl Ring {
         self: &Arc<Self>,
         body: &[u8],
         bulk: &[u8],
-        trailer: Trailer,
         wait: Wait<'_>,
     ) -> Result<(), RingError> {
         let frame = Frame {
             body: body.len(),
             bulk: bulk.len(),
-            trailer,
         };
         loop {
             let guard = self.lock(wait)?;
@@ -107,7 +105,6 @@ impl Ring {
         let frame = Frame {
             body: 0,
             bulk: bulk.len(),
-            trailer: Trailer::default(),
         };
         let guard = self.lock(wait)?;
         let Some(at) = guard.find_room(frame.len() + Staged::BODY_ROOM)? else {
@@ -240,10 +237,9 @@ impl Staged<'_> {
 
     /// Completes the frame. `false` means that the bulk is lost and nothing was sent: another
     /// sender has had the lock, or there is no room for `body`.
-    pub(crate) fn publish(self, body: &[u8], trailer: Trailer) -> Result<bool, RingError> {
+    pub(crate) fn publish(self, body: &[u8]) -> Result<bool, RingError> {
         let frame = Frame {
             body: body.len(),
-            trailer,
             ..self.frame
         };
         match self.resume() {

@@ -18,7 +18,7 @@ fn long_wait() -> Wait<'static> {
 fn pop(ring: &Arc<Ring>, wait: Wait<'_>) -> Result<Vec<u8>, RingError> {
     let mut body = Vec::new();
     let mut bulk = Vec::new();
-    ring.pop(&mut body, &mut bulk, wait)?;
+    ring.pop(&mut body, &mut bulk, wait)?.unwrap();
     Ok([bulk, body].concat())
 }
 
@@ -39,20 +39,20 @@ fn a_frame_that_its_dead_sender_never_published_is_not_seen() {
     ring.memory.write(0, &[3, 0, 0, 0, 0, 0, 0, 0, 1, 1, 1]);
     abandon_lock(&ring);
     assert_eq!(pop(&ring, Wait::Never), Err(RingError::WouldBlock));
-    ring.push(b"next", &[], [0; 2], Wait::Never).unwrap();
+    ring.push(b"next", &[], Wait::Never).unwrap();
     assert_eq!(pop(&ring, Wait::Never).unwrap(), b"next");
 }
 
 #[test]
 fn a_rewind_that_its_dead_sender_left_half_done_is_finished() {
     let ring = ring(100);
-    ring.push(b"first", &[], [0; 2], long_wait()).unwrap();
+    ring.push(b"first", &[], long_wait()).unwrap();
     pop(&ring, long_wait()).unwrap();
     let front = ring.layout.next_lap(ring.tail().load(Relaxed));
     ring.head().store(front, Relaxed);
     abandon_lock(&ring);
     assert_eq!(pop(&ring, Wait::Never), Err(RingError::WouldBlock));
-    ring.push(b"second", &[], [0; 2], long_wait()).unwrap();
+    ring.push(b"second", &[], long_wait()).unwrap();
     assert_eq!(pop(&ring, Wait::Never).unwrap(), b"second");
 }
 
@@ -61,15 +61,9 @@ fn a_lock_that_this_process_holds_is_never_stolen() {
     let ring = ring(100);
     let _guard = ring.lock(long_wait()).unwrap();
     let brief = Wait::Until(Instant::now() + Duration::from_millis(20));
-    assert_eq!(
-        ring.push(b"", &[], [0; 2], brief),
-        Err(RingError::WouldBlock)
-    );
+    assert_eq!(ring.push(b"", &[], brief), Err(RingError::WouldBlock));
     ring.close();
-    assert_eq!(
-        ring.push(b"", &[], [0; 2], Wait::Forever),
-        Err(RingError::Closed)
-    );
+    assert_eq!(ring.push(b"", &[], Wait::Forever), Err(RingError::Closed));
 }
 
 #[test]
@@ -100,7 +94,7 @@ fn a_receiver_that_nobody_wakes_still_finds_its_frame() {
 fn a_ring_that_is_kept_empty_stays_at_its_front() {
     let ring = ring(16 << 20);
     for _ in 0..2000 {
-        ring.push(&[7; 1000], &[], [0; 2], long_wait()).unwrap();
+        ring.push(&[7; 1000], &[], long_wait()).unwrap();
         assert!(ring.layout.offset(ring.tail().load(Relaxed)) < 128 << 10);
         assert_eq!(pop(&ring, long_wait()).unwrap(), [7; 1000]);
     }
@@ -111,7 +105,7 @@ fn a_burst_after_a_receiver_has_slept_starts_at_the_front() {
     let ring = ring(16 << 20);
     for _ in 0..20 {
         for _ in 0..100 {
-            ring.push(&[7; 1000], &[], [0; 2], long_wait()).unwrap();
+            ring.push(&[7; 1000], &[], long_wait()).unwrap();
         }
         assert_eq!(ring.layout.offset(ring.tail().load(Relaxed)), 100 * 1008);
         (0..100).for_each(|_| assert_eq!(pop(&ring, Wait::Never).unwrap(), [7; 1000]));
@@ -127,7 +121,7 @@ fn positions_may_overflow() {
     ring.head().store(last_lap, Relaxed);
     ring.tail().store(last_lap, Relaxed);
     for n in 0..20 {
-        ring.push(&[n; 30], &[n; 9], [0; 2], Wait::Never).unwrap();
+        ring.push(&[n; 30], &[n; 9], Wait::Never).unwrap();
         assert_eq!(pop(&ring, Wait::Never).unwrap(), [n; 39]);
     }
 }
@@ -135,14 +129,11 @@ fn positions_may_overflow() {
 #[test]
 fn a_length_past_the_tail_stops_the_ring_for_everyone() {
     let ring = ring(100);
-    ring.push(b"word", &[], [0; 2], long_wait()).unwrap();
+    ring.push(b"word", &[], long_wait()).unwrap();
     ring.memory.word(0).store(9, Relaxed);
     assert_eq!(pop(&ring, long_wait()), Err(RingError::Corrupted));
     assert_eq!(pop(&ring, long_wait()), Err(RingError::Corrupted));
-    assert_eq!(
-        ring.push(b"", &[], [0; 2], long_wait()),
-        Err(RingError::Corrupted)
-    );
+    assert_eq!(ring.push(b"", &[], long_wait()), Err(RingError::Corrupted));
 }
 
 #[test]
@@ -156,20 +147,13 @@ fn scribbled_memory_causes_no_panic_no_hang_and_no_huge_allocation() {
         for _ in 0..60 {
             match rng.u8(..20) {
                 0..3 => {
-                    let (body, bulk, trailer) = (rng.usize(..=8), 0, [0; 2]);
-                    ring.push_short(
-                        [7; SHORT],
-                        Frame {
-                            body,
-                            bulk,
-                            trailer,
-                        },
-                    );
+                    let (body, bulk) = (rng.usize(..=8), 0);
+                    ring.push_short([7; SHORT], Frame { body, bulk });
                 }
                 3..9 => {
                     let bytes = vec![rng.u8(..); rng.usize(..=capacity) >> rng.u8(..4)];
                     let (bulk, body) = bytes.split_at(rng.usize(..=bytes.len()) * rng.usize(..2));
-                    let _ = ring.push(body, bulk, [0; 2], Wait::Never);
+                    let _ = ring.push(body, bulk, Wait::Never);
                 }
                 9..12 => delivered += usize::from(ring.pop_short().is_some()),
                 12..18 => {

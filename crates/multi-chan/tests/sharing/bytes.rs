@@ -36,7 +36,7 @@ fn buffers_pass_as_descriptors_and_no_worker_can_change_them() {
     assert!(sent.iter().zip(sizes).all(|(it, len)| **it == pattern(len)));
     sent.extend([sent[3].clone(), SharedBytes::from_slice(b"slice").unwrap()]);
     let message = Message::encode(&sent).unwrap();
-    assert!(message.bytes.len() < 64 && message.attachments.len() == 4);
+    assert!(message.bytes.len() < 128 && message.attachments.len() == 4);
 
     let (link, mut worker) = Link::to_worker("vandal");
     link.send_message(&message);

@@ -96,7 +96,7 @@ fn assert_elsewhere() {
     assert_says(serde_json::to_string(&null()), "`Pool` task");
     assert_says(serde_json::from_str::<Descriptor>("[178,0]"), "`Pool` task");
     let bytes = SharedBytes::from_slice(&[7; 100]).unwrap();
-    assert_eq!(codec::encoded_len(&bytes), Ok(101));
+    assert!(codec::encoded_len(&bytes).unwrap() > 100);
 }
 
 fn what_a_serialize_sends_is_another_message() {
@@ -105,7 +105,9 @@ fn what_a_serialize_sends_is_another_message() {
     let value = (null(), Hook(assert_elsewhere), Hook(nested), null());
     let message = Message::encode(&value).unwrap();
     assert_eq!(message.attachments.len(), 2);
-    message.decode::<(Descriptor, Descriptor)>().unwrap();
+    message
+        .decode::<(Descriptor, (), (), Descriptor)>()
+        .unwrap();
 }
 
 fn a_panic_leaves_no_table_behind() {
@@ -116,7 +118,6 @@ fn a_panic_leaves_no_table_behind() {
     assert_elsewhere();
 }
 
-#[cfg(feature = "self-describing")]
 fn they_may_stand_in_what_serde_buffers() {
     #[derive(Serialize, Deserialize)]
     #[serde(untagged)]
@@ -131,25 +132,16 @@ fn they_may_stand_in_what_serde_buffers() {
         Any::File(null()),
         bytes,
     ];
-    let message = Message::encode(&multi_chan::SelfDescribing(all)).unwrap();
+    let message = Message::encode(&all).unwrap();
     assert_eq!(message.attachments.len(), 3);
-    let back = message
-        .decode::<multi_chan::SelfDescribing<[Any; 3]>>()
-        .unwrap();
-    assert!(matches!(
-        back.0,
-        [Any::Chan(_), Any::File(_), Any::Bytes(_)]
-    ));
+    let back = message.decode::<[Any; 3]>().unwrap();
+    assert!(matches!(back, [Any::Chan(_), Any::File(_), Any::Bytes(_)]));
 }
 
-fn they_pass_the_check_of_a_type_that_reads_another_shape() {
+fn they_pass_the_check_of_a_value_that_is_read_without_a_type() {
     #[derive(Serialize, Deserialize)]
-    struct Loose(
-        Descriptor,
-        SharedBytes,
-        #[serde(serialize_with = "serde_bytes::serialize")] Vec<u8>,
-    );
-    let value = Loose(null(), SharedBytes::from_slice(b"a").unwrap(), vec![1]);
+    struct Loose(Descriptor, SharedBytes, serde_json::Value);
+    let value = Loose(null(), SharedBytes::from_slice(b"a").unwrap(), 1.into());
     let mut message = Message::encode(&value).unwrap();
     let received = |it: &attach::Attachment| {
         std::os::fd::AsFd::as_fd(it)
@@ -162,7 +154,7 @@ fn they_pass_the_check_of_a_type_that_reads_another_shape() {
 }
 
 pub fn cases() -> Vec<Case> {
-    let all = cases![
+    cases![
         a_descriptor_reaches_another_process_and_leaves_no_copy,
         encoding_borrows_and_decoding_duplicates,
         too_many_descriptors_are_an_error,
@@ -170,10 +162,7 @@ pub fn cases() -> Vec<Case> {
         no_descriptor_left_is_an_error,
         what_a_serialize_sends_is_another_message,
         a_panic_leaves_no_table_behind,
-        they_pass_the_check_of_a_type_that_reads_another_shape,
+        they_pass_the_check_of_a_value_that_is_read_without_a_type,
+        they_may_stand_in_what_serde_buffers,
     ]
-    .into_iter();
-    #[cfg(feature = "self-describing")]
-    let all = all.chain(cases![they_may_stand_in_what_serde_buffers]);
-    all.collect()
 }

@@ -131,6 +131,7 @@ impl Call<'_> {
                 Tag::Part
             };
             self.port.send(tag, self.number, 0, bytes);
+            Ok(())
         };
         let mut encode = || codec::encode_in_parts(value, self.out, limit, &mut send);
         let (encoded, attachments) = if has_socket {

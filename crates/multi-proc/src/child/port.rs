@@ -9,6 +9,8 @@ use crate::link::{
     QueueReader, Reader, SHARED_BELL, SUPERVISOR, Tag, Writer,
 };
 use crate::sys::{Socket, socket_pair};
+use multi_core::ErrorKind;
+use multi_core::backend::Failure;
 use multi_wire::attach::Attachment;
 use std::io;
 use std::os::fd::AsFd;
@@ -159,7 +161,7 @@ impl Port {
 
     /// Asks the parent for the argument of `job`, which is too large for the queue or has descriptors.
     /// Drop the room once it has been decoded.
-    pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> (Message, Room) {
+    pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> Result<(Message, Room), Failure> {
         // All the workers share the pool's socket, so descriptors come down one of their own.
         let pair = has_descriptors.then(socket_pair).and_then(Result::ok);
         let socket = pair
@@ -173,30 +175,39 @@ impl Port {
             .and_then(|it| Some(it.receive(&mut [0]).ok()?.1))
             .unwrap_or_default();
         let room = Room::new(body.saturating_add(bulk));
-        let mut body = self.read(body);
+        let (Some(mut body), Some(bulk)) = (self.read(body), self.read(bulk)) else {
+            let len = body.saturating_add(bulk);
+            let message =
+                format!("its worker has no memory for an argument of {len} bytes; pass less");
+            return Err(Failure::text(ErrorKind::Codec, message));
+        };
         let extras = Extras {
-            bulk: self.read(bulk),
+            bulk,
             missing: count.saturating_sub(fds.len()),
             attachments: fds.into_iter().map(Attachment::from_parent).collect(),
         };
-        (Message::new(&mut body, extras), room)
+        Ok((Message::new(&mut body, extras), room))
     }
 
-    fn read(&mut self, len: usize) -> Vec<u8> {
+    /// Takes `len` bytes from the ring, even if there is no memory to keep them.
+    fn read(&mut self, len: usize) -> Option<Vec<u8>> {
         let mut bytes = Vec::new();
-        multi_runtime::reserve_to_fill(&mut bytes, len);
-        while bytes.len() < len {
+        let has_room = multi_runtime::reserve_to_fill(&mut bytes, len).is_ok();
+        let mut left = len;
+        while left > 0 {
             self.wait(|port| sound(port.reader.available(1)) > 0);
-            let piece = sound(self.reader.available(1))
-                .min(len - bytes.len())
-                .min(PIECE);
-            self.reader.append(&mut bytes, piece);
+            let piece = sound(self.reader.available(1)).min(left).min(PIECE);
+            match has_room {
+                true => self.reader.append(&mut bytes, piece),
+                false => self.reader.skip(piece),
+            }
             self.reader.publish();
-            if bytes.len() < len {
+            left -= piece;
+            if left > 0 {
                 self.ring(Need::Parent);
             }
         }
-        bytes
+        has_room.then_some(bytes)
     }
 
     pub(super) fn send_descriptors(&mut self, job: u64, fds: &[impl AsFd]) -> io::Result<()> {

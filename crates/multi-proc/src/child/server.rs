@@ -238,8 +238,10 @@ impl Server<'_> {
         if own_deadline <= began {
             context.cancel_with(cause_from_text("", true));
         }
+        let mut fetched = Ok(());
         if head.fetch {
-            (self.argument, self.room) = self.port.fetch(number, head.has_descriptors);
+            let result = self.port.fetch(number, head.has_descriptors);
+            fetched = result.map(|argument| (self.argument, self.room) = argument);
         }
         crash::forget_survived();
         crash::forget_panic();
@@ -255,6 +257,7 @@ impl Server<'_> {
             out: &mut self.out,
         };
         let answer = attempt(|| {
+            fetched?;
             limits::renew(&terms.options)?;
             run(call)
         });

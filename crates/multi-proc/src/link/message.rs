@@ -76,10 +76,10 @@ impl Message {
         let mut bulk = Vec::new();
         buffer.clear();
         buffer.reserve(32);
-        let mut keep = |bytes: &[u8]| bulk.extend_from_slice(bytes);
+        let keep = |bytes: &[u8]| multi_runtime::try_extend(&mut bulk, bytes);
         let (encoded, attachments) = attempt(|| {
             let argument = argument;
-            attach::collect(|| codec::encode_apart(&argument, buffer, usize::MAX, Some(&mut keep)))
+            attach::collect(|| codec::encode_apart(&argument, buffer, usize::MAX, keep))
         })?;
         encoded.map_err(Self::failure)?;
         if bulk.is_empty() && attachments.is_empty() {
@@ -111,7 +111,8 @@ impl Message {
             Some(extras) => (Some(&mut extras.bulk), &extras.attachments[..]),
             None => (None, &[][..]),
         };
-        let decode = || codec::decode_apart(&self.body, bulk.map(std::mem::take));
+        let decode =
+            || codec::decode_apart(&self.body, bulk.map(std::mem::take).unwrap_or_default());
         let decoded = attempt(|| match descriptors {
             true => attach::provide(attachments, decode),
             false => decode(),

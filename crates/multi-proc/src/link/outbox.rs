@@ -2,14 +2,15 @@
 //!
 //! First come the lengths of the body and the bulk and the number of descriptors, as three words.
 
-use super::{Broken, Extras, Message, PIECE, Writer};
+use super::{Broken, Message, PIECE, Writer};
+use std::sync::Arc;
 
 /// It never blocks.
 #[derive(Debug)]
 pub(crate) struct Outbox {
     writer: Writer,
     /// What is being sent, and how much of it has been.
-    current: Option<([Vec<u8>; 3], usize)>,
+    current: Option<(Arc<Message>, usize)>,
 }
 
 impl Outbox {
@@ -20,26 +21,22 @@ impl Outbox {
         }
     }
 
-    pub fn begin(&mut self, mut message: Message) {
-        let (
-            Extras {
-                bulk, attachments, ..
-            },
-            body,
-        ) = (message.take_extras(), message.body.into_vec());
-        let lengths =
-            [body.len(), bulk.len(), attachments.len()].map(|it| (it as u64).to_ne_bytes());
-        self.current = Some(([lengths.concat(), body, bulk], 0));
+    /// The message is shared, since a copy of a large one might not fit in memory.
+    pub fn begin(&mut self, message: Arc<Message>) {
+        self.current = Some((message, 0));
     }
 
     /// Writes what there is room for, and says whether there was any.
     #[inline]
     pub fn pump(&mut self) -> Result<bool, Broken> {
-        let Some((parts, sent)) = &mut self.current else {
+        let Some((message, sent)) = &mut self.current else {
             return Ok(false);
         };
+        let (body, extras) = (&*message.body, message.extras());
+        let lengths = [body.len(), extras.bulk.len(), extras.attachments.len()];
+        let lengths = lengths.map(|it| (it as u64).to_ne_bytes());
         let (before, mut room, mut start) = (*sent, self.writer.room(usize::MAX)?, 0);
-        for part in &*parts {
+        for part in [lengths.as_flattened(), body, &extras.bulk] {
             let rest = part.get(sent.saturating_sub(start)..).unwrap_or_default();
             for piece in rest[..rest.len().min(room)].chunks(PIECE) {
                 self.writer.put(piece);

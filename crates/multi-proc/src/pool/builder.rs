@@ -295,7 +295,7 @@ impl PoolBuilder {
             workers,
             queue: self.queue.unwrap_or(QUEUE),
             eager,
-            start_argument: state.map(|(_, argument)| argument).unwrap_or_default(),
+            start_argument: Arc::new(state.map(|(_, argument)| argument).unwrap_or_default()),
             ..Rules::default()
         };
         let set = WorkerSet::new(rules, board);

@@ -120,7 +120,7 @@ fn set_up(
     }
     let state = match briefing.make {
         Some((names, has_descriptors)) => {
-            let (argument, _room) = port.fetch(0, has_descriptors);
+            let (argument, _room) = port.fetch(0, has_descriptors)?;
             // SAFETY: the parent is the same build, and has the names from `task::maker`.
             unsafe { task::make(names, argument) }?
         }

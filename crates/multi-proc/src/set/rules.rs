@@ -20,5 +20,5 @@ pub(crate) struct Rules {
     /// Whether workers are started, and replaced, before a job needs them.
     pub eager: bool,
     /// What a worker gets if it asks for an argument as it starts.
-    pub start_argument: Message,
+    pub start_argument: Arc<Message>,
 }

@@ -17,6 +17,7 @@ use multi_wire::attach::Attachment;
 use multi_wire::relay;
 use nix::sys::signal::Signal;
 use std::collections::VecDeque;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 use std::time::Duration;
 
@@ -220,8 +221,8 @@ impl Worker {
             Tag::Leaving => self.on(Event::Left, now, rules),
             Tag::Fetch => {
                 let argument = match current {
-                    Some(ticket) => *ticket.argument.take().unwrap_or_default(),
-                    None if self.ready_at.is_none() => rules.start_argument.clone(),
+                    Some(ticket) => Arc::from(ticket.argument.take().unwrap_or_default()),
+                    None if self.ready_at.is_none() => Arc::clone(&rules.start_argument),
                     None => return Err(Broken::Scribbled),
                 };
                 // If they cannot be sent, the worker finds them missing, and says so.

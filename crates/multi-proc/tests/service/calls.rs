@@ -70,6 +70,15 @@ fn what_cannot_be_carried_is_a_codec_error() {
             Err(serde::ser::Error::custom("expected"))
         }
     }
+    #[derive(Serialize, Deserialize)]
+    #[serde(try_from = "String")]
+    struct Unreadable;
+    impl TryFrom<String> for Unreadable {
+        type Error = String;
+        fn try_from(text: String) -> Result<Self, String> {
+            Err(text)
+        }
+    }
     let pool = Pool::builder()
         .workers(1)
         .max_result_size(100)
@@ -79,9 +88,8 @@ fn what_cannot_be_carried_is_a_codec_error() {
     let results = [
         pool.submit(&ctx, Refuses, |_, _| Ok(())).wait(),
         pool.submit(&ctx, (), |_, ()| Ok(Refuses)).wait().map(drop),
-        pool.submit(&ctx, serde_json::json!(1), |_, _| Ok(()))
-            .wait(),
-        pool.submit(&ctx, (), |_, ()| Ok(serde_json::json!(1)))
+        pool.submit(&ctx, Unreadable, |_, _| Ok(())).wait(),
+        pool.submit(&ctx, (), |_, ()| Ok(Unreadable))
             .wait()
             .map(drop),
         pool.submit(&ctx, (), |_, ()| Ok("x".repeat(101)))

@@ -166,8 +166,8 @@ fn a_state_that_cannot_be_made_fails_build_with_its_own_error() {
 }
 
 fn an_argument_that_cannot_be_carried_fails_build_with() {
-    let built = one().build_with(serde_json::json!(1), |_| Ok(()));
-    assert_says(&built.unwrap_err(), "SelfDescribing");
+    let built = one().build_with(Chan::<u8>::new().unwrap(), |_| Ok(()));
+    assert_says(&built.unwrap_err(), "Chan::sendable");
     assert_no_children();
 }
 

@@ -93,7 +93,7 @@ fn a_hundred_megabytes_go_each_way() {
 
 fn an_argument_that_cannot_be_carried_costs_its_own_item() {
     let pool = Pool::new(1).unwrap();
-    let items = [None, Some(serde_json::json!(1)), None];
+    let items = [None, Some(Chan::<u8>::new().unwrap()), None];
     let results = pool.map(&Context::new(), items, |_, _| Ok(()));
     let kinds = results.iter().map(|it| it.as_ref().err().map(|e| e.kind()));
     assert!(kinds.eq([None, Some(ErrorKind::Codec), None]));

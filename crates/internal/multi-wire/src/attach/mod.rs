@@ -4,7 +4,9 @@
 //! table, so it is kept in the thread while the message is encoded or decoded.
 
 mod attachment;
+mod envelope;
 pub(crate) mod table;
 
 pub use attachment::{Attachment, FileId, LockedByte};
-pub use table::{Kind, MOST, Reference, add, collect, get, provide};
+pub use envelope::Kind;
+pub use table::{MOST, Reference, add, collect, get, provide};

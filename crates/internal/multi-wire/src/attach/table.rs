@@ -113,22 +113,11 @@ pub(crate) fn is_open() -> bool {
     TABLE.with(|table| table.mode.get() != Mode::Off && table.calls.get() == 1)
 }
 
-/// What a descriptor is for, so that one type never reads another's.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    /// A `SharedBytes`.
-    Bytes = 0xb1,
-    /// A `Descriptor`.
-    Descriptor,
-    /// A sendable `Chan`.
-    Chan,
-}
-
-/// What stands for a descriptor on the wire: its [`Kind`] and its index.
-pub type Reference = (u8, u8);
+/// What stands for a descriptor on the wire: its index.
+pub type Reference = u8;
 
 /// Enters `attachment` in the table, once however often it is serialized.
-pub fn add<E: ser::Error>(attachment: &Attachment, kind: Kind) -> Result<Reference, E> {
+pub fn add<E: ser::Error>(attachment: &Attachment) -> Result<Reference, E> {
     if FileId::of(attachment).ok() != attachment.id() {
         return Err(E::custom(
             "a descriptor in it has been closed behind its back; leave it open while the value lives",
@@ -155,25 +144,13 @@ pub fn add<E: ser::Error>(attachment: &Attachment, kind: Kind) -> Result<Referen
                 )));
             }
         };
-        Ok((kind as u8, index as u8))
+        Ok(index as u8)
     })
 }
 
 /// The descriptor that `reference` stands for.
-pub fn get<E: de::Error>(reference: Reference, kind: Kind) -> Result<Attachment, E> {
-    if reference.0 != kind as u8 {
-        return Err(E::custom(
-            "it reads a descriptor where something else was written; make its `Serialize` and \
-             `Deserialize` agree",
-        ));
-    }
-    let found = TABLE.with(|table| {
-        table
-            .entries
-            .borrow()
-            .get(usize::from(reference.1))
-            .cloned()
-    });
+pub fn get<E: de::Error>(reference: Reference) -> Result<Attachment, E> {
+    let found = TABLE.with(|table| table.entries.borrow().get(usize::from(reference)).cloned());
     found.ok_or_else(|| {
         E::custom(
             "a descriptor in it did not arrive, probably because this process has none left; close \
@@ -184,6 +161,6 @@ pub fn get<E: de::Error>(reference: Reference, kind: Kind) -> Result<Attachment,
 
 /// Puts a copy of a file in the place of what [`get`] gave, so that it is copied only once.
 pub(crate) fn replace(reference: Reference, copy: Attachment) {
-    let index = usize::from(reference.1);
+    let index = usize::from(reference);
     TABLE.with(|table| table.entries.borrow_mut()[index] = copy);
 }

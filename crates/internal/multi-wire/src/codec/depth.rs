@@ -3,8 +3,8 @@
 use super::error::{Error, Result};
 use crate::stack;
 
-/// How deep values may nest in the compact format, however much stack there is.
-pub(super) const MAX_DEPTH: u32 = 1024;
+/// How deep a value may nest on a stack whose size is not known, such as a coroutine's.
+const MOST_ON_UNKNOWN_STACK: u32 = 1024;
 
 /// Most values are no deeper than this, and never pay for a look at the stack.
 const SHALLOW: u32 = 6;
@@ -23,11 +23,11 @@ pub(super) struct Depth {
 }
 
 impl Depth {
-    /// Goes one level down, to at most `most`.
+    /// Goes one level down, if the stack has room for that.
     #[inline]
-    pub(super) fn descend(&mut self, most: u32) -> Result {
+    pub(super) fn descend(&mut self) -> Result {
         if self.levels >= SHALLOW {
-            self.check(most)?;
+            self.check()?;
         }
         self.levels += 1;
         Ok(())
@@ -39,13 +39,13 @@ impl Depth {
     }
 
     #[inline(never)]
-    fn check(&mut self, most: u32) -> Result {
-        let left = stack::left();
-        let most = if left.is_some() { most } else { MAX_DEPTH };
-        if self.levels >= most {
-            return Err(Error::too_deep(most));
-        }
-        let Some(left) = left else { return Ok(()) };
+    fn check(&mut self) -> Result {
+        let Some(left) = stack::left() else {
+            if self.levels >= MOST_ON_UNKNOWN_STACK {
+                return Err(Error::too_deep(MOST_ON_UNKNOWN_STACK));
+            }
+            return Ok(());
+        };
         let frame = u32::try_from(self.left.saturating_sub(left)).unwrap_or(u32::MAX);
         (self.left, self.largest_frame) = (left, self.largest_frame.max(frame));
         Self::spare(left, 2 * self.largest_frame as usize)

@@ -1,6 +1,7 @@
 //! What can go wrong with a value, and what to tell its author.
 
 use std::any::type_name;
+use std::collections::TryReserveError;
 use std::fmt::{self, Display};
 
 /// A value could not be encoded for another process, or decoded on arrival.
@@ -13,12 +14,18 @@ pub struct CodecError(Box<Details>);
 struct Details {
     message: String,
     too_large: bool,
+    /// Whether the stack or the memory has run out, so that no other attempt would do better.
+    exhausted: bool,
 }
 
 impl CodecError {
     /// Rebuilds one that another process has reported.
     pub(crate) fn from_parts(message: String, too_large: bool) -> Self {
-        Self(Box::new(Details { message, too_large }))
+        Self(Box::new(Details {
+            message,
+            too_large,
+            exhausted: false,
+        }))
     }
 
     pub(crate) fn is_too_large(&self) -> bool {
@@ -29,6 +36,11 @@ impl CodecError {
 /// Whether encoding stopped at its size limit.
 pub fn is_too_large(error: &CodecError) -> bool {
     error.is_too_large()
+}
+
+/// The error for a message of type `T` that has arrived, and for whose bytes there is no memory.
+pub fn no_memory_for<T>() -> CodecError {
+    Error::no_memory().decoding::<T>()
 }
 
 impl Display for CodecError {
@@ -46,66 +58,73 @@ pub(super) struct Error(CodecError);
 
 pub(super) type Result<T = ()> = std::result::Result<T, Error>;
 
-const WRAP: &str =
-    "wrap the value in `multi_proc::SelfDescribing` (cargo feature `self-describing`)";
-const DISAGREE: &str = "its `Serialize` and `Deserialize` probably disagree, as they do with \
-    `#[serde(skip)]` on an enum variant that is not last";
 const FLATTEN: &str = "send it in a flat form such as a `Vec`";
+const BUFFERED: &str = "`#[serde(flatten)]`, `tag` or `untagged`";
+const SEND_OS_STRING: &str = "send an `OsString` there";
+const SEND_SECONDS: &str = "send signed seconds and nanoseconds there";
 
 macro_rules! messages {
-    ($($(#[$attribute:meta])* $name:ident($($argument:ident: $type:ty),*) => $text:literal,)*) => {
+    ($make:ident: $($name:ident($($argument:ident: $type:ty),*) => $text:literal,)*) => {
         impl Error {$(
-            $(#[$attribute])*
             #[cold]
             pub(super) fn $name($($argument: $type),*) -> Self {
-                Self::new(format_args!($text))
+                Self::$make(format_args!($text))
             }
         )*}
     };
 }
 
-messages! {
+messages! { exhausted:
     too_deep(most: u32) => "it nests more than {most} levels deep; {FLATTEN}",
     out_of_stack() =>
         "it nests too many levels deep for the stack that this thread has left; \
          {FLATTEN}, or use a thread with a larger stack",
-    unknown_length() =>
-        "it has a map or sequence of unknown length, probably from `#[serde(flatten)]` or an \
-         iterator; {WRAP}",
-    wrong_length() =>
-        "its `Serialize` announced one number of elements and wrote another; correct it",
-    skipped_field(field: &str) =>
-        "field `{field}` was left out by `#[serde(skip_serializing_if)]`; remove the attribute, \
-         or {WRAP}",
-    field_count(name: &str) =>
-        "`{name}` writes other fields than it reads, probably because of \
-         `#[serde(skip_serializing)]`, `skip_serializing_if`, `skip_deserializing`, `tag` or a \
-         skipped enum variant; remove the attribute, or {WRAP}",
-    needs_names() =>
-        "it needs a format that carries names and types, probably because of \
-         `#[serde(untagged)]`, `#[serde(tag)]` or a `serde_json::Value`; {WRAP}",
-    other_variant() =>
-        "an enum in it came back as another variant, probably because of `#[serde(skip)]` on a \
-         variant that is not last; move skipped variants to the end, or {WRAP}",
-    other_shape() =>
-        "it reads other types than it writes and came back changed, probably because of \
-         `#[serde(from)]`, `try_from` or `deserialize_with` without the matching `into` or \
-         `serialize_with`; add that, or {WRAP}",
-    left_over(count: usize) => "{count} byte(s) were left over; {DISAGREE}; {WRAP}",
-    malformed() => "the bytes do not fit the type; {DISAGREE}; {WRAP}",
-    #[cfg(feature = "self-describing")]
+    too_deep_to_buffer() =>
+        "it nests too many levels deep inside {BUFFERED}, where serde may copy it at each level; \
+         {FLATTEN}",
+    no_memory() => "there is not enough memory for it; send less at a time",
+}
+
+messages! { new:
+    malformed() =>
+        "its bytes are not a value's; its `Serialize` has probably ignored an error, or its \
+         process has overwritten memory",
+    unread() => "it reads less than it writes; make its `Serialize` and `Deserialize` agree",
     ambiguous() =>
         "a part of it came back as another type, probably because an earlier variant of an \
          `#[serde(untagged)]` enum accepts a later one's value; reorder the variants, or give \
          the enum a tag",
-    #[cfg(feature = "self-describing")]
-    unread() => "it reads less than it writes; make its `Serialize` and `Deserialize` agree",
+    lost_null() =>
+        "one part of it can be read only as JSON shows it, and there another part's `Some(None)` \
+         becomes `None`; send the two parts apart",
+    hidden_path() =>
+        "a path that is not UTF-8 cannot pass inside {BUFFERED}, or through serde code of the \
+         type's own; {SEND_OS_STRING}",
+    hidden_time() =>
+        "a `SystemTime` before 1970 cannot pass inside {BUFFERED}, behind a pointer, or through \
+         serde code of the type's own; {SEND_SECONDS}",
 }
 
 impl Error {
     #[cold]
     fn new(message: impl Display) -> Self {
         Self(CodecError::from_parts(message.to_string(), false))
+    }
+
+    fn exhausted(message: impl Display) -> Self {
+        let mut error = Self::new(message);
+        error.0.0.exhausted = true;
+        error
+    }
+
+    pub(super) fn is_exhausted(&self) -> bool {
+        self.0.0.exhausted
+    }
+
+    /// The output has refused some bytes. It knows why, and its error takes the place of this one.
+    #[cold]
+    pub(super) fn no_room() -> Self {
+        Self::new("there is no room for more of it")
     }
 
     #[cold]
@@ -144,9 +163,21 @@ impl Display for Error {
 
 impl std::error::Error for Error {}
 
+impl From<TryReserveError> for Error {
+    #[cold]
+    fn from(_: TryReserveError) -> Self {
+        Self::no_memory()
+    }
+}
+
 impl serde::ser::Error for Error {
     fn custom<T: Display>(message: T) -> Self {
-        Self::new(message)
+        // Two of serde's own refusals, which do not say what to do.
+        match &*message.to_string() {
+            "path contains invalid UTF-8 characters" => Self::hidden_path(),
+            "SystemTime must be later than UNIX_EPOCH" => Self::hidden_time(),
+            message => Self::new(message),
+        }
     }
 }
 

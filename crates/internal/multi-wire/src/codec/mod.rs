@@ -1,31 +1,36 @@
-//! Turns values into bytes and back, and refuses those that would come back changed.
+//! Turns values into bytes and back.
 //!
-//! Values travel in the compact format, and parts of them may be wrapped in the self-describing one.
+//! The format is a thin layer over postcard. It adds a tag to each value, and the names of fields and
+//! variants, so a type reads what it would read from JSON. It also keeps what JSON loses: `Some(None)`,
+//! 128-bit numbers, NaN, and keys that are not strings. `token.rs` has the grammar.
+//!
+//! A message is a *body*, and perhaps a *bulk*: one long string or slice that travels apart, so that it
+//! is copied less often.
 
-mod compact;
+mod compare;
+mod decoder;
 mod depth;
+mod encoder;
 mod error;
+mod names;
+mod output;
 mod raw;
-#[cfg(feature = "self-describing")]
-mod self_describing;
-mod shape;
 #[cfg(test)]
 mod tests;
-mod varint;
+mod token;
+mod types;
+
+use std::collections::TryReserveError;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::attach::table::{self, CodecCall};
-use compact::Buffer;
-pub use compact::{BULK, Part, SHORT, Short, TRAILER};
+use encoder::Encoder;
 use error::Error;
-pub use error::{CodecError, is_too_large};
-#[cfg(feature = "self-describing")]
-pub use self_describing::SelfDescribing;
-
-/// Receives the one long item that is kept out of the buffer.
-pub type TakeBulk<'a> = &'a mut dyn FnMut(&[u8]);
+pub use error::{CodecError, is_too_large, no_memory_for};
+pub use output::{BULK, Emit, Part, SHORT, UNCOUNTED};
+use output::{Output, Short};
 
 /// Appends `value` to `out`, giving up once it passes `limit` bytes. An error leaves `out` as it was.
 #[inline]
@@ -34,22 +39,20 @@ pub fn encode<T: Serialize + ?Sized>(
     out: &mut Vec<u8>,
     limit: usize,
 ) -> Result<(), CodecError> {
-    encode_to(value, || Buffer::new(out, limit, None, false))
+    encode_to(value, || Output::new(out, limit, None, false))
 }
 
-/// As [`encode`], but the *bulk* goes to `bulk` instead of `out`. That is the first string, byte
-/// string, or slice of `u8`, `f32` or `f64` with [`BULK`] bytes or more, outside hash maps and the
-/// like. It counts towards `limit`.
+/// As [`encode`], but the bulk goes to `take_bulk` instead of `out`. That is the first string, byte
+/// string, or slice of `u8`, `f32` or `f64` with [`BULK`] bytes or more. It counts towards `limit`.
 #[inline]
-pub fn encode_apart<'a, T: Serialize + ?Sized>(
+pub fn encode_apart<T: Serialize + ?Sized>(
     value: &T,
-    out: &'a mut Vec<u8>,
+    out: &mut Vec<u8>,
     limit: usize,
-    bulk: Option<TakeBulk<'a>>,
+    mut take_bulk: impl FnMut(&[u8]) -> Result<(), TryReserveError>,
 ) -> Result<(), CodecError> {
-    let mut emit = bulk.map(|take| move |_, bytes: &[u8]| take(bytes));
-    let emit = emit.as_mut().map(|emit| emit as _);
-    encode_to(value, || Buffer::new(out, limit, emit, false))
+    let mut emit = move |_, bytes: &[u8]| take_bulk(bytes);
+    encode_to(value, || Output::new(out, limit, Some(&mut emit), false))
 }
 
 /// As [`encode_apart`], but a large value is handed over as it is encoded, and never held whole.
@@ -61,77 +64,93 @@ pub fn encode_in_parts<T: Serialize + ?Sized>(
     value: &T,
     buffer: &mut Vec<u8>,
     limit: usize,
-    emit: &mut dyn FnMut(Part, &[u8]),
+    emit: Emit<'_>,
 ) -> Result<(), CodecError> {
-    encode_to(value, || Buffer::new(buffer, limit, Some(emit), true))
+    encode_to(value, || Output::new(buffer, limit, Some(emit), true))
 }
 
-/// The buffer is made in its place, since moving it would cost as much as a small value does.
+/// The output is made in its place, since moving it would cost as much as a small value does.
 #[inline(always)]
 fn encode_to<'a, T: Serialize + ?Sized>(
     value: &T,
-    buffer: impl FnOnce() -> Buffer<'a>,
+    output: impl FnOnce() -> Output<'a>,
 ) -> Result<(), CodecError> {
     let _call = CodecCall::enter();
-    compact::encode(value, buffer).map_err(Error::encoding::<T>)
+    write(value, output).map_err(Error::encoding::<T>)
 }
 
-/// Whether `T` is no more than a word of plain data, so that it nearly always makes a [`Short`].
+#[inline(always)]
+fn write<'a, T: Serialize + ?Sized>(
+    value: &T,
+    output: impl FnOnce() -> Output<'a>,
+) -> error::Result {
+    let mut encoder = Encoder::new(output());
+    let result = encoder.value(value);
+    encoder.postcard.output.finish(result)
+}
+
+/// Whether `T` is no more than a word of plain data, so that it may well fit in [`SHORT`] bytes.
 #[inline]
 pub const fn is_short<T>() -> bool {
     size_of::<T>() <= size_of::<u64>() && !std::mem::needs_drop::<T>()
 }
 
-/// As [`encode`], at a fraction of the cost. `None` unless the type [`is_short`], and for the rare
-/// such value that takes over [`SHORT`] bytes or `limit`.
+/// Encodes `value` into the start of `out`, at a fraction of the cost of [`encode`], and gives its
+/// length. That is `None` unless the type [`is_short`] and the value fits both `out` and `limit`.
 #[inline(always)]
-pub fn encode_short<T: Serialize>(value: &T, limit: usize) -> Result<Option<Short>, CodecError> {
+pub fn encode_short<T: Serialize>(
+    value: &T,
+    out: &mut [u8; SHORT],
+    limit: usize,
+) -> Result<Option<usize>, CodecError> {
     if !is_short::<T>() {
         return Ok(None);
     }
     let _call = CodecCall::enter();
-    compact::encode_short(value, limit).map_err(Error::encoding::<T>)
+    let mut encoder = Encoder::new(Short::new(out, limit));
+    let result = encoder.value(value);
+    let Some(len) = encoder.postcard.output.fitted() else {
+        return Ok(None);
+    };
+    result.map_err(Error::encoding::<T>)?;
+    Ok(Some(len))
 }
 
-/// The least limit under which `value` can be encoded.
+/// The least limit under which [`encode_apart`] takes `value`.
 pub fn encoded_len<T: Serialize + ?Sized>(value: &T) -> Result<usize, CodecError> {
-    let _call = CodecCall::enter();
-    compact::measure(value).map_err(Error::encoding::<T>)
+    let (mut buffer, mut emitted) = (Vec::new(), 0);
+    encode_in_parts(value, &mut buffer, usize::MAX, &mut |_, bytes| {
+        emitted += bytes.len();
+        Ok(())
+    })?;
+    Ok((emitted + buffer.len()).saturating_sub(UNCOUNTED))
 }
 
 /// Reads back what [`encode`] wrote, which must be all of `bytes`.
 #[inline]
 pub fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
-    decode_apart(bytes, None)
+    decode_apart(bytes, Vec::new())
 }
 
-/// Reads back what [`encode_apart`] wrote. The value takes over `bulk` without a copy if it can.
-#[inline]
-pub fn decode_apart<T: Serialize + DeserializeOwned>(
-    bytes: &[u8],
-    bulk: Option<Vec<u8>>,
-) -> Result<T, CodecError> {
-    match bytes.split_last_chunk() {
-        Some((body, trailer)) => decode_split(body, *trailer, bulk.unwrap_or_default()),
-        None => Err(Error::malformed().decoding::<T>()),
-    }
-}
-
-/// As [`decode_apart`], for a carrier that keeps the last bytes of an encoding elsewhere. An
-/// empty `bulk` is none.
+/// Reads back what [`encode_apart`] wrote. An empty `bulk` is none. The value takes it over without a
+/// copy if it can.
 #[inline(always)]
-pub fn decode_split<T: Serialize + DeserializeOwned>(
+pub fn decode_apart<T: Serialize + DeserializeOwned>(
     body: &[u8],
-    trailer: [u8; TRAILER],
     mut bulk: Vec<u8>,
 ) -> Result<T, CodecError> {
     let _call = CodecCall::enter();
-    compact::decode(body, trailer, &mut bulk).map_err(Error::decoding::<T>)
+    decoder::decode(body, &mut bulk).map_err(Error::decoding::<T>)
+}
+
+/// Whether a serializer or deserializer whose error is `E` is this codec's.
+pub(crate) fn is_ours<E>() -> bool {
+    Error::is::<E>()
 }
 
 /// Whether a serializer or deserializer whose error is `E` is this codec's, at work on a message
 /// that can carry descriptors. Only then may a type use [`attach::add`](crate::attach::add) and
 /// [`attach::get`](crate::attach::get).
 pub fn carries_descriptors<E>() -> bool {
-    Error::is::<E>() && table::is_open()
+    is_ours::<E>() && table::is_open()
 }

@@ -1,113 +1,114 @@
-//! Slices of numbers whose encoding is their memory, so that they are copied whole.
+//! Values that the codec reads and writes itself, instead of asking their serde code.
 //!
-//! Serde offers them one element at a time, and Rust cannot specialize. So these functions look at
-//! the types that they are called with, which costs nothing in an optimized build.
+//! Serde offers a slice of numbers one element at a time, where one copy would do. And it refuses a
+//! path that is not UTF-8 and a time before 1970, which a program meets in any old folder.
 
-use std::any::type_name;
 use std::borrow::Cow;
-use std::mem::ManuallyDrop;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::slice;
+use std::sync::Arc;
+use std::time::SystemTime;
 
+use multi_runtime::reserve_to_fill;
 use serde::de::Visitor;
 
-use super::shape::Class;
-use multi_runtime::reserve_to_fill;
+use super::error::{Error, Result};
+use super::token::Tag;
+use super::types::{cast, downcast, is_visitor_of};
 
-/// The elements that an iterator over a slice of such numbers has left.
-pub(super) struct RawSlice<'a> {
-    pub(super) bytes: &'a [u8],
-    pub(super) width: usize,
-    pub(super) class: Class,
-}
-
+/// The elements that `iter` has left, if it walks a slice of numbers that is copied whole.
 #[inline]
-pub(super) fn as_slice<I>(iter: &I) -> Option<RawSlice<'_>> {
+pub(super) fn as_slice<I>(iter: &I) -> Option<(Tag, &[u8])> {
     macro_rules! try_type {
-        ($type:ty, $class:ident) => {
-            if typeid::of::<I>() == typeid::of::<slice::Iter<'_, $type>>() {
-                // SAFETY: `I` is this type but for its lifetime, which outlives the borrow of
-                // `iter`. These numbers have no padding.
-                let bytes = unsafe {
-                    let iter = &*std::ptr::from_ref(iter).cast::<slice::Iter<'_, $type>>();
-                    let numbers = iter.as_slice();
-                    slice::from_raw_parts(numbers.as_ptr().cast(), size_of_val(numbers))
-                };
-                let (width, class) = (size_of::<$type>(), Class::$class);
-                return Some(RawSlice {
-                    bytes,
-                    width,
-                    class,
-                });
+        ($type:ty, $tag:ident) => {
+            // SAFETY: the result lives no longer than the borrow of `iter`.
+            if let Some(iter) = unsafe { downcast::<I, slice::Iter<'_, $type>>(iter) } {
+                let (start, len) = (iter.as_slice().as_ptr(), size_of_val(iter.as_slice()));
+                // SAFETY: these are the bytes of the same slice, and numbers have no padding.
+                let bytes = unsafe { slice::from_raw_parts(start.cast(), len) };
+                return Some((Tag::$tag, bytes));
             }
         };
     }
-    try_type!(u8, U8);
-    try_type!(f32, F32);
-    try_type!(f64, F64);
+    try_type!(u8, U8Slice);
+    try_type!(f32, F32Slice);
+    try_type!(f64, F64Slice);
     None
 }
 
-/// Whether `I` has an order that a copy of its collection will have too.
+/// The tag of the slice that `V` would collect, if it is serde's own visitor for such a `Vec`.
 #[inline]
-pub(super) fn is_ordered<I>() -> bool {
-    let name = type_name::<I>();
-    name.starts_with("core::slice::") || name.starts_with("alloc::collections::btree::")
+pub(super) fn slice_for<'de, V: Visitor<'de>>() -> Option<Tag> {
+    if is_visitor_of::<Vec<u8>, V>() {
+        Some(Tag::U8Slice)
+    } else if is_visitor_of::<Vec<f32>, V>() {
+        Some(Tag::F32Slice)
+    } else if is_visitor_of::<Vec<f64>, V>() {
+        Some(Tag::F64Slice)
+    } else {
+        None
+    }
 }
 
-/// The width and class of the numbers, if `V` is serde's own visitor for a `Vec` of them. Any
-/// other visitor may do more than collect them.
+/// Makes the `Vec` for which [`slice_for`] has given `tag`.
 #[inline]
-pub(super) fn vec_of<'de, V: Visitor<'de>>() -> Option<(usize, Class)> {
-    let found = match typeid::of::<V::Value>() {
-        id if id == typeid::of::<Vec<u8>>() => (1, Class::U8),
-        id if id == typeid::of::<Vec<f32>>() => (4, Class::F32),
-        id if id == typeid::of::<Vec<f64>>() => (8, Class::F64),
-        _ => return None,
+pub(super) fn into_vec<T>(tag: Tag, bytes: Cow<'_, [u8]>) -> Result<T> {
+    Ok(match (tag, bytes) {
+        (Tag::F32Slice, bytes) => cast(numbers(&bytes, f32::from_ne_bytes)?),
+        (Tag::F64Slice, bytes) => cast(numbers(&bytes, f64::from_ne_bytes)?),
+        (_, Cow::Owned(bytes)) => cast(bytes),
+        (_, Cow::Borrowed(bytes)) => cast(numbers(bytes, u8::from_ne_bytes)?),
+    })
+}
+
+fn numbers<N, const WIDTH: usize>(bytes: &[u8], read: impl Fn([u8; WIDTH]) -> N) -> Result<Vec<N>> {
+    let (chunks, []) = bytes.as_chunks() else {
+        return Err(Error::malformed());
     };
-    is_vec_visitor::<V>().then_some(found)
+    let mut numbers = Vec::new();
+    reserve_to_fill(&mut numbers, chunks.len())?;
+    numbers.extend(chunks.iter().copied().map(read));
+    Ok(numbers)
 }
 
-/// Whether `V` is serde's own visitor for a `Vec`.
-#[inline]
-pub(super) fn is_vec_visitor<V>() -> bool {
-    macro_rules! in_crate {
-        ($name:literal) => {
-            type_name::<V>().starts_with(concat!(
-                $name,
-                "::de::impls::<impl ",
-                $name,
-                "::de::Deserialize<'_> for alloc::vec::Vec<"
-            )) || type_name::<V>().starts_with(concat!(
-                $name,
-                "::de::impls::<impl ",
-                $name,
-                "::de::Deserialize for alloc::vec::Vec<"
-            ))
-        };
-    }
-    in_crate!("serde_core") || in_crate!("serde")
+/// Returns `value` as a `$target`, if it is one of the types or a reference to one. Serde passes the
+/// elements of a collection by reference.
+macro_rules! borrow_as {
+    ($value:ident, $target:ty, [$($type:ty),*]) => {{
+        $(
+            // SAFETY: the result lives no longer than the borrow of `value`.
+            let direct = unsafe { downcast::<_, $type>($value) };
+            // SAFETY: as above.
+            let indirect = unsafe { downcast::<_, &$type>($value) };
+            if let Some(found) = direct.or(indirect.copied()) {
+                return Some::<&$target>(found);
+            }
+        )*
+        None
+    }};
 }
 
-/// Makes the `Vec` that [`vec_of`] has found `T` to be.
 #[inline]
-pub(super) fn into_vec<T>(bytes: Cow<'_, [u8]>) -> T {
-    fn numbers<N, const WIDTH: usize>(bytes: &[u8], read: impl Fn([u8; WIDTH]) -> N) -> Vec<N> {
-        let (mut numbers, (chunks, _)) = (Vec::new(), bytes.as_chunks());
-        reserve_to_fill(&mut numbers, chunks.len());
-        numbers.extend(chunks.iter().copied().map(read));
-        numbers
-    }
-    match typeid::of::<T>() {
-        id if id == typeid::of::<Vec<f32>>() => cast(numbers(&bytes, f32::from_ne_bytes)),
-        id if id == typeid::of::<Vec<f64>>() => cast(numbers(&bytes, f64::from_ne_bytes)),
-        _ => cast(bytes.into_owned()),
-    }
+pub(super) fn as_path<T: ?Sized>(value: &T) -> Option<&Path> {
+    borrow_as!(
+        value,
+        Path,
+        [
+            Path,
+            PathBuf,
+            Box<Path>,
+            Rc<Path>,
+            Arc<Path>,
+            Cow<'_, Path>,
+            Box<PathBuf>,
+            Rc<PathBuf>,
+            Arc<PathBuf>
+        ]
+    )
 }
 
-/// `N` must be a number.
 #[inline]
-fn cast<N: 'static, T>(vec: Vec<N>) -> T {
-    assert!(typeid::of::<T>() == typeid::of::<Vec<N>>());
-    // SAFETY: the types are the same but for lifetimes, and a `Vec` of numbers has none.
-    unsafe { std::mem::transmute_copy(&*ManuallyDrop::new(vec)) }
+pub(super) fn as_time<T: ?Sized>(value: &T) -> Option<&SystemTime> {
+    borrow_as!(value, SystemTime, [SystemTime])
 }

@@ -65,7 +65,7 @@ impl Tag {
     #[inline]
     pub fn limit(self, max_result_size: usize) -> usize {
         match self.is_of_value() {
-            true => max_result_size.saturating_add(codec::TRAILER),
+            true => max_result_size.saturating_add(codec::UNCOUNTED),
             false => max_result_size.max(ERROR_ALLOWANCE),
         }
     }
@@ -194,7 +194,7 @@ impl Inbox {
         if len > head.tag.limit(max_result_size) {
             return Err(Broken::Scribbled);
         }
-        let room = part(&mut self.message, head.tag).try_reserve(head.len);
+        let room = multi_runtime::reserve_to_fill(part(&mut self.message, head.tag), head.len);
         room.map(|()| (head, head.len))
             .map_err(|_| Broken::NoMemory(len))
     }

@@ -5,6 +5,7 @@ mod chan;
 mod descriptors;
 mod large;
 mod leaks;
+mod nested;
 
 use multi_proc::{Descriptor, ErrorKind, SharedBytes, TaskError};
 use multi_testkit::Case;
@@ -18,6 +19,7 @@ pub fn cases() -> Vec<Case> {
         ("descriptors", descriptors::cases()),
         ("large", large::cases()),
         ("leaks", leaks::cases()),
+        ("nested", nested::cases()),
     ];
     let under = |(name, cases): (_, Vec<Case>)| cases.into_iter().map(move |it| it.under(name));
     modules.into_iter().flat_map(under).collect()

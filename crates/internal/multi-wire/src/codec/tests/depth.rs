@@ -31,11 +31,11 @@ where
 }
 
 /// Tries `wrap` round itself at many depths on each stack. `least` levels must fit on 2 MiB.
-fn climb<T, W>(least: usize, wrap: fn(Option<Box<T>>) -> T, send: fn(T) -> W)
+fn climb<T>(least: usize, wrap: fn(Option<Box<T>>) -> T)
 where
-    W: Serialize + DeserializeOwned + Send + Sync,
+    T: Serialize + DeserializeOwned + Send + Sync,
 {
-    let make = |depth| move || send((1..depth).fold(wrap(None), |it, _| wrap(Some(Box::new(it)))));
+    let make = |depth| move || (1..depth).fold(wrap(None), |it, _| wrap(Some(Box::new(it))));
     assert!(arrives(2 << 20, make(least)));
     for bytes in STACKS {
         for depth in (10..260).step_by(15).chain([300, 500, 1000, 5000]) {
@@ -110,11 +110,31 @@ fn nest(inner: Option<Box<Nest>>) -> Nest {
     Nest(vec![[(0, (inner,))].into()])
 }
 
+#[derive(Serialize, Deserialize)]
+struct Node {
+    value: u32,
+    next: Option<Box<Node>>,
+}
+
 #[test]
-fn no_compact_shape_overflows_the_stack() {
-    climb(200, |next| Tree(fields(next)), |it| it);
-    climb(1024, expr, |it| it);
-    climb(200, nest, |it| it);
+fn no_shape_overflows_the_stack() {
+    #[derive(Serialize, Deserialize)]
+    #[serde(transparent)]
+    struct Chain(Option<Box<Chain>>);
+    climb(200, |next| Tree(fields(next)));
+    climb(600, |next| Node { value: 1, next });
+    climb(1100, expr);
+    climb(200, nest);
+    climb(1100, Chain);
+    let array =
+        |inner: Option<Box<_>>| serde_json::Value::Array(inner.map(|it| *it).into_iter().collect());
+    climb(600, array);
+}
+
+#[test]
+fn a_larger_stack_takes_a_deeper_value() {
+    let list = || (0..20_000).fold(None, |next, value| Some(Box::new(Node { value, next })));
+    assert!(arrives(128 << 20, list));
 }
 
 #[test]
@@ -130,22 +150,6 @@ fn a_level_may_take_much_stack() {
     assert!(!arrives(2 << 20, make(500)));
 }
 
-#[cfg(feature = "self-describing")]
-#[test]
-fn no_self_describing_shape_overflows_the_stack() {
-    #[derive(Serialize, Deserialize)]
-    #[serde(transparent)]
-    struct Chain(Option<Box<Chain>>);
-    climb(100, |next| Tree(fields(next)), SelfDescribing);
-    climb(1100, expr, SelfDescribing);
-    climb(80, nest, SelfDescribing);
-    climb(1100, Chain, SelfDescribing);
-    let array =
-        |inner: Option<Box<_>>| serde_json::Value::Array(inner.map(|it| *it).into_iter().collect());
-    climb(255, array, SelfDescribing);
-}
-
-#[cfg(feature = "self-describing")]
 #[test]
 fn nor_does_one_that_serde_buffers() {
     #[derive(Serialize, Deserialize)]
@@ -171,12 +175,27 @@ fn nor_does_one_that_serde_buffers() {
         #[serde(flatten)]
         all: Fields<Flat>,
     }
-    climb(
-        255,
-        |it| Small::List(it.map(|it| *it).into_iter().collect()),
-        SelfDescribing,
-    );
-    climb(100, |next| Untagged::Node(fields(next)), SelfDescribing);
-    climb(100, |next| Tagged::Node(fields(next)), SelfDescribing);
-    climb(100, |next| Flat { all: fields(next) }, SelfDescribing);
+    climb(255, |it| {
+        Small::List(it.map(|it| *it).into_iter().collect())
+    });
+    climb(100, |next| Untagged::Node(fields(next)));
+    climb(100, |next| Tagged::Node(fields(next)));
+    climb(100, |next| Flat { all: fields(next) });
+}
+
+/// Without a bound, serde would keep a copy of the payload for each level: 64 GB.
+#[test]
+fn a_large_value_at_the_bottom_of_a_deep_untagged_one_is_refused() {
+    #[derive(Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Deep {
+        Payload(Vec<bool>),
+        Level((Box<Deep>,)),
+    }
+    let make = |depth, len| {
+        let payload = Deep::Payload(vec![true; len]);
+        move || (0..depth).fold(payload, |it, _| Deep::Level((it.into(),)))
+    };
+    assert!(arrives(64 << 20, make(600, 100)));
+    assert!(!arrives(64 << 20, make(2000, 1_000_000)));
 }

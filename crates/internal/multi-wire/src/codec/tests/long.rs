@@ -9,16 +9,22 @@ use super::*;
 /// Sends `value` as a worker does. It also gives the size of the buffer that this took.
 fn in_parts<T: Serialize + DeserializeOwned>(value: &T) -> (Result<T, CodecError>, usize) {
     let (mut buffer, mut body, mut bulk) = (Vec::new(), Vec::new(), None);
-    let mut emit = |part, bytes: &[u8]| match part {
-        Part::Body => body.extend_from_slice(bytes),
-        Part::Bulk => assert!(bulk.replace(bytes.to_vec()).is_none()),
+    let mut emit = |part, bytes: &[u8]| {
+        match part {
+            Part::Body => body.extend_from_slice(bytes),
+            Part::Bulk => assert!(bulk.replace(bytes.to_vec()).is_none()),
+        }
+        Ok(())
     };
     let limit = encoded_len(value).unwrap();
-    let over = encode_in_parts(value, &mut Vec::new(), limit - 1, &mut |_, _| ());
+    let over = encode_in_parts(value, &mut Vec::new(), limit - 1, &mut |_, _| Ok(()));
     assert!(over.unwrap_err().is_too_large());
     encode_in_parts(value, &mut buffer, limit, &mut emit).unwrap();
     body.extend_from_slice(&buffer);
-    (decode_apart(&body, bulk), buffer.capacity())
+    (
+        decode_apart(&body, bulk.unwrap_or_default()),
+        buffer.capacity(),
+    )
 }
 
 #[track_caller]
@@ -60,11 +66,9 @@ fn slices_of_numbers_arrive_at_every_size() {
 
 #[test]
 fn a_vec_of_bytes_takes_over_the_bulk() {
-    let (mut body, mut bulk) = (Vec::new(), Vec::new());
-    let mut keep = |bytes: &[u8]| bulk.extend_from_slice(bytes);
-    encode_apart(&vec![7u8; BULK], &mut body, usize::MAX, Some(&mut keep)).unwrap();
+    let (body, bulk) = apart(&(Some(1u8), vec![7u8; BULK]));
     let address = bulk.as_ptr();
-    let back: Vec<u8> = decode_apart(&body, Some(bulk)).unwrap();
+    let (_, back): (Option<u8>, Vec<u8>) = decode_apart(&body, bulk).unwrap();
     assert_eq!(back.as_ptr(), address);
 }
 

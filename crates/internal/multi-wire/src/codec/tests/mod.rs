@@ -8,15 +8,14 @@ use serde::{Deserialize, Serialize, Serializer};
 use serde_bytes::ByteBuf;
 use serde_json::json;
 
-use super::depth::MAX_DEPTH;
 use super::*;
 
 mod depth;
-#[cfg(feature = "self-describing")]
-mod described;
-mod hostile;
+mod json;
 mod long;
 mod shapes;
+mod std_types;
+mod untagged;
 
 fn bytes_of<T: Serialize>(value: &T) -> Result<Vec<u8>, CodecError> {
     let mut bytes = Vec::new();
@@ -29,32 +28,41 @@ fn round_trip<T: Serialize + DeserializeOwned>(value: &T) -> Result<T, CodecErro
 
 #[track_caller]
 fn assert_carried<T: Serialize + DeserializeOwned + PartialEq + Debug>(value: T) {
-    assert_eq!(
-        encoded_len(&value),
-        bytes_of(&value).map(|it| it.len() - TRAILER)
-    );
     assert_eq!(round_trip(&value), Ok(value));
 }
 
-/// The error must name the type, `cause` and the remedy.
+/// The error must name the type and `cause`.
 #[track_caller]
 fn assert_refused<T: Serialize + DeserializeOwned + Debug>(value: &T, cause: &str) {
     let message = round_trip(value).unwrap_err().to_string();
-    for part in [std::any::type_name::<T>(), cause, "SelfDescribing"] {
+    for part in [std::any::type_name::<T>(), cause] {
         assert!(message.contains(part), "no `{part}` in: {message}");
     }
 }
 
-/// As [`assert_refused`], and the remedy must work.
-#[track_caller]
-fn assert_needs_wrapper<T>(value: T, cause: &str)
-where
-    T: Serialize + DeserializeOwned + PartialEq + Debug,
-{
-    assert_refused(&value, cause);
-    #[cfg(feature = "self-describing")]
-    assert_carried((1u8, SelfDescribing(value), 2u8));
+/// Encodes `value` as a caller does, into its body and its bulk.
+fn apart<T: Serialize>(value: &T) -> (Vec<u8>, Vec<u8>) {
+    let (mut body, mut bulk) = (Vec::new(), Vec::new());
+    let keep = |bytes: &[u8]| multi_runtime::try_extend(&mut bulk, bytes);
+    encode_apart(value, &mut body, usize::MAX, keep).unwrap();
+    (body, bulk)
 }
+
+/// Serde reads it into its buffer first, as it does for `tag` and `flatten`.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Buffered<T> {
+    Only(T),
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(untagged)]
+enum Either<A, B> {
+    First(A),
+    Second(B),
+}
+
+use Either::{First, Second};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 enum Shape {
@@ -115,123 +123,95 @@ fn ordinary_values_come_back_equal() {
 }
 
 #[test]
-fn a_number_of_any_length_is_written_as_postcard_writes_it() {
+fn what_json_loses_is_kept() {
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct On;
+    let options = || {
+        (
+            Some(None::<u8>),
+            Some(()),
+            Some(json!(null)),
+            Some(Some(On)),
+        )
+    };
+    let keys = || BTreeMap::from([((1u8, Some('a')), 2u8), ((3, None), 4)]);
+    assert_carried((options(), keys()));
+    assert_carried(Buffered::Only((options(), keys())));
+    assert_carried((u128::MAX, i128::MIN, i64::MIN, -129i16, 1u128));
+    for bits in [f64::NAN.to_bits() | 5, (-0.0f64).to_bits(), 0x7ff << 52] {
+        let number = f64::from_bits(bits);
+        assert_eq!(round_trip(&number).unwrap().to_bits(), bits);
+        let Buffered::Only(back) = round_trip(&Buffered::Only(number)).unwrap();
+        assert_eq!(back.to_bits(), bits);
+    }
+}
+
+#[test]
+fn after_its_tag_a_number_is_written_as_postcard_writes_it() {
     for number in (0..64).flat_map(|bit| [1 << bit, u64::MAX >> bit]) {
         let bytes = bytes_of(&number).unwrap();
+        assert_eq!(bytes[1..], postcard::to_stdvec(&number).unwrap());
+        let mut short = [0; SHORT];
         assert_eq!(
-            bytes[..bytes.len() - TRAILER],
-            postcard::to_stdvec(&number).unwrap()
+            encode_short(&number, &mut short, 100),
+            Ok(Some(bytes.len()))
         );
+        assert!(short.starts_with(&bytes));
         assert_carried((number, 0xff_u8));
     }
-    for too_long in [[0xff, 2], [0xff, 0x81]] {
-        assert!(varint::read(&mut &[&[0xff; 8][..], &too_long].concat()[..]).is_err());
+}
+
+/// A struct whose fields have these names.
+struct Named(Vec<&'static str>);
+
+impl Serialize for Named {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        use serde::ser::SerializeStruct;
+        let mut fields = serializer.serialize_struct("Named", self.0.len())?;
+        for name in &self.0 {
+            fields.serialize_field(name, &name.len())?;
+        }
+        fields.end()
     }
 }
 
 #[test]
-fn flatten_needs_the_wrapper() {
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    struct Flat {
-        #[serde(flatten)]
-        rest: BTreeMap<String, IpAddr>,
-    }
-    let rest = [("home".to_owned(), [127, 0, 0, 1].into())].into();
-    assert_needs_wrapper(Flat { rest }, "flatten");
+fn a_name_is_written_once_unless_it_is_long() {
+    let row = || {
+        let names = (0..200).map(|n| format!("field {n};"));
+        let names = names.chain(["s".repeat(64), "l".repeat(65)]);
+        Named(names.map(|name| &*name.leak()).collect())
+    };
+    let rows = [row(), row(), row()];
+    let bytes = bytes_of(&rows).unwrap();
+    let times = |name: &str| {
+        let windows = bytes.windows(name.len());
+        windows.filter(|it| *it == name.as_bytes()).count()
+    };
+    let counts = Vec::from_iter(rows[0].0.iter().map(|name| times(name)));
+    assert_eq!(counts, [vec![1; 201], vec![3]].concat());
+
+    let expected = BTreeMap::from_iter(rows[0].0.iter().map(|it| (it.to_string(), it.len())));
+    assert_eq!(decode(&bytes), Ok(vec![expected; 3]));
 }
 
 #[test]
-fn a_sequence_of_unknown_length_needs_the_wrapper() {
-    fn filtered<S: Serializer>(all: &[u8], serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.collect_seq(all.iter().filter(|&&it| it > 0))
-    }
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    struct Lazy(#[serde(serialize_with = "filtered")] Vec<u8>);
-    assert_needs_wrapper(Lazy(vec![1, 2]), "unknown length");
+fn a_type_that_reads_too_little_is_an_error() {
+    let error = decode::<(u8, u8)>(&bytes_of(&(1u8, 2u8, 3u8)).unwrap()).unwrap_err();
+    assert!(error.to_string().contains("reads less"), "{error}");
+    assert!(decode::<u8>(&[bytes_of(&1u8).unwrap(), vec![0]].concat()).is_err());
 }
 
 #[test]
-fn untagged_and_tagged_enums_and_json_values_need_the_wrapper() {
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    #[serde(untagged)]
-    enum Untagged {
-        Number(u32),
-        Text(String),
+fn a_type_that_reads_nothing_does_not_hold_up_its_sequence() {
+    #[derive(Debug, PartialEq, Serialize)]
+    struct Marker;
+    impl<'de> Deserialize<'de> for Marker {
+        fn deserialize<D: serde::Deserializer<'de>>(_: D) -> Result<Self, D::Error> {
+            Ok(Self)
+        }
     }
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    #[serde(tag = "type")]
-    enum Internal {
-        Move { x: u8 },
-    }
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    #[serde(tag = "type", content = "data")]
-    enum Adjacent {
-        Move { x: u8 },
-    }
-    assert_needs_wrapper(Untagged::Number(1), "untagged");
-    assert_needs_wrapper(Untagged::Text("a".into()), "untagged");
-    assert_needs_wrapper(Internal::Move { x: 1 }, "tag");
-    assert_needs_wrapper(Adjacent::Move { x: 1 }, "tag");
-    assert_needs_wrapper(json!({"a": [1, -2, 0.5, null, "b"]}), "serde_json::Value");
-}
-
-#[test]
-fn a_field_that_is_left_out_needs_the_wrapper() {
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    struct Sparse {
-        #[serde(default, skip_serializing_if = "Option::is_none")]
-        first: Option<u8>,
-        second: u8,
-    }
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    struct Pair(
-        u8,
-        #[serde(default, skip_serializing_if = "Option::is_none")] Option<u8>,
-    );
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    struct OneWay {
-        #[serde(default, skip_serializing)]
-        first: u8,
-        #[serde(skip_deserializing)]
-        second: u8,
-        #[serde(skip_deserializing)]
-        third: u8,
-    }
-    let sparse = |first| Sparse { first, second: 0 };
-    assert_carried(sparse(Some(1)));
-    assert_needs_wrapper(sparse(None), "`first`");
-    assert_needs_wrapper((Pair(1, None), 0u8), "skip_serializing_if");
-    let (first, second, third) = (0, 0, 0);
-    assert_needs_wrapper(
-        OneWay {
-            first,
-            second,
-            third,
-        },
-        "skip_deserializing",
-    );
-}
-
-#[test]
-fn a_skipped_variant_never_turns_into_another() {
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    enum Level {
-        Low,
-        #[serde(skip)]
-        Hidden,
-        Mid,
-        Top,
-    }
-    assert_carried(Level::Low);
-    assert_needs_wrapper(Level::Mid, "#[serde(skip)]");
-    assert_needs_wrapper(Level::Top, "#[serde(skip)]");
-    assert!(round_trip(&Level::Hidden).is_err());
-}
-
-#[test]
-fn bytes_left_over_are_an_error() {
-    let error = decode::<u8>(&[1, 2, 3, 0, 0]).unwrap_err();
-    assert!(error.to_string().contains("2 byte(s) were left over"));
+    assert_carried((vec![Marker, Marker], 7u8));
 }
 
 #[test]
@@ -240,28 +220,42 @@ fn the_limit_is_exact_and_an_error_appends_nothing() {
     assert!(encode("four", &mut out, 4).unwrap_err().is_too_large());
     assert_eq!(out, [9]);
     encode("four", &mut out, 5).unwrap();
-    assert_eq!(&out[..out.len() - TRAILER], b"\x09\x04four");
+    assert_eq!((out[0], decode(&out[1..])), (9, Ok("four".to_owned())));
+}
+
+#[test]
+fn a_serialize_that_ignores_the_limit_sends_no_shorter_value() {
+    struct Careless;
+    impl Serialize for Careless {
+        fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            use serde::ser::SerializeSeq;
+            let mut seq = serializer.serialize_seq(None)?;
+            let _ = seq.serialize_element(&"a".repeat(1000));
+            seq.end()
+        }
+    }
+    let error = encode(&Careless, &mut Vec::new(), 100).unwrap_err();
+    assert!(error.is_too_large());
+    assert_eq!(encode_short(&Careless, &mut [0; SHORT], 100), Ok(None));
 }
 
 #[test]
 fn only_the_first_long_string_is_kept_apart() {
     let value = ("short".to_owned(), "a".repeat(BULK), "b".repeat(BULK));
-    let (mut body, mut bulk) = (Vec::new(), Vec::new());
-    let mut keep = |bytes: &[u8]| bulk.extend_from_slice(bytes);
-    encode_apart(&value, &mut body, usize::MAX, Some(&mut keep)).unwrap();
+    let (body, bulk) = apart(&value);
     assert!(bulk == value.1.as_bytes());
-    assert!(decode_apart::<(String, String, String)>(&body, Some(vec![b'a'])).is_err());
-    assert!(decode_apart(&body, Some(bulk)) == Ok(value));
+    assert_eq!(encoded_len(&value), Ok(body.len() + bulk.len() - UNCOUNTED));
+    assert!(decode_apart(&body, bulk) == Ok(value));
 }
 
 #[test]
-fn nesting_is_bounded_both_ways() {
-    #[derive(Debug, PartialEq, Serialize, Deserialize)]
-    #[serde(transparent)]
-    struct Chain(Option<Box<Chain>>);
-    let chain = |len| (0..len).fold(Chain(None), |rest, _| Chain(Some(Box::new(rest))));
-    assert_carried(chain(MAX_DEPTH));
-    let too_deep = |error: CodecError| error.to_string().contains("levels deep");
-    assert!(bytes_of(&chain(MAX_DEPTH + 1)).is_err_and(too_deep));
-    assert!(decode::<Chain>(&vec![1; 1 << 20]).is_err_and(too_deep));
+fn a_bulk_that_does_not_belong_is_an_error() {
+    let (text, _) = apart(&"a".repeat(BULK));
+    let (floats, _) = apart(&vec![0.5f64; BULK]);
+    for len in [0, 1, BULK - 1] {
+        assert!(decode_apart::<String>(&text, vec![1; len]).is_err());
+    }
+    assert!(decode_apart::<String>(&text, vec![0xff; BULK]).is_err());
+    assert!(decode_apart::<Vec<f64>>(&floats, vec![1; BULK + 1]).is_err());
+    assert!(decode_apart::<u8>(&bytes_of(&1u8).unwrap(), vec![1; BULK]).is_err());
 }

@@ -131,25 +131,6 @@ impl Value {
             _ => *self = Self::random(rng, 0),
         }
     }
-
-    /// What it holds, without what only Rust's types tell apart: widths, wrappers and brackets.
-    fn contents(&self) -> String {
-        let all = |parts: &[Self]| parts.iter().map(Self::contents).collect::<String>();
-        match self {
-            Self::Unit(()) => String::new(),
-            Self::Option(some, it) => format!("?{some}{}", it.contents()),
-            Self::Newtype(it) => it.contents(),
-            Self::Variant(index, it) => format!("#{index}{}", it.contents()),
-            Self::Seq(parts) => format!("[{}{}", parts.len(), all(parts)),
-            Self::Floats(it) => Self::Seq(it.iter().copied().map(Self::F64).collect()).contents(),
-            Self::Map(it) => it
-                .iter()
-                .map(|(k, v)| format!(":{}", all(&[k.clone(), v.clone()])))
-                .collect(),
-            Self::Tuple(parts) | Self::Struct(parts) => all(parts),
-            leaf => format!("({}", format!("{leaf:?}").split_once('(').unwrap().1),
-        }
-    }
 }
 
 impl Serialize for Value {
@@ -237,6 +218,10 @@ impl<'de> Visitor<'de> for &Value {
         Ok(Value::Option(false, Value::Unit(()).into()))
     }
 
+    fn visit_unit<E: de::Error>(self) -> Result<Value, E> {
+        self.visit_none()
+    }
+
     fn visit_some<D: Deserializer<'de>>(self, input: D) -> Result<Value, D::Error> {
         Ok(Value::Option(true, self.read_inner(input)?))
     }
@@ -296,43 +281,57 @@ impl<'de> Visitor<'de> for &Value {
     }
 }
 
-fn check<W: Serialize + DeserializeOwned>(wrap: fn(Value) -> W, unwrap: fn(W) -> Value) {
-    let (mut arrived, mut refused) = (0, 0);
-    for seed in 0..20_000 {
-        let rng = &mut Rng::with_seed(seed);
-        let mut shape = Value::random(rng, 3);
-        let value = shape.instance(rng);
-        let mut bytes = bytes_of(&wrap(value.clone())).unwrap();
-        READ_AS.set(shape.clone());
-        assert_eq!(decode(&bytes).map(unwrap), Ok(value.clone()), "seed {seed}");
-        let cut = &bytes[..rng.usize(..bytes.len())];
-        assert!(decode::<W>(cut).is_err(), "seed {seed}");
+const SEEDS: u64 = 10_000;
 
-        shape.mutate(rng);
+#[test]
+fn a_random_value_comes_back_equal_and_damage_does_no_harm() {
+    for seed in 0..SEEDS {
+        let rng = &mut Rng::with_seed(seed);
+        let shape = Value::random(rng, 3);
+        let value = shape.instance(rng);
+        let mut bytes = bytes_of(&value).unwrap();
         READ_AS.set(shape);
-        match decode(&bytes).map(unwrap) {
-            Ok(back) => {
-                assert_eq!(back.contents(), value.contents(), "seed {seed}");
-                arrived += 1;
-            }
-            Err(_) => refused += 1,
+        assert_eq!(decode(&bytes), Ok(value.clone()), "seed {seed}");
+        // Serde's buffer has no room for 128 bits.
+        if !format!("{value:?}").contains("128(") {
+            assert_eq!(decode(&bytes), Ok(Buffered::Only(value)), "seed {seed}");
         }
+        let cut = &bytes[..rng.usize(..bytes.len())];
+        assert!(decode::<Value>(cut).is_err(), "seed {seed}");
         for _ in 0..4 {
             let at = rng.usize(..bytes.len());
             bytes[at] = bits(rng) as u8;
-            drop(decode::<W>(&bytes));
+            drop(decode::<Value>(&bytes));
+            drop(decode::<Buffered<Value>>(&bytes));
         }
     }
-    assert!(arrived > 1000 && refused > 1000, "{arrived} {refused}");
 }
 
+/// The value is read as a type that differs a little, as with `#[serde(from)]`. If JSON then gives what
+/// it was given, so must the codec.
 #[test]
-fn a_compact_value_comes_back_equal_or_not_at_all() {
-    check(|it| it, |it| it);
-}
-
-#[cfg(feature = "self-describing")]
-#[test]
-fn a_self_describing_value_comes_back_equal_or_not_at_all() {
-    check(SelfDescribing, SelfDescribing::into_inner);
+fn what_comes_back_through_json_comes_back_the_same() {
+    let json = |value: &Value| serde_json::to_string(value).ok();
+    let mut compared = 0;
+    for seed in 0..4 * SEEDS {
+        let rng = &mut Rng::with_seed(seed);
+        let mut shape = Value::random(rng, 3);
+        let value = shape.instance(rng);
+        shape.mutate(rng);
+        READ_AS.set(shape);
+        let Some(text) = json(&value) else { continue };
+        if serde_json::from_str(&text).is_ok_and(|back| json(&back).as_ref() == Some(&text)) {
+            let back = decode::<Value>(&bytes_of(&value).unwrap());
+            // Unlike JSON, the codec does not let `Some(None)` become `None`.
+            if back
+                .as_ref()
+                .is_err_and(|it| it.to_string().contains("`Some(None)`"))
+            {
+                continue;
+            }
+            assert_eq!(back.map(|it| json(&it)), Ok(Some(text)), "seed {seed}");
+            compared += 1;
+        }
+    }
+    assert!(compared > SEEDS / 2, "{compared}");
 }

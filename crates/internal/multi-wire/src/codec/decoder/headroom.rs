@@ -1,0 +1,59 @@
+//! Stops a large value before it runs the process out of memory.
+//!
+//! A `Deserialize` allocates by itself, and Rust aborts when that fails. So the decoder estimates what
+//! the value takes, and every so often asks the allocator, fallibly, for somewhat more than the next
+//! step will need.
+
+use std::hint::black_box;
+
+use crate::codec::error::Result;
+
+/// How many bytes of the estimate pass between two questions. Smaller values never ask.
+const STEP: usize = 256 << 10;
+
+/// What is asked for to cover one step. The estimate can be several times too low: a `BTreeMap` of
+/// one entry allocates room for eleven.
+const MARGIN: usize = 16 * STEP;
+
+/// What an allocator adds to a small block.
+const BLOCK_OVERHEAD: usize = 16;
+
+#[derive(Default)]
+pub(super) struct Headroom {
+    /// The estimate so far, and what it was at the last question.
+    pub(super) used: usize,
+    used_when_asked: usize,
+    /// The bytes in the collections that are being filled. Each may have to move to grow.
+    pub(super) growing: usize,
+}
+
+impl Headroom {
+    /// Notes that the reader is about to allocate `bytes`.
+    #[inline]
+    pub(super) fn allocate(&mut self, bytes: usize) -> Result {
+        self.used = self.used.wrapping_add(bytes + BLOCK_OVERHEAD);
+        if self.used.wrapping_sub(self.used_when_asked) > STEP {
+            return self.ask(bytes);
+        }
+        Ok(())
+    }
+
+    /// Notes that the reader is about to add an element of `bytes` to a collection.
+    #[inline]
+    pub(super) fn grow(&mut self, bytes: usize) -> Result {
+        self.growing += bytes;
+        self.allocate(bytes)
+    }
+
+    #[cold]
+    fn ask(&mut self, bytes: usize) -> Result {
+        self.used_when_asked = self.used;
+        // A hash table's next block is 2.3 times what it holds, and a `Vec`'s twice.
+        let wanted = bytes.saturating_add(MARGIN + self.growing / 2 * 5);
+        let mut block = Vec::<u8>::new();
+        block.try_reserve_exact(wanted)?;
+        // The compiler may remove an allocation that nobody looks at.
+        black_box(block);
+        Ok(())
+    }
+}
