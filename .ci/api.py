@@ -1,6 +1,7 @@
 """Usage: api.py COMMIT [--list]
 
-Fails unless the working tree's public API holds all of COMMIT's. `--list` prints the tree's instead.
+Fails unless the working tree's public API holds all of COMMIT's, but for the items that the changelog
+gives a new upgrade step for. `--list` prints the tree's API instead.
 
 An API is a set of lines, each a fact that a program may rely on. A type goes by one of its released
 public paths, never by where it is defined, so it may move if a re-export stays behind. Lines are
@@ -14,12 +15,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import changelog
+
 # rustdoc also reports unstable auto traits, which no program can name.
 AUTO_TRAITS = {"Send", "Sync", "Unpin", "UnwindSafe", "RefUnwindSafe"}
 
 
 def run(*command, **options):
-    result = subprocess.run(command, stdout=subprocess.PIPE, **options)
+    result = subprocess.run(command, stdout=subprocess.PIPE, check=False, **options)
     if result.returncode:
         sys.exit(f"error: `{' '.join(command)}` failed")
     return result.stdout
@@ -36,7 +39,7 @@ def document(root, target):
     }
     flags = "-Zunstable-options --output-format=json --document-private-items --document-hidden-items"
     run(
-        *"cargo doc --quiet --locked --no-deps --lib --all-features".split(),
+        *("cargo", "doc", "--quiet", "--locked", "--no-deps", "--lib", "--all-features"),
         *(f"--package={package['name']}" for package in libraries.values()),
         f"--target-dir={target}",
         cwd=root,
@@ -385,7 +388,7 @@ def main():
         sys.exit(__doc__)
     commit = sys.argv[1]
     target = Path(os.environ.get("CARGO_TARGET_DIR", "target/ci/api")).resolve()
-    if subprocess.run(["git", "cat-file", "-e", f"{commit}^{{commit}}"]).returncode:
+    if subprocess.run(["git", "cat-file", "-e", f"{commit}^{{commit}}"], check=False).returncode:
         sys.exit(f"error: this clone lacks the release {commit}; try `git fetch --unshallow`")
     released = Api(document_commit(commit, target))
     today = Api(document(Path.cwd(), target), released)
@@ -393,7 +396,15 @@ def main():
         print(*sorted(today.lines | {line for line, _ in today.closed}), sep="\n")
         return
 
-    faults = [f"gone or changed: {line}" for line in sorted(released.lines - today.lines)]
+    old_changelog = run("git", "show", f"{commit}:CHANGELOG.md").decode()
+    named = changelog.named_since(old_changelog, Path("CHANGELOG.md").read_text())
+    gone = {path for path, _ in released.paths.keys() - today.paths.keys()}
+    changed = released.lines - today.lines
+    faults = [
+        f"gone or changed, and the changelog's upgrade steps do not name `{changelog.item_of(line)}`: {line}"
+        for line in sorted(changed)
+        if not changelog.explains(named, gone, line)
+    ]
     faults += sorted(
         f"new: {line}"
         for line, trait in today.closed - released.closed
@@ -402,7 +413,7 @@ def main():
     if faults:
         hint = f"`python3 .ci/api.py {commit[:12]} --list` prints today's API"
         sys.exit("\n".join([*faults, f"error: this can break released programs; {hint}"]))
-    print(f"all {len(released.lines)} lines of the released API hold")
+    print(f"of the released API's {len(released.lines)} lines, {len(changed)} have an upgrade step, and the rest hold")
 
 
 if __name__ == "__main__":

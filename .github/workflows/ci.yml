@@ -60,4 +60,4 @@ jobs:
           command: check advisories licenses bans sources
       - name: Lint the scripts and this workflow
         if: ${{ !cancelled() }}
-        run: .ci/run scripts
+        run: .ci/run scripts python
