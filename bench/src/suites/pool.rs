@@ -5,7 +5,9 @@ use super::map::{TINY_ITEMS, procspawn_pool};
 use crate::contenders::*;
 use crate::plan::Goal::{Faster, Report};
 use crate::plan::{Contender, Per, Row};
-use crate::work::{Job, Tasks};
+use crate::work::data::requests;
+use crate::work::{Count, Job, Tasks};
+use multi_proc::Pool;
 
 const PYTHON: &str = "ProcessPoolExecutor";
 
@@ -30,6 +32,7 @@ pub fn rows() -> Vec<Row> {
             peer!(PYTHON, foreign::executor_call, calls),
             Report,
         ),
+        struct_call(),
         Row::new("Pool::map: 100,000 tiny items", Per::Item("item"), map)
             .beside(procspawn_pool(), Faster(500.0))
             .beside(
@@ -55,4 +58,16 @@ pub fn rows() -> Vec<Row> {
         )
         .beside(start(small), Report),
     ]
+}
+
+fn struct_call() -> Row {
+    let calls = Count(200);
+    let ours = Contender::ours("Pool::call", requests::<Pool>, calls);
+    let theirs = peer!("procspawn::Pool", requests::<data::Procspawn>, calls);
+    Row::new(
+        "Pool::call: a struct of five fields",
+        Per::Item("call"),
+        ours,
+    )
+    .beside(theirs, Report)
 }

@@ -1,4 +1,4 @@
-//! Large arguments and values, and the places where a task on them can run.
+//! Arguments and values, and the places where a task on them can run.
 
 use super::{Count, mix};
 use crate::machine::peak_memory;
@@ -139,6 +139,25 @@ impl<D: Data> Task for Make<D> {
     }
 }
 
+/// A small struct, as most calls of a service have.
+#[derive(Deserialize, Serialize)]
+struct Request {
+    id: u64,
+    count: u32,
+    score: f64,
+    name: String,
+    is_active: bool,
+}
+
+impl Task for Request {
+    type Value = Self;
+
+    fn run(self) -> Self {
+        let id = mix(self.id);
+        Self { id, ..self }
+    }
+}
+
 #[derive(Deserialize, Serialize)]
 struct Peak;
 
@@ -174,4 +193,24 @@ pub fn value<P: Place, D: Data>(stage: &Stage, Count(size): Count) -> Result<()>
     })?;
     stage.set_peak(place.call(Peak)?);
     Ok(())
+}
+
+/// Times calls, one at a time, that each take and return a struct of five fields.
+pub fn requests<P: Place>(stage: &Stage, Count(calls): Count) -> Result<()> {
+    let place = P::open(1)?;
+    let call = |id| {
+        let back = place.call(Request {
+            id,
+            count: 7,
+            score: 0.5,
+            name: "walnut".to_owned(),
+            is_active: true,
+        })?;
+        ensure!(
+            back.id == mix(id) && back.name == "walnut",
+            "call {id} is wrong"
+        );
+        Ok(())
+    };
+    stage.serve(|| Ok(timed(|| (0..calls as u64).try_for_each(call))?.0))
 }
