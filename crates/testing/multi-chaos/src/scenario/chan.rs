@@ -16,17 +16,20 @@ use std::time::Duration;
 const SENDERS: usize = 16;
 /// The cells are one for each message's receipts, and then one for each sender's sends.
 const MOST_MESSAGES: usize = CELLS / SENDERS - 1;
-/// More than a message takes beside its bytes.
-const ENVELOPE: usize = 32;
 const GLANCE: Duration = Duration::from_micros(200);
 
 /// The type that a round's messages travel as.
 trait Form: Serialize + DeserializeOwned + 'static {
+    /// More than a message takes beside its bytes.
+    const ENVELOPE: usize;
+
     fn of(message: Message) -> Self;
     fn message(self) -> Message;
 }
 
 impl Form for Message {
+    const ENVELOPE: usize = 128;
+
     fn of(message: Message) -> Self {
         message
     }
@@ -38,6 +41,8 @@ impl Form for Message {
 
 /// A message with no bytes is its key, multiplied so that a torn one is nobody's.
 impl Form for u64 {
+    const ENVELOPE: usize = 32;
+
     fn of(message: Message) -> Self {
         message.payload.key.wrapping_mul(0x9e37_79b9_7f4a_7c15)
     }
@@ -71,7 +76,7 @@ pub fn play(round: &mut Round) -> anyhow::Result<Verdict> {
 }
 
 fn play_with<M: Form>(round: &mut Round, longest: usize, quota: usize) -> anyhow::Result<Verdict> {
-    let capacity = (longest + ENVELOPE) << round.rng.u32(..10);
+    let capacity = (longest + M::ENVELOPE) << round.rng.u32(..10);
     let line = &Line::<M> {
         board: round.board,
         chan: Chan::with_capacity(capacity.min(2 << 20))?,
