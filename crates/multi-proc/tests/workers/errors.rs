@@ -117,16 +117,17 @@ fn a_panic_says_where_it_was(way: Way) {
 
 fn a_task_that_ignores_its_callers_deadline_has_timed_out(way: Way) {
     let way = way.grace(Duration::ZERO);
-    // The deadline can pass before the task has started, and then it is not killed.
+    // The deadline can pass before the task has started, and then it is skipped, and not killed.
     let mut timeouts = (0..).map(|doubled| BRIEF * (1 << doubled));
     let killed = timeouts.find_map(|timeout| {
         let ctx = Context::new().with_timeout(timeout);
         let [result] = way.run_under(&ctx, [()], |_, ()| -> anyhow::Result<()> { hang() });
         let error = result.unwrap_err();
-        assert_eq!(error.kind(), ErrorKind::TimedOut);
-        error.to_string().contains("killed").then_some(error)
+        (!error.to_string().ends_with("timed out")).then_some(error)
     });
-    assert_says(&killed.unwrap(), "timed out, and was killed at once");
+    let killed = killed.unwrap();
+    assert_eq!(killed.kind(), ErrorKind::TimedOut);
+    assert_says(&killed, "timed out, and was killed at once");
 }
 
 fn a_sigkill_from_outside_names_its_likely_cause(way: Way) {
