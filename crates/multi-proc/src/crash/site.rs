@@ -19,7 +19,15 @@ const SYSTEM_FILES: &[&str] = &[
 ];
 
 /// Functions of a C library that is linked statically, through which a program aborts or sleeps.
-const SYSTEM_FUNCTIONS: &[&str] = &["raise", "gsignal", "abort", "pthread_kill", "syscall"];
+const SYSTEM_FUNCTIONS: &[&str] = &[
+    "raise",
+    "gsignal",
+    "abort",
+    "pthread_kill",
+    "syscall",
+    "nanosleep",
+    "clock_nanosleep",
+];
 
 /// Rust's own crates, and those of this library that have frames under or above a task's.
 const LIBRARY_CRATES: &[&str] = &[
