@@ -25,6 +25,7 @@ pub(super) fn reset_signal(options: &Options) {
 pub(crate) fn apply(options: &Options, port: &Port) -> Result<(), Failure> {
     if let Some(bytes) = options.memory_limit {
         crash::load_names_for_std();
+        multi_wire::codec::let_memory_run_out();
         memory::limit(bytes, &port.header().ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;
     }

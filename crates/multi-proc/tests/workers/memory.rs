@@ -116,6 +116,15 @@ fn a_value_on_its_way_counts_once(way: Way) {
     assert!(blames_the_limit(&eater.unwrap_err()));
 }
 
+/// Elsewhere the decoder makes sure of more free memory than this before it goes on with a large value.
+fn an_argument_that_fits_a_small_memory_limit_arrives() {
+    let pool = Pool::builder().workers(1).memory_limit(3 * MB);
+    let lines = vec!["x".repeat(1000); 500];
+    let count = |_: &Context, lines: Vec<String>| Ok(lines.len());
+    let result = pool.build().unwrap().call(&Context::new(), lines, count);
+    assert_eq!(result.unwrap(), 500);
+}
+
 fn a_value_that_can_stop_its_group_counts_once() {
     let backend = Processes::new()
         .memory_limit(80 * MB)
@@ -230,6 +239,7 @@ pub fn cases() -> Vec<Case> {
         a_value_on_its_way_counts_once,
     ];
     all.extend(cases![
+        an_argument_that_fits_a_small_memory_limit_arrives,
         a_value_that_can_stop_its_group_counts_once,
         a_large_value_from_the_snapshot_does_not_count_while_it_is_sent,
         a_worker_that_ends_a_task_above_it_costs_the_next_nothing,

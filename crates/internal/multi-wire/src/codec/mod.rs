@@ -26,6 +26,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::attach::table::{self, CodecCall};
+pub use decoder::let_memory_run_out;
 use encoder::Encoder;
 use error::Error;
 pub use error::{CodecError, is_too_large, no_memory_for};

@@ -121,6 +121,8 @@ fn a_short_message_that_decodes_to_much() {
         Bytes(#[expect(dead_code, reason = "it is only read into")] Vec<u8>),
     }
     fn assert_refused<W: Serialize, R: DeserializeOwned>(written: W) {
+        // An allocator may keep what the last value took.
+        leave(50 * MB);
         let chan = Chan::<Grows<W, R>>::with_capacity(8 * MB).unwrap();
         chan.send(&Grows(Some(written), PhantomData)).unwrap();
         let error = chan.recv().err().expect("it has fitted");
@@ -128,7 +130,6 @@ fn a_short_message_that_decodes_to_much() {
     }
     let nulls = |len| vec![(); len];
     let entries = || BTreeMap::from_iter((0..30_000).map(|key| (key, ())));
-    leave(50 * MB);
     assert_refused::<_, Vec<Wide>>(nulls(30_000));
     assert_refused::<_, Vec<Wide>>(nulls(100_000));
     assert_refused::<_, VecDeque<Wide>>(nulls(100_000));

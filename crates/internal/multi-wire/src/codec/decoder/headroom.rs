@@ -5,6 +5,8 @@
 //! step will need.
 
 use std::hint::black_box;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 use crate::codec::error::Result;
 
@@ -17,6 +19,15 @@ const MARGIN: usize = 16 * STEP;
 
 /// What an allocator adds to a small block.
 const BLOCK_OVERHEAD: usize = 16;
+
+/// A fork inherits it, as it does the limit.
+static MAY_RUN_OUT: AtomicBool = AtomicBool::new(false);
+
+/// Lets decoding use up all of this process's memory. It is for a worker with a `memory_limit`, where an
+/// abort is the error of that one task, and an estimate would refuse some values that fit.
+pub fn let_memory_run_out() {
+    MAY_RUN_OUT.store(true, Relaxed);
+}
 
 #[derive(Default)]
 pub(super) struct Headroom {
@@ -48,6 +59,9 @@ impl Headroom {
     #[cold]
     fn ask(&mut self, bytes: usize) -> Result {
         self.used_when_asked = self.used;
+        if MAY_RUN_OUT.load(Relaxed) {
+            return Ok(());
+        }
         // A hash table's next block is 2.3 times what it holds, and a `Vec`'s twice.
         let wanted = bytes.saturating_add(MARGIN + self.growing / 2 * 5);
         let mut block = Vec::<u8>::new();

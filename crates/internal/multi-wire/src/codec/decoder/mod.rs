@@ -23,6 +23,7 @@ use super::output::{BULK, Output};
 use super::token::{Input, Payload, Tag};
 use super::types::{cast, same};
 use headroom::Headroom;
+pub use headroom::let_memory_run_out;
 use untyped::Untyped;
 
 /// How a reader is shown the values that JSON has no form for.
