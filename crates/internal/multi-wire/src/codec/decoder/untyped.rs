@@ -21,7 +21,7 @@ use crate::stack;
 struct ReplayCost {
     per_level: usize,
     per_field: usize,
-    /// For each byte of the type's size, since a message need not show all its fields.
+    /// For each byte of a recursive type's size, since a message need not show all its fields.
     per_byte: usize,
 }
 
@@ -38,6 +38,9 @@ const REPLAY: ReplayCost = if cfg!(debug_assertions) {
         per_byte: 6,
     }
 };
+
+/// Past this many levels the type is taken to be recursive, so that each further one may hold it again.
+const MOST_PLAIN_LEVELS: usize = 24;
 
 /// A map may be a struct with `flatten`, or have any number of like entries. So only this many count
 /// as fields.
@@ -58,8 +61,9 @@ pub(super) struct Untyped {
     pub(super) positions: Vec<usize>,
     /// The size of the type that was last asked for.
     pub(super) type_size: usize,
-    /// Inside such a part, the size of the type that it is read for.
-    outer_type_size: Option<usize>,
+    /// How many levels deep it is in such a part, and the size of the type that the part is read for.
+    levels: usize,
+    outer_type_size: usize,
     /// The most stack that a finished part of the present value will take to replay.
     replay: usize,
     /// The memory that replays will take, if each level copies all that is under it.
@@ -68,7 +72,6 @@ pub(super) struct Untyped {
 
 /// What [`Decoder::leave`] needs to know of the time before a value.
 struct Before {
-    is_outermost: bool,
     sibling_replay: usize,
     memory_used: usize,
 }
@@ -162,14 +165,13 @@ impl<'de> Decoder<'de> {
 
     fn enter(&mut self) -> Result<Before> {
         let untyped = &mut self.untyped;
-        let is_outermost = untyped.outer_type_size.is_none();
-        if is_outermost {
+        if untyped.levels == 0 {
             untyped.positions.try_reserve(1)?;
             untyped.positions.push(self.input.left());
-            untyped.outer_type_size = Some(untyped.type_size);
+            untyped.outer_type_size = untyped.type_size;
         }
+        untyped.levels += 1;
         Ok(Before {
-            is_outermost,
             sibling_replay: mem::take(&mut untyped.replay),
             memory_used: self.headroom.used,
         })
@@ -180,7 +182,11 @@ impl<'de> Decoder<'de> {
         /// A replay that allocates less fits in the margin that the headroom keeps.
         const SMALL_COPY: usize = 64 << 10;
         let untyped = &mut self.untyped;
-        let type_size = untyped.outer_type_size.unwrap_or(0);
+        untyped.levels -= 1;
+        let type_size = match untyped.levels < MOST_PLAIN_LEVELS {
+            true => 0,
+            false => untyped.outer_type_size,
+        };
         let own = fields.map_or(0, |fields| {
             REPLAY.per_level + (fields * REPLAY.per_field).max(type_size * REPLAY.per_byte)
         });
@@ -188,8 +194,8 @@ impl<'de> Decoder<'de> {
         untyped.replay = replay.max(before.sibling_replay);
         let buffered = self.headroom.used.wrapping_sub(before.memory_used);
         untyped.copies = untyped.copies.saturating_add(buffered);
-        if before.is_outermost {
-            (untyped.outer_type_size, untyped.replay) = (None, 0);
+        if untyped.levels == 0 {
+            untyped.replay = 0;
             let copies = mem::take(&mut untyped.copies);
             if buffered > SMALL_COPY && is_buffer() {
                 if copies.saturating_sub(FREE_COPYING) / MOST_COPIES > buffered {

@@ -199,3 +199,16 @@ fn a_large_value_at_the_bottom_of_a_deep_untagged_one_is_refused() {
     assert!(arrives(64 << 20, make(600, 100)));
     assert!(!arrives(64 << 20, make(2000, 1_000_000)));
 }
+
+#[test]
+fn a_large_type_that_is_not_recursive_may_hold_a_document() {
+    #[derive(Serialize, Deserialize)]
+    #[serde(tag = "type")]
+    #[expect(clippy::large_enum_variant, reason = "its size is the point")]
+    enum Event {
+        Large { block: [[u64; 32]; 32] },
+        Other { body: serde_json::Value },
+    }
+    let body = (0..20).fold(json!(1), |it, _| json!({ "a": it }));
+    assert!(arrives(2 << 20, || Event::Other { body }));
+}
