@@ -13,7 +13,7 @@ use std::{io, mem, process};
 
 use multi_runtime::{Lock, PerProcess, generation};
 use multi_wire::attach::{Attachment, FileId, LockedByte};
-use multi_wire::file::{self, Purpose, random};
+use multi_wire::file::{self, Purpose};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::kill;
@@ -176,7 +176,7 @@ fn still_open(file: BorrowedFd<'_>, id: Option<FileId>) -> Option<BorrowedFd<'_>
 #[cold]
 fn new_token(file: Option<BorrowedFd<'_>>) -> Token {
     let token = u64::from(process::id()) << PID_SHIFT & PID
-        | random() & RANDOM
+        | multi_runtime::random() & RANDOM
         | u64::from(generation()) & GENERATION;
     match file.zip(write_lock(token)) {
         Some((file, lock)) if fcntl(file, FcntlArg::F_SETLK(&lock)).is_ok() => token,

@@ -19,6 +19,17 @@ pub(crate) fn recently() -> Moment {
     sys::nanos(sys::COARSE_CLOCK)
 }
 
+/// A count that grows by one in a nanosecond, or faster. It is for asking whether a short time has
+/// surely not passed, after each tiny task, and takes a third of the time of [`now`].
+#[inline]
+pub(crate) fn cycles() -> u64 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every such processor has the instruction, and the clock uses it too.
+    return unsafe { std::arch::x86_64::_rdtsc() };
+    #[cfg(not(target_arch = "x86_64"))]
+    now()
+}
+
 pub(crate) fn after(moment: Moment, time: Duration) -> Moment {
     moment.saturating_add(time.as_nanos().try_into().unwrap_or(NEVER))
 }

@@ -30,6 +30,7 @@
 mod child;
 mod clock;
 mod crash;
+mod descendants;
 mod fork;
 mod link;
 mod options;

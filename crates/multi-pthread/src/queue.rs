@@ -13,7 +13,7 @@ use crate::thread::{self, Body, Exiting};
 use multi_core::backend::{
     Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Setback, Task,
 };
-use multi_runtime::{Job, LocalEvent, Lock, PerProcess, ThreadPool, ThreadSettings};
+use multi_runtime::{Job, LocalEvent, Lock, PerProcess, PoolThread, ThreadPool, ThreadSettings};
 use multi_runtime::{contain, offload};
 use std::cell::Cell;
 use std::collections::VecDeque;
@@ -254,7 +254,7 @@ impl<T> Starter<T> {
 }
 
 impl<T: Send> Job for Starter<T> {
-    fn run(self: Arc<Self>) {
+    fn run(self: Arc<Self>, _: &PoolThread) {
         // If a task dropped the group, this may be the last hold on users' values.
         contain(move || {
             while let Some(Waiting { label, task, .. }) = self.next() {

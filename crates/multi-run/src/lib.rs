@@ -29,8 +29,6 @@
 
 mod actors;
 mod command;
-mod first_signal;
-mod poll;
 mod retry;
 mod schedule;
 mod service;

@@ -1,36 +1,27 @@
 //! Turning SIGINT and SIGTERM into a cancellation.
 //!
-//! The handler writes one byte to a pipe, and a thread that waits for it cancels the context.
-//! Nobody takes the byte out. So a forked child, which inherits the handler and the pipe, can tell
-//! from the pipe whether its parent was signalled too.
+//! The handler sets a latch, and a thread that waits for it cancels the context.
+//!
+//! It is set with `sigaction` itself. A registry such as signal-hook's remembers that it has set a
+//! handler, and would not set it again in a worker, which has reset all that it inherited.
 
-use crate::first_signal::{Arrival, FirstSignal};
-use crate::poll::timeout_until;
 use multi_core::Context;
-use multi_runtime::{Lock, PerProcess, Shutdown, idle, spawn_daemon};
+use multi_runtime::signal::{FirstRequest, action, die_of, note_request};
+use multi_runtime::{Latch, Lock, PerProcess, spawn_daemon};
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, poll};
-use nix::sys::signal::{self, SIGINT, SIGTERM, SigHandler, SigSet};
+use nix::sys::signal::{self, SIGINT, SIGTERM, SaFlags, SigAction, SigHandler, SigSet, sigaction};
 use std::error::Error;
-use std::io::{self, PipeReader, PipeWriter};
-use std::os::fd::AsFd;
+use std::ffi::c_void;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicPtr};
-use std::time::{Duration, Instant};
-use std::{fmt, process, ptr};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicPtr};
+use std::{fmt, io, process, ptr};
 
-/// How long a signalled child waits to see its parent signalled too.
-const PARENT_TIMEOUT: Duration = Duration::from_secs(1);
+const SIGNALS: [signal::Signal; 2] = [SIGINT, SIGTERM];
 
 static SHUTDOWN: PerProcess<Lock<Option<Context>>> = PerProcess::new();
 /// Null, or the leaked listener of this process or of its nearest ancestor that has one.
 static LISTENER: AtomicPtr<Listener> = AtomicPtr::new(ptr::null_mut());
-/// Whether each signal has the handler. A fork copies these along with the handlers.
-static INSTALLED: [(signal::Signal, AtomicBool); 2] = [
-    (SIGINT, AtomicBool::new(false)),
-    (SIGTERM, AtomicBool::new(false)),
-];
 
 /// The cause of the context of [`shutdown_signal`]. Find it with
 /// [`Cause::downcast_ref`](crate::Cause::downcast_ref).
@@ -57,36 +48,25 @@ impl Error for Signal {}
 /// A context that the first SIGINT or SIGTERM cancels, with the [`Signal`] as its cause. A second
 /// signal of either kind ends the process, as it would without a handler.
 ///
+/// All signals in the first half second count as one, since `timeout` sends two, and npm forwards a
+/// Ctrl-C that its child has had already. They count even if the program was started with them
+/// blocked.
+///
 /// The handlers stay for the life of the process, and those that were there before are still
 /// called. Each call returns a context of its own, which has already ended if the signal has come.
 ///
-/// One Ctrl-C counts once, even under a wrapper such as npm that forwards it too. A SIGINT is taken
-/// for such a copy if another process of this process group sends it within a second of the
-/// terminal's.
-///
-/// # Limits
-///
-/// - `timeout` signals its child and then its whole group, which can count as two signals and end
-///   the process before its clean-up. Use `timeout --foreground`.
-/// - The signal mask is left alone. If the program was started with a signal blocked, that signal
-///   cancels nothing until a thread unblocks it with `pthread_sigmask`.
-///
 /// # Forked children
 ///
-/// The process can still fork, and a child's signals never count as its parent's. A child that
-/// gets one of the two waits up to a second to see whether its parent has had one too:
-///
-/// - If so, as after Ctrl-C, it carries on and leaves the shutdown to the parent. So process tasks
-///   under `.parent(&shutdown)` are cancelled, not killed. A second signal ends the child.
-/// - If not, the signal ends it.
+/// The process can still fork, and a child's signals never count as its parent's. A worker of
+/// `multi-proc` outlives a signal for the whole group, so tasks under `.parent(&shutdown)` are
+/// cancelled, not killed. Any other child takes the signals as if this had never been called.
 ///
 /// A child's copy of the context never ends. A child that calls this function gets one that
-/// follows its own signals, in place of the rules above.
+/// follows its own signals.
 ///
 /// # Errors
 ///
-/// The OS refused a pipe or a thread. The signals are then handled as before, and a later call
-/// tries again.
+/// The OS refused a thread. The signals are then handled as before, and a later call tries again.
 ///
 /// ```no_run
 /// let shutdown = multi_run::shutdown_signal()?;
@@ -100,109 +80,122 @@ pub fn shutdown_signal() -> io::Result<Context> {
         Some(shutdown) => shutdown,
         empty => empty.insert(listen()?),
     };
-    for (signal, installed) in &INSTALLED {
-        if !installed.load(SeqCst) {
-            let action = |info: &_| handle(*signal, info);
-            // SAFETY: `handle` touches only atomics, makes only async-signal-safe calls, and
-            // cannot panic.
-            unsafe { signal_hook_registry::register_sigaction(*signal as i32, action) }?;
-            installed.store(true, SeqCst);
-        }
-    }
     Ok(shutdown.child())
 }
 
 struct Listener {
     owner: u32,
-    first: FirstSignal,
-    /// Whether the owner's first signal was SIGINT.
-    interrupted: AtomicBool,
-    reader: PipeReader,
-    writer: PipeWriter,
+    /// For each of `SIGNALS`, what was done with it before.
+    previous: [libc::sigaction; 2],
+    first: FirstRequest,
+    /// The first signal, or zero.
+    signal: AtomicI32,
+    has_signal: Latch,
 }
 
 /// Makes this process's listener, and returns the context that it cancels.
 fn listen() -> io::Result<Context> {
-    let (reader, writer) = io::pipe().map_err(|error| refused("a pipe", "open files", &error))?;
     let listener = Arc::new(Listener {
         owner: process::id(),
-        first: FirstSignal::new(),
-        interrupted: AtomicBool::new(false),
-        reader,
-        writer,
+        previous: [0, 1].map(previous_action),
+        first: FirstRequest::new(),
+        signal: AtomicI32::new(0),
+        has_signal: Latch::default(),
     });
-    let shutdown = Context::new();
-    spawn_daemon("multi-signal", {
-        let (listener, shutdown) = (Arc::clone(&listener), shutdown.clone());
-        move || listener.watch(&shutdown)
-    })
-    .map_err(|error| refused("a thread", "threads or memory", &error))?;
-    Shutdown::Handled.set();
+    let (shutdown, is_set_up) = (Context::new(), Arc::new(Latch::default()));
+    let watch = {
+        let (listener, shutdown, is_set_up) =
+            (listener.clone(), shutdown.clone(), is_set_up.clone());
+        move || {
+            // A signal may be pending, which must find the handler.
+            is_set_up.wait_until(None);
+            listener.watch(&shutdown);
+        }
+    };
+    spawn_daemon("multi-signal", watch).map_err(|error| {
+        let advice = "raise the limit on threads or memory";
+        let message = format!("the OS refused a thread to wait for signals: {error}; {advice}");
+        io::Error::new(error.kind(), message)
+    })?;
+    // Another thread may have been in the handler at a fork.
+    IS_DEFERRING.iter().for_each(|it| it.store(false, SeqCst));
     LISTENER.store(Arc::into_raw(listener).cast_mut(), SeqCst);
+    let ours = SigAction::new(
+        SigHandler::SigAction(handle),
+        SaFlags::SA_RESTART,
+        SigSet::empty(),
+    );
+    for signal in SIGNALS {
+        // SAFETY: `handle` touches only atomics, makes only async-signal-safe calls, and cannot
+        // panic. It fails only for a signal that cannot be handled.
+        let _ = unsafe { sigaction(signal, &ours) };
+    }
+    is_set_up.set();
+    is_set_up.wake();
     Ok(shutdown)
 }
 
-fn refused(what: &str, limit: &str, error: &io::Error) -> io::Error {
-    let message =
-        format!("the OS refused {what} to wait for signals: {error}; raise the limit on {limit}");
-    io::Error::new(error.kind(), message)
+fn listener() -> Option<&'static Listener> {
+    // SAFETY: the pointer is null, or comes from an `Arc` that is never released.
+    unsafe { LISTENER.load(SeqCst).as_ref() }
+}
+
+/// A forked child may have the handler already, which must not call itself.
+fn previous_action(at: usize) -> libc::sigaction {
+    let current = action(SIGNALS[at] as i32);
+    let inherited = listener().filter(|_| current.sa_sigaction == handle as Handler as usize);
+    inherited.map_or(current, |it| it.previous[at])
 }
 
 impl Listener {
     fn watch(&self, shutdown: &Context) {
-        // SAFETY: this thread holds no lock, and the closure only blocks in `poll`.
-        let woken = unsafe { idle(|| self.wait_for_byte(None)) };
-        match self.interrupted.load(SeqCst) {
-            true if woken => shutdown.cancel_with(Signal::Interrupt),
-            false if woken => shutdown.cancel_with(Signal::Terminate),
-            // Shutting down is better than a process that no longer can.
-            _ => shutdown.cancel_with(anyhow::anyhow!(
-                "cannot wait for signals; do not close the descriptors of `shutdown_signal`"
-            )),
-        }
-    }
-
-    /// Whether the owner has had a signal, or has one by `deadline`. Async-signal-safe.
-    fn wait_for_byte(&self, deadline: Option<Instant>) -> bool {
-        let mut pipe = [PollFd::new(self.reader.as_fd(), PollFlags::POLLIN)];
-        loop {
-            match poll(&mut pipe, timeout_until(deadline)) {
-                Err(Errno::EINTR) => {}
-                Ok(1..) => {
-                    return pipe[0]
-                        .revents()
-                        .is_some_and(|it| it.contains(PollFlags::POLLIN));
-                }
-                Ok(_) | Err(_) => return false,
-            }
-        }
+        // Every other thread may block them.
+        let _ = SigSet::from_iter(SIGNALS).thread_unblock();
+        // SAFETY: this thread holds no lock.
+        unsafe { self.has_signal.wait_idle() };
+        shutdown.cancel_with(match self.signal.load(SeqCst) {
+            libc::SIGINT => Signal::Interrupt,
+            _ => Signal::Terminate,
+        });
+        // It stays, to take a second signal.
+        // SAFETY: as above.
+        unsafe { Latch::default().wait_idle() };
     }
 }
 
-fn handle(signal: signal::Signal, info: &libc::siginfo_t) {
-    // SAFETY: the pointer is null, or comes from an `Arc` that is never released.
-    let Some(listener) = (unsafe { LISTENER.load(SeqCst).as_ref() }) else {
+type Handler = extern "C" fn(i32, *mut libc::siginfo_t, *mut c_void);
+
+/// For each of `SIGNALS`, whether the previous handler is running. One that came after ours in the
+/// parent comes before it in a child that listens too, and so each would call the other.
+static IS_DEFERRING: [AtomicBool; 2] = [const { AtomicBool::new(false) }; 2];
+
+extern "C" fn handle(number: i32, info: *mut libc::siginfo_t, context: *mut c_void) {
+    note_request();
+    let (errno, at) = (Errno::last_raw(), usize::from(number == libc::SIGTERM));
+    let Some(listener) = listener().filter(|_| !IS_DEFERRING[at].swap(true, SeqCst)) else {
         return;
     };
-    match listener.first.count(info) {
-        Arrival::First if listener.owner == process::id() => {
-            listener.interrupted.store(signal == SIGINT, SeqCst);
-            Shutdown::Begun.set();
-            // The pipe is empty, so this cannot block.
-            let _ = nix::unistd::write(&listener.writer, b"!");
+    let previous = listener.previous[at];
+    // SAFETY: the kernel would have made this very call.
+    unsafe {
+        match (previous.sa_sigaction, previous.sa_flags & libc::SA_SIGINFO) {
+            (libc::SIG_DFL | libc::SIG_IGN, _) => {}
+            (plain, 0) => std::mem::transmute::<usize, extern "C" fn(i32)>(plain)(number),
+            (full, _) => std::mem::transmute::<usize, Handler>(full)(number, info, context),
         }
-        Arrival::First if listener.wait_for_byte(Some(Instant::now() + PARENT_TIMEOUT)) => {}
-        Arrival::Copy => {}
-        Arrival::First | Arrival::Second => die_of(signal),
     }
-}
-
-fn die_of(signal: signal::Signal) -> ! {
-    // SAFETY: the default action runs no code of ours.
-    let _ = unsafe { signal::signal(signal, SigHandler::SigDfl) };
-    let _ = SigSet::from(signal).thread_unblock();
-    let _ = signal::raise(signal);
-    // The kernel spares the first process of a container the default action.
-    // SAFETY: takes no pointers, and runs no exit handlers.
-    unsafe { libc::_exit(128 + signal as i32) }
+    IS_DEFERRING[at].store(false, SeqCst);
+    if listener.owner != process::id() {
+        let is_alone = action(number).sa_sigaction == handle as Handler as usize;
+        if is_alone && previous.sa_sigaction == libc::SIG_DFL {
+            die_of(SIGNALS[at]);
+        }
+    } else if listener.first.is_repeated_now() {
+        die_of(SIGNALS[at]);
+    } else {
+        let _ = listener.signal.compare_exchange(0, number, SeqCst, SeqCst);
+        listener.has_signal.set();
+        listener.has_signal.wake();
+    }
+    Errno::set_raw(errno);
 }

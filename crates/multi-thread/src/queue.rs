@@ -8,7 +8,7 @@ use multi_core::backend::{
     Capacity, Config, Failure, Label, Outcomes, Report, Roll, Runner, Setback, Task,
 };
 use multi_runtime::{
-    Job, Lock, LockGuard, Padded, ThreadPool, contain, lag, spin_briefly, spin_until,
+    Job, Lock, LockGuard, Padded, PoolThread, ThreadPool, contain, lag, spin_briefly, spin_until,
 };
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -308,7 +308,7 @@ impl<T: Send> Queue<T> {
     }
 
     /// Runs tasks until none waits, and says whether this worker is now the requested one.
-    fn drain(&self, runner: &mut Runner<'_>, first: Waiting<T>) -> bool {
+    fn drain(&self, runner: &mut Runner<'_>, first: Waiting<T>, thread: &PoolThread) -> bool {
         let (mut next, mut stay) = (Some(first), false);
         let mut or_leave = |next: Option<_>, tail: &mut Tail<T>| {
             if next.is_none() {
@@ -318,7 +318,10 @@ impl<T: Send> Queue<T> {
             next
         };
         while let Some((label, task)) = next {
+            thread.set_busy(true);
             let report = runner.run(&label, |context| task.run(context));
+            // Before the task is counted as ended, after which its owner may exit.
+            thread.set_busy(false);
             let (mut head, mut lags, mut keeps_seat) = (self.store(&label, report), false, false);
             next = head.tasks.pop_front().or_else(|| {
                 let mut tail = self.tail.0.lock();
@@ -347,11 +350,11 @@ impl<T: Send> Queue<T> {
         stay
     }
 
-    fn work(self: &Arc<Self>) {
+    fn work(self: &Arc<Self>, thread: &PoolThread) {
         let roll = &self.roll;
         let mut runner = Runner::new(roll.judge());
         while let Some(first) = self.first_task()
-            && self.drain(&mut runner, first)
+            && self.drain(&mut runner, first, thread)
         {
             // The owner may be about to spawn again, and staying is cheaper than being called back.
             let seen = roll.started();
@@ -363,8 +366,9 @@ impl<T: Send> Queue<T> {
 }
 
 impl<T: Send> Job for Queue<T> {
-    fn run(self: Arc<Self>) {
+    fn run(self: Arc<Self>, thread: &PoolThread) {
+        thread.set_busy(false);
         // The last hold on a group that its own task dropped drops users' values.
-        contain(move || self.roll.enter(|| self.work()));
+        contain(move || self.roll.enter(|| self.work(thread)));
     }
 }

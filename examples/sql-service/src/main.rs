@@ -38,9 +38,7 @@ fn main() -> anyhow::Result<()> {
         .queue(options.queue)
         .task_timeout(options.timeout)
         .max_result_size(16 * MIB)
-        .memory_limit(256 * MIB)
-        // A worker that a query has left large would fail the next one.
-        .recycle_above(64 * MIB);
+        .memory_limit(256 * MIB);
     if let Some(workers) = options.workers {
         builder = builder.workers(workers);
     }

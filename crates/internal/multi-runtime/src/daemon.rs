@@ -28,7 +28,7 @@ pub(super) fn is_daemon() -> bool {
 ///
 /// The OS refused the thread.
 pub fn spawn_daemon(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<()> {
-    start(as_daemon(body), |run| spawn_with_std(name, run))
+    start(daemon_body(body), |run| spawn_with_std(name, run))
 }
 
 fn spawn_with_std(name: &str, run: impl FnOnce() + Send + 'static) -> io::Result<()> {
@@ -47,7 +47,7 @@ pub fn spawn_bare_daemon(
     body: impl FnOnce() + Send + 'static,
 ) -> io::Result<()> {
     crate::gate::make_room();
-    start(as_daemon(body), |run| {
+    start(daemon_body(body), |run| {
         let bare = match std::env::var_os("RUST_MIN_STACK") {
             None => sys::spawn(name, run),
             Some(_) => Err(run),
@@ -57,12 +57,23 @@ pub fn spawn_bare_daemon(
     })
 }
 
-fn as_daemon(body: impl FnOnce()) -> impl FnOnce() {
+fn daemon_body(body: impl FnOnce()) -> impl FnOnce() {
     move || {
         DAEMON_IN.set(Some(generation()));
         contain(body);
         BUSY.get().fetch_sub(1, SeqCst);
     }
+}
+
+/// Runs `work` with the calling thread, which is none, counted as a daemon thread. It must not unwind.
+pub fn as_daemon<R>(work: impl FnOnce() -> R) -> R {
+    crate::gate::make_room();
+    BUSY.get().fetch_add(1, SeqCst);
+    DAEMON_IN.set(Some(generation()));
+    let result = work();
+    DAEMON_IN.set(None);
+    BUSY.get().fetch_sub(1, SeqCst);
+    result
 }
 
 fn start<F>(run: F, spawn: impl FnOnce(F) -> io::Result<()>) -> io::Result<()> {

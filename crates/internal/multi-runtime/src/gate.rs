@@ -48,6 +48,15 @@ pub unsafe fn idle<R>(sleep: impl FnOnce() -> R) -> R {
     result
 }
 
+/// Counts another thread as idle from now on.
+///
+/// # Safety
+///
+/// It must never again do anything but sleep, and hold no lock.
+pub unsafe fn count_one_as_idle() {
+    GATE.get().fetch_add(1, Release);
+}
+
 /// Spares the next thread that goes [`idle`] an allocation.
 pub(super) fn make_room() {
     GATE.get();

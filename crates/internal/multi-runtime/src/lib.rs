@@ -8,6 +8,7 @@
 //! afresh in a child.
 
 mod daemon;
+pub mod descendants;
 mod event;
 pub mod futex;
 mod gate;
@@ -18,32 +19,38 @@ mod lock;
 pub mod model;
 mod offload;
 mod padded;
+mod parked;
 mod per_process;
 mod prefetch;
+mod random;
 mod settings;
-mod shutdown;
+pub mod signal;
 mod span;
 mod spin;
+mod streams;
 mod sys;
+mod thread_end;
 mod thread_pool;
 pub mod timer;
 mod unwind;
-pub mod worker_group;
 
-pub use daemon::{spawn_bare_daemon, spawn_daemon};
+pub use daemon::{as_daemon, spawn_bare_daemon, spawn_daemon};
 pub use event::{Event, LocalEvent};
-pub use gate::{ClosedGate, idle, thread_names};
+pub use gate::{ClosedGate, count_one_as_idle, idle, thread_names};
 pub use large::{prefer_huge_pages, reserve_to_fill, try_extend};
 pub use latch::Latch;
 pub use lock::{Lock, LockGuard};
 pub use offload::{discard, offload};
 pub use padded::Padded;
+pub use parked::{PoolThread, end_parked_threads};
 pub use per_process::{PerProcess, generation};
 pub use prefetch::prefetch_to_write;
+pub use random::random;
 pub use settings::{ThreadSettings, cores};
-pub use shutdown::Shutdown;
 pub use span::CallerSpan;
 pub use spin::{lag, spin_briefly, spin_until};
+pub use streams::ClosedStreams;
+pub use thread_end::at_thread_end;
 pub use thread_pool::{Job, ThreadPool};
 pub use unwind::{contain, discard_each, discard_payload};
 

@@ -52,6 +52,11 @@ mod real {
             LockGuard(self, PhantomData)
         }
 
+        /// Takes the lock if it is free.
+        pub fn try_lock(&self) -> Option<LockGuard<'_, T>> {
+            take(&self.word).then(|| LockGuard(self, PhantomData))
+        }
+
         /// The value, with no locking.
         pub fn get_mut(&mut self) -> &mut T {
             self.value.get_mut()
@@ -115,6 +120,10 @@ mod model {
 
         pub fn lock(&self) -> super::LockGuard<'_, T> {
             self.0.lock().unwrap()
+        }
+
+        pub fn try_lock(&self) -> Option<super::LockGuard<'_, T>> {
+            self.0.try_lock().ok()
         }
 
         pub fn get_mut(&mut self) -> &mut T {

@@ -50,7 +50,7 @@ impl<F: FnOnce(Option<&io::Error>)> Offloaded<F> {
 }
 
 impl<F: FnOnce(Option<&io::Error>) + Send> Job for Offloaded<F> {
-    fn run(self: Arc<Self>) {
+    fn run(self: Arc<Self>, _: &crate::PoolThread) {
         self.call(None);
     }
 }

@@ -10,9 +10,10 @@
 //! A worker inherits the settings of the caller that started it, and serves only callers with the
 //! same. If a job changes them, the worker exits.
 
+use crate::atomic::AtomicBool;
 use crate::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::atomic::{AtomicBool, AtomicU32};
 use crate::lock::Lock;
+use crate::parked::{self, PoolThread};
 use crate::settings::{ReadBudget, ThreadSettings};
 use crate::spin::{lag, spin_until};
 use crate::{sleep_on, wake_from};
@@ -25,11 +26,11 @@ const IDLE_LIFE: Duration = Duration::from_secs(3);
 
 /// Work that needs a thread to itself.
 pub trait Job: Send + Sync {
-    /// Does the work. It must not unwind.
-    fn run(self: Arc<Self>);
+    /// Does the work, on `thread`. It must not unwind.
+    fn run(self: Arc<Self>, thread: &PoolThread);
 }
 
-/// Reused threads that exit after three idle seconds, and do not stop a fork while idle.
+/// Reused threads that exit after three idle seconds or with the process, and do not stop a fork while idle.
 ///
 /// With `DAEMON` they are the library's daemon threads.
 #[derive(Default)]
@@ -52,7 +53,7 @@ struct State {
     jobs: VecDeque<Arc<dyn Job>>,
     searching: usize,
     /// The latest is woken first, so that the others can reach the end of their idle life.
-    sleepers: Vec<Arc<AtomicU32>>,
+    sleepers: Vec<Arc<PoolThread>>,
 }
 
 enum Search {
@@ -138,24 +139,29 @@ impl<const DAEMON: bool> Queue<DAEMON> {
         state.jobs.push_back(job);
         self.has_jobs.store(true, Relaxed);
         drop(state);
-        if let Some(woken) = &sleeper {
-            woken.store(1, Release);
-            wake_from(woken, false, false);
+        if let Some(thread) = &sleeper {
+            thread.woken.store(1, Release);
+            wake_from(&thread.woken, false, false);
         }
         Ok(sleeper.is_some())
     }
 
     fn work(&self, at_start: Option<ThreadSettings>, first: Arc<dyn Job>) {
-        let woken = Arc::new(AtomicU32::new(0));
+        let thread = Arc::new(PoolThread::default());
+        if !DAEMON && !cfg!(loom) {
+            thread.enrol();
+        }
         // Whether a job has run since the settings were last compared.
         let mut unchecked = false;
         let mut next = Search::Found(first);
         loop {
             let check = match next {
                 Search::Found(job) => {
-                    job.run();
+                    thread.set_busy(true);
+                    job.run(&thread);
+                    thread.set_busy(false);
                     unchecked = !cfg!(loom);
-                    let was_woken = unchecked && woken.swap(0, Relaxed) == 1;
+                    let was_woken = unchecked && thread.woken.swap(0, Relaxed) == 1;
                     let check = unchecked && ReadBudget::spend();
                     if check && was_woken {
                         // It is often woken on the core of whoever waits for the job.
@@ -170,12 +176,12 @@ impl<const DAEMON: bool> Queue<DAEMON> {
                 return;
             }
             unchecked &= !check;
-            next = self.search(&woken, unchecked);
+            next = self.search(&thread, unchecked);
         }
     }
 
     /// Blocks until there is a job. An `unchecked` worker only spins.
-    fn search(&self, woken: &Arc<AtomicU32>, unchecked: bool) -> Search {
+    fn search(&self, thread: &Arc<PoolThread>, unchecked: bool) -> Search {
         self.state.lock().searching += 1;
         loop {
             let expected = !DAEMON && spin_until(|| self.has_jobs.load(Relaxed));
@@ -190,10 +196,10 @@ impl<const DAEMON: bool> Queue<DAEMON> {
                 if unchecked {
                     return Search::CheckBeforeSleeping;
                 }
-                woken.store(0, Relaxed);
-                state.sleepers.push(Arc::clone(woken));
+                thread.woken.store(0, Relaxed);
+                state.sleepers.push(Arc::clone(thread));
                 drop(state);
-                if !self.sleep(woken) {
+                if !self.sleep(thread) {
                     return Search::Exit;
                 }
             }
@@ -201,14 +207,14 @@ impl<const DAEMON: bool> Queue<DAEMON> {
     }
 
     /// Sleeps until woken for a job. False if the worker is to exit instead.
-    fn sleep(&self, woken: &Arc<AtomicU32>) -> bool {
+    fn sleep(&self, thread: &Arc<PoolThread>) -> bool {
         let mut exit_at = Some(Instant::now() + IDLE_LIFE);
-        while woken.load(Acquire) == 0 {
+        while thread.woken.load(Acquire) == 0 {
             let left = exit_at.map(|at| at.saturating_duration_since(Instant::now()));
             // The model has no clock, so there the idle life ends at once, racing with every call.
-            if left == Some(Duration::ZERO) || (cfg!(loom) && left.is_some()) {
+            if left.is_some_and(|left| left.is_zero() || cfg!(loom) || parked::is_exiting()) {
                 let mut state = self.state.lock();
-                if let Some(at) = state.sleepers.iter().position(|it| Arc::ptr_eq(it, woken)) {
+                if let Some(at) = state.sleepers.iter().position(|it| Arc::ptr_eq(it, thread)) {
                     state.sleepers.remove(at);
                     return false;
                 }
@@ -216,7 +222,7 @@ impl<const DAEMON: bool> Queue<DAEMON> {
                 exit_at = None;
                 continue;
             }
-            let sleep = || sleep_on(woken, false, 0, left);
+            let sleep = || sleep_on(&thread.woken, false, 0, left);
             if cfg!(loom) {
                 sleep();
             } else {

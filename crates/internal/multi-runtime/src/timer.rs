@@ -67,6 +67,31 @@ pub fn arm(target: Weak<dyn Expire>, deadline: Instant) -> io::Result<Alarm> {
     Ok(Alarm { key, timer })
 }
 
+/// A process's deadlines, for a child that it forks to keep.
+#[derive(Clone, Copy)]
+pub struct Deadlines(&'static Timer);
+
+impl Deadlines {
+    /// This process's.
+    pub fn get() -> Self {
+        Self(TIMER.get())
+    }
+
+    /// In the child, makes them its own. No thread is started: call [`expire_due`] for them.
+    pub fn inherit(self) {
+        // Only a thread that the user has vouched for can have been caught with the lock.
+        if let Some(mut parents) = self.0.state.try_lock().filter(|it| !it.due.is_empty()) {
+            let mut state = TIMER.get().state.lock();
+            (state.due, state.serial) = (std::mem::take(&mut parents.due), parents.serial);
+        }
+    }
+}
+
+/// Does the timer's work on the calling thread, and says when the next deadline is.
+pub fn expire_due() -> Option<Instant> {
+    TIMER.get().expire_due()
+}
+
 /// Withdraws a deadline when dropped.
 pub struct Alarm {
     key: (Instant, u64),
@@ -98,31 +123,45 @@ impl Timer {
         Ok(())
     }
 
+    fn expire_due(&self) -> Option<Instant> {
+        loop {
+            let mut state = self.state.lock();
+            let first = state.due.first_entry()?;
+            if first.key().0 > Instant::now() {
+                return Some(first.key().0);
+            }
+            let target = first.remove();
+            drop(state);
+            contain(|| target.upgrade().into_iter().for_each(Expire::expire));
+        }
+    }
+
     fn run(&self, number: u32) {
         reset_scheduling();
         loop {
+            self.expire_due();
             let now = Instant::now();
             let mut state = self.state.lock();
             if state.threads != number {
                 return;
-            }
-            if let Some(first) = state.due.first_entry().filter(|first| first.key().0 <= now) {
-                let target = first.remove();
-                drop(state);
-                contain(|| target.upgrade().into_iter().for_each(Expire::expire));
-                continue;
             }
             // An earlier plan is kept even if its target has gone: with short-lived ones,
             // dropping it would have the next one wake this thread again.
             let next = state.due.first_key_value().map(|(key, _)| key.0);
             let planned = state.wakes_at.filter(|&planned| planned > now);
             state.wakes_at = next.into_iter().chain(planned).min();
-            let left = state.wakes_at.map(|at| at - now);
+            let left = state.wakes_at.map(|at| at.saturating_duration_since(now));
             let plan = self.replan.load(Relaxed);
             drop(state);
             // SAFETY: the lock is released, and this only sleeps.
             unsafe { idle(|| sys::wait(&self.replan, false, plan, left)) };
         }
+    }
+}
+
+impl fmt::Debug for Deadlines {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Deadlines").finish_non_exhaustive()
     }
 }
 

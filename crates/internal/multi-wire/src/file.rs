@@ -1,14 +1,13 @@
 //! Files that have no name, and descriptors that keep out of the host program's way.
 
+use multi_runtime::random;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::mman::{shm_open, shm_unlink};
 use nix::sys::stat::{Mode, fstat};
 use std::fs::{self, File};
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
-use std::time::Instant;
 
 /// What a nameless file is for. It matters only where there is no `memfd_create`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -127,12 +126,6 @@ pub fn above_stdio(fd: OwnedFd) -> io::Result<OwnedFd> {
         0..=2 => fd.try_clone(),
         _ => Ok(fd),
     }
-}
-
-/// Bits that differ between calls and between processes.
-pub fn random() -> u64 {
-    // A forked child inherits the hasher's keys, so the pid and the time go in too.
-    RandomState::new().hash_one((std::process::id(), Instant::now()))
 }
 
 #[cfg(all(target_os = "linux", not(multi_portable)))]

@@ -9,6 +9,8 @@ use crate::error::Cause;
 use multi_runtime::{Latch, Lock, PerProcess, generation, offload, timer};
 use slab::Slab;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 use std::{io, mem};
 
@@ -24,7 +26,8 @@ pub(super) struct Node {
     pub cancelled: Latch,
     remote: Option<Remote>,
     pub deadline: Option<Instant>,
-    generation: u32,
+    /// That in which its deadline is kept.
+    generation: AtomicU32,
     state: Lock<State>,
 }
 
@@ -121,7 +124,7 @@ impl Node {
             cancelled: remote.map_or_else(Latch::default, |it| Latch::shared(it.word, it.live)),
             remote,
             deadline,
-            generation: generation(),
+            generation: generation().into(),
             state,
         })
     }
@@ -167,6 +170,11 @@ impl Node {
         match state.parent {
             None => (state.parent, state.shorten_in) = (Some(edge), shorten_in),
             Some(_) => state.more_parents.push(edge),
+        }
+        drop(state);
+        // Another process keeps such a parent's deadline, and a fork of this one would not hear it.
+        if let Some(deadline) = self.deadline.filter(|_| parent.remote.is_some()) {
+            self.arm(deadline);
         }
     }
 
@@ -232,6 +240,7 @@ impl Node {
         self: &Arc<Self>,
         listener: Listener<Self>,
     ) -> Result<(usize, u32), (Listener<Self>, Cause)> {
+        self.keep_deadline_after_fork();
         if let Some(cause) = self.cause() {
             return Err((listener, cause));
         }
@@ -312,11 +321,26 @@ impl Node {
 
     /// Blocks until cancelled or until `wake_at`.
     pub(super) fn sleep(self: &Arc<Self>, wake_at: Option<Instant>) {
-        // A copy in a forked child has lost its timer.
-        let expires = self.deadline.filter(|_| self.generation != generation());
+        // As in `keep_deadline_after_fork`, but with no thread.
+        let expires = self
+            .deadline
+            .filter(|_| self.generation.load(Relaxed) != generation());
         let until = wake_at.into_iter().chain(expires).min();
         if !self.cancelled.wait_until(until) && until == expires {
             self.cancel(&Cause::deadline());
+        }
+    }
+
+    /// A worker keeps its parent's deadlines from its start. A child that the program has forked by
+    /// itself has lost them, so there each is set again when it is first listened to.
+    #[inline]
+    fn keep_deadline_after_fork(self: &Arc<Self>) {
+        if let Some(deadline) = self.deadline
+            && self.remote.is_none()
+            && self.generation.load(Relaxed) != generation()
+        {
+            self.generation.store(generation(), Relaxed);
+            self.arm(deadline);
         }
     }
 }

@@ -4,7 +4,7 @@ use super::task_count::{TaskCount, Want};
 use loom::cell::UnsafeCell;
 use loom::sync::atomic::AtomicUsize;
 use loom::sync::atomic::Ordering::Relaxed;
-use multi_runtime::{Job, LocalEvent, ThreadPool, model::explore};
+use multi_runtime::{Job, LocalEvent, PoolThread, ThreadPool, model::explore};
 use std::sync::Arc;
 
 /// Jobs that all have to run at once.
@@ -22,7 +22,7 @@ impl Barrier {
 }
 
 impl Job for Barrier {
-    fn run(self: Arc<Self>) {
+    fn run(self: Arc<Self>, _: &PoolThread) {
         self.arrived.fetch_add(1, Relaxed);
         self.event.notify();
         self.wait();
@@ -44,7 +44,7 @@ fn loom_two_jobs_get_a_worker_each() {
 struct CountedJob(TaskCount);
 
 impl Job for CountedJob {
-    fn run(self: Arc<Self>) {
+    fn run(self: Arc<Self>, _: &PoolThread) {
         self.0.end();
         self.0.announce(true);
     }

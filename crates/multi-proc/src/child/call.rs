@@ -31,6 +31,8 @@ pub(crate) struct Terms {
     pub heeds_errors: bool,
     /// Whether code of the user's runs before the first job, and may print.
     pub has_set_up: bool,
+    /// Whether each job runs in its caller's directory. A fork is there already.
+    pub follows_directory: bool,
     pub recycle_after: Option<usize>,
     pub recycle_above: Option<usize>,
 }
@@ -104,13 +106,18 @@ impl Call<'_> {
         }
         let descriptors = attempt(|| self.encode(&value));
         contain(|| drop(value));
-        let descriptors = descriptors??;
-        // Only the group's owner can decode, and it may be busy. The rules must know now.
+        let mut descriptors = descriptors.and_then(|it| it);
         if is_heeded {
-            let copy: T = codec::decode(self.out).map_err(Message::failure)?;
-            contain(|| drop(copy));
+            // Only the group's owner can decode, and it may be busy. The rules must know now.
+            descriptors = descriptors.and_then(|count| {
+                let copy: T = codec::decode(self.out).map_err(Message::failure)?;
+                contain(|| drop(copy));
+                Ok(count)
+            });
+            // Any more, and the task could have leaked that much unseen.
+            *self.room = Room::new(self.out.capacity());
         }
-        Ok((Tag::Value, descriptors))
+        Ok((Tag::Value, descriptors?))
     }
 
     #[inline]

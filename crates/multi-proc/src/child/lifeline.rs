@@ -1,81 +1,149 @@
-//! Making sure that a worker does not outlive its parent.
+//! Making sure that neither a worker nor what its task has started outlives the parent.
 
+use super::memory;
+use super::port::Port;
+use super::stdio::exit;
+use crate::link::{ABANDONED, Header};
 use crate::sys::{self, Socket};
 use multi_core::backend::Failure;
-use multi_runtime::{spawn_bare_daemon, worker_group};
-use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::{Pid, getppid};
-use std::os::fd::{AsFd, AsRawFd, IntoRawFd};
+use multi_runtime::descendants::{self, Mark};
+use multi_runtime::{spawn_bare_daemon, timer};
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};
+use nix::unistd::{ForkResult, Pid, alarm, fork, getppid};
+use std::os::fd::{AsFd, AsRawFd, IntoRawFd, RawFd};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 /// How often a worker looks at its parent where the OS cannot tell it.
 const GLANCE: Duration = Duration::from_millis(200);
+/// How long a worker with no task may take to drop its state and its thread-locals.
+const NOTICE: Duration = Duration::from_secs(1);
+/// How many seconds a sweep may take. The task may have left a lock held that it needs.
+const LAST_SECONDS: u32 = 5;
+/// A task that closes every descriptor is unlikely to open so many that it takes this number.
+const HIGH: RawFd = 63;
 
-#[derive(Clone, Copy, Debug)]
+/// Whether a task runs, or the code that starts the worker.
+static IS_AT_WORK: AtomicBool = AtomicBool::new(true);
+
+/// Say that it is not before the reply, after which the program may end.
+#[inline]
+pub(super) fn set_at_work(is_at_work: bool) {
+    IS_AT_WORK.store(is_at_work, Relaxed);
+}
+
+/// Whose end a worker waits for, and whom it takes with it.
+#[derive(Clone)]
 pub(crate) struct Lifeline {
-    pub parent: i32,
-    /// Whether the worker leads a process group, which is to end with it.
-    pub leads: bool,
+    parent: i32,
+    /// A task may close it, so it is never closed here, and trusted once.
+    pidfd: Option<RawFd>,
+    /// The parent holds the other end, until it calls `exec`.
+    socket: Option<Arc<Socket>>,
+    mark: Mark,
+    header: &'static Header,
 }
 
 impl Lifeline {
-    /// Has this process killed when the parent dies, or when it closes a pool's `socket`, as it does
-    /// by executing another program.
-    pub fn hold(self, socket: Option<Arc<Socket>>) -> Result<(), Failure> {
-        if self.leads {
-            let refused = |error| {
-                Failure::refused("cannot make a process group for `kill_descendants`", &error)
-            };
-            worker_group::lead().map_err(refused)?;
+    /// Call it before any code of the user's runs.
+    pub fn new(parent: i32, socket: Option<Arc<Socket>>, mark: Mark, port: &Port) -> Self {
+        set_at_work(true);
+        // So that the thread need not allocate, which a `memory_limit` could refuse it.
+        timer::Deadlines::get();
+        let pidfd = sys::open_pidfd(parent).map(|fd| {
+            fcntl(&fd, FcntlArg::F_DUPFD_CLOEXEC(HIGH)).unwrap_or_else(|_| fd.into_raw_fd())
+        });
+        Self {
+            parent,
+            pidfd,
+            socket,
+            mark,
+            header: port.header(),
         }
-        // A pool's tasks may change the user at any time, so there a thread watches too.
-        if self.renew() && socket.is_none() {
-            return Ok(());
-        }
+    }
+
+    /// For the thread that runs tasks, and again once it may have changed its user. A task that
+    /// calls `exec` loses the watching thread, and the handler that ignores this signal.
+    pub fn hang_up_with_parent() {
+        sys::signal_at_parents_end(Signal::SIGHUP);
+    }
+
+    /// Has a new thread [`watch`](Self::watch).
+    pub fn watch_on_new_thread(&self) -> Result<(), Failure> {
         let refused = "the OS refused the thread that watches the parent; raise the limit on threads or memory";
-        // A task may close the descriptors, so they are never closed here, and trusted once.
-        let pidfd = sys::open_pidfd(self.parent).map(IntoRawFd::into_raw_fd);
-        let watch = move || self.watch(pidfd, socket.as_deref());
-        spawn_bare_daemon(c"multi-lifeline", watch)
+        let lifeline = self.clone();
+        spawn_bare_daemon(c"multi-lifeline", move || lifeline.watch())
             .map_err(|error| Failure::refused(refused, &error))
     }
 
-    /// Leaves it to the OS, if that can do it. A change of user makes the OS forget.
-    pub fn renew(self) -> bool {
-        let armed = !self.leads && sys::die_with_parent_thread();
-        self.die_if_orphaned();
-        armed
+    /// Ends the process once the parent has ended or has called `exec`. Meanwhile it keeps the
+    /// deadlines that a fork has inherited. The thread must be a daemon thread that holds no lock.
+    pub fn watch(&self) -> ! {
+        // Even if the process has been stopped.
+        sys::signal_at_parents_end(Signal::SIGCONT);
+        let socket = self.socket.as_deref();
+        let mut fds = [self.pidfd, socket.map(|it| it.as_fd().as_raw_fd())];
+        let mut glance = self.pidfd.is_none().then_some(GLANCE);
+        while !self.is_orphaned() && !socket.is_some_and(Socket::is_hung_up) {
+            let due = timer::expire_due().map(|at| at.saturating_duration_since(Instant::now()));
+            // SAFETY: no lock is held, and nothing is shared.
+            if unsafe { sys::any_ready_idly(fds, glance.into_iter().chain(due).min()) } {
+                (fds, glance) = ([None; 2], Some(GLANCE));
+            }
+        }
+        self.let_leave();
+        self.die()
     }
 
-    fn watch(self, pidfd: Option<i32>, socket: Option<&Socket>) {
-        let mut fds = [pidfd, socket.map(|it| it.as_fd().as_raw_fd())];
-        let mut timeout = pidfd.is_none().then_some(GLANCE);
-        loop {
-            self.die_if_orphaned();
-            if socket.is_some_and(Socket::is_hung_up) {
-                self.die();
-            }
-            // SAFETY: no lock is held, and nothing is shared.
-            if unsafe { sys::any_ready_idly(fds, timeout) } {
-                (fds, timeout) = ([None; 2], Some(GLANCE));
-            }
+    /// A program may end without dropping its pool, as when that is in a static. This gives a
+    /// worker with no task the time to leave in good order, which ends the process.
+    fn let_leave(&self) {
+        let (orders, began) = (&self.header.orders, Instant::now());
+        while !IS_AT_WORK.load(Relaxed) && began.elapsed() < NOTICE {
+            orders.dismissed.store(ABANDONED, Relaxed);
+            orders.new_job.notify();
+            orders.changed.notify();
+            std::thread::sleep(Duration::from_millis(1));
         }
     }
 
-    fn die_if_orphaned(self) {
+    fn is_orphaned(&self) -> bool {
         let now = getppid().as_raw();
         // A parent in another pid namespace shows as 0. On macOS a debugger that attaches becomes
         // the parent, and only process 1 adopts orphans.
-        if ![self.parent, 0].contains(&now) && (cfg!(target_os = "linux") || now == 1) {
-            self.die();
-        }
+        ![self.parent, 0].contains(&now) && (cfg!(target_os = "linux") || now == 1)
     }
 
-    fn die(self) {
-        if self.leads {
-            let _ = killpg(Pid::this(), Signal::SIGKILL);
+    /// A fork of the worker sweeps, so that the task does not run on meanwhile, and start more.
+    fn die(&self) -> ! {
+        if descendants::may_have_any() {
+            end_in_time();
+            memory::lift_limit();
+            let mut sweep = self.header.trail.own_sweep(self.mark);
+            // SAFETY: the child only allocates and makes system calls. If another thread held a lock
+            // that it needs, the alarm ends it.
+            match unsafe { fork() } {
+                Ok(ForkResult::Parent { .. }) => {}
+                Ok(ForkResult::Child) => {
+                    end_in_time();
+                    sweep.finish();
+                    exit(0);
+                }
+                Err(_) => sweep.finish(),
+            }
         }
         let _ = kill(Pid::this(), Signal::SIGKILL);
+        // The first process of a pid namespace cannot kill itself.
+        exit(1)
     }
+}
+
+fn end_in_time() {
+    // SAFETY: the default action runs no code.
+    let _ = unsafe { signal(Signal::SIGALRM, SigHandler::SigDfl) };
+    let _ = SigSet::from(Signal::SIGALRM).thread_unblock();
+    alarm::set(LAST_SECONDS);
 }

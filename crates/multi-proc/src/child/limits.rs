@@ -1,9 +1,11 @@
 //! `memory_limit` and `cpu_limit`, which a worker sets on itself.
 
+use super::call::Terms;
+use super::deadlock::Lookout;
 use super::memory;
 use super::port::Port;
-use crate::crash;
 use crate::options::Options;
+use crate::{crash, sys};
 use multi_core::backend::Failure;
 use nix::errno::Errno;
 use nix::sys::resource::{Resource::RLIMIT_CPU, getrlimit, setrlimit};
@@ -21,10 +23,16 @@ pub(super) fn reset_signal(options: &Options) {
     }
 }
 
-/// Sets what holds for the worker's whole life.
-pub(crate) fn apply(options: &Options, port: &Port) -> Result<(), Failure> {
+/// Sets the limits for the user's code that starts the worker.
+pub(crate) fn apply(terms: &Terms, port: &mut Port) -> Result<(), Failure> {
+    let options = &terms.options;
+    if terms.recycle_above.is_some() {
+        // That code may take away the right to open what this reads.
+        let _ = sys::own_memory();
+    }
     if let Some(bytes) = options.memory_limit {
         crash::load_names_for_std();
+        port.lookout = Lookout::start()?;
         multi_wire::codec::let_memory_run_out();
         memory::limit(bytes, &port.header().ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;

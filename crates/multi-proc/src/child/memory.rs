@@ -5,7 +5,6 @@
 //! parent also kills a worker whose resident memory is above a ceiling. Both move aside for what
 //! the library itself needs.
 
-use crate::clock::{self, MILLISECOND, Moment};
 use crate::sys::{self, Memory};
 use multi_runtime::{Lock, PerProcess};
 use nix::errno::Errno;
@@ -41,21 +40,35 @@ pub(super) fn limit(bytes: usize, ceiling: &'static AtomicU64) -> io::Result<()>
     Ok(())
 }
 
+/// Lets this process grow by its `limit` from what it has `now`. No [`Room`] may be left.
+pub(super) fn renew(limit: Option<usize>, now: Memory) -> io::Result<Memory> {
+    let ceiling = CEILING.get().lock();
+    if let Some(bytes) = limit.map(|bytes| BOUNDLESS.min(bytes as u64)) {
+        ceiling.inspect(|word| word.store(now.resident + bytes, Relaxed));
+        if DATA_LIMIT.swap(now.allocated + bytes, Relaxed) != now.allocated + bytes {
+            set_data_limit()?;
+        }
+    }
+    Ok(now)
+}
+
+/// Lets a worker that is about to die use what it needs. It takes no lock.
+pub(super) fn lift_limit() {
+    if is_limited() {
+        DATA_LIMIT.store(BOUNDLESS, Relaxed);
+        let _ = set_data_limit();
+    }
+}
+
 #[inline]
 fn is_limited() -> bool {
     DATA_LIMIT.load(Relaxed) != 0
 }
 
-/// Has a job that ends above the ceiling pay for that, or the parent's kill would hit the next. It
-/// looks at most once in a millisecond since `checked_at`.
-pub(super) fn abort_if_over(checked_at: &mut Moment) {
-    let now = clock::now();
-    if now < *checked_at + MILLISECOND {
-        return;
-    }
-    *checked_at = now;
+/// Ends a worker that is above its ceiling.
+pub(super) fn abort_if_over(now: Memory) {
     let ceiling = CEILING.get().lock().map(|word| word.load(Relaxed));
-    if ceiling.is_some_and(|most| sys::own_memory().is_ok_and(|it| it.resident > most)) {
+    if ceiling.is_some_and(|most| now.resident > most) {
         // The handler tells the parent of this.
         Errno::ENOMEM.set();
         std::process::abort();

@@ -1,6 +1,9 @@
 //! What runs in a worker process, forked or started afresh.
 
 mod call;
+mod deadlock;
+mod directory;
+mod gauge;
 mod lifeline;
 mod limits;
 mod memory;
@@ -13,6 +16,9 @@ mod stdio;
 pub(crate) use call::{Answer, Call, Terms, at_start};
 pub(crate) use lifeline::Lifeline;
 pub(crate) use limits::apply as apply_limits;
+pub(crate) use memory::Room;
 pub(crate) use port::Port;
 pub(crate) use server::{Jobs, serve};
-pub(crate) use stdio::{exit, flush, keep_later_exit_handlers, redirect, skip_exit_handlers};
+pub(crate) use stdio::{
+    exit, exit_in_good_order, flush, keep_later_exit_handlers, leave, redirect, skip_exit_handlers,
+};

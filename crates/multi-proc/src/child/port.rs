@@ -1,5 +1,6 @@
 //! The worker's end of a link. Unlike the parent's, it blocks.
 
+use super::deadlock::Lookout;
 use super::memory::Room;
 use super::stdio::exit;
 use crate::clock::{self, Moment};
@@ -46,6 +47,7 @@ pub(crate) struct Port {
     pub(super) dates_values: bool,
     /// Whether a job has needed the socket.
     pub(super) passes_descriptors: bool,
+    pub(super) lookout: Option<&'static Lookout>,
 }
 
 /// If a task has overwritten the link, the parent can be told nothing more.
@@ -77,6 +79,7 @@ impl Port {
             called_at: 0,
             dates_values: true,
             passes_descriptors: false,
+            lookout: None,
         }
     }
 
@@ -85,7 +88,7 @@ impl Port {
         self.header
     }
 
-    pub(super) fn record(&self) -> &'static Record {
+    pub fn record(&self) -> &'static Record {
         self.link.record()
     }
 
@@ -167,6 +170,16 @@ impl Port {
         let socket = pair
             .and_then(|(ours, theirs)| self.send_descriptors(job, &[theirs]).ok().map(|()| ours));
         self.send(Tag::Fetch, job, socket.iter().len(), &[]);
+        self.receive(socket)
+    }
+
+    /// Asks the parent for the path of the directory in which `job` is to run.
+    pub fn fetch_directory(&mut self, job: u64) -> Result<Vec<u8>, Failure> {
+        self.send(Tag::FetchDirectory, job, 0, &[]);
+        Ok(self.receive(None)?.0.body.into_vec())
+    }
+
+    fn receive(&mut self, socket: Option<Socket>) -> Result<(Message, Room), Failure> {
         let [body, bulk, count] = [(); 3].map(|()| {
             self.wait(|port| sound(port.reader.available(8)) >= 8);
             u64::from_ne_bytes(self.reader.array()) as usize

@@ -1,14 +1,18 @@
 //! A worker's loop: start up, and then claim, run and answer jobs.
 
 use super::call::{Answer, Call, KEPT_BUFFER, Terms, Trouble};
+use super::directory::{Directory, Place};
+use super::gauge::Gauge;
 use super::memory::Room;
 use super::port::{Need, Port};
-use super::{limits, memory, reports, stdio};
+use super::{lifeline, limits, memory, reports, signals, stdio};
 use crate::clock::{self, Anchor, Moment};
-use crate::link::{Claim, JobHead, Message, QueueReader, START, Tag};
-use crate::{crash, sys};
+use crate::crash;
+use crate::descendants::Marker;
+use crate::link::{ABANDONED, Claim, JobHead, Message, QueueReader, START, Tag};
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
 use multi_core::{Cause, Context, ErrorKind};
+use multi_runtime::descendants::Mark;
 use multi_runtime::{contain, generation};
 use multi_wire::relay;
 use std::panic::RefUnwindSafe;
@@ -25,13 +29,13 @@ pub(crate) enum Jobs {
     All,
 }
 
-/// Calls `set_up`, and then `run` for each job. It ends the process.
+/// Calls `set_up`, and then `run` for each job. Once this returns, the process must end.
 pub(crate) fn serve<S>(
     port: Port,
-    (terms, anchor, jobs): (&Terms, Anchor, Jobs),
+    (terms, anchor, mark, jobs): (&Terms, Anchor, Mark, Jobs),
     set_up: impl FnOnce(&mut Port) -> Result<S, Failure>,
     mut run: impl FnMut(&mut S, &mut Call<'_>) -> Answer,
-) -> ! {
+) {
     // Nothing may unwind from here into frames that belong to the parent.
     let served = attempt(|| {
         let header = port.header();
@@ -44,10 +48,13 @@ pub(crate) fn serve<S>(
             argument: Message::default(),
             out: Vec::new(),
             room: Room::default(),
-            memory_checked_at: 0,
+            marker: Marker::new(mark, &header.trail, terms.options.kill_descendants),
+            gauge: None,
+            directory: None,
             generation: generation(),
         };
         // Before any code of the user's runs.
+        signals::wake_through(header);
         limits::reset_signal(&terms.options);
         reports::prepare(server.port.record(), &terms.options);
         if !matches!(jobs, Jobs::One(..))
@@ -56,23 +63,32 @@ pub(crate) fn serve<S>(
             let advice = "cannot make the queue read-only; raise the limit on mappings";
             server.refuse(&Failure::refused(advice, &error));
         }
+        let at_start = terms.follows_directory.then(Place::now);
         let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
         let mut run = |call: &mut Call<'_>| run(&mut state, call);
         stdio::flush_output();
+        server.directory = at_start.as_ref().map(Directory::new);
+        let gauge = Gauge::new(terms);
+        server.gauge = gauge.unwrap_or_else(|failure| server.refuse(&failure));
+        server.marker.move_on(0);
+        lifeline::set_at_work(false);
         match jobs {
             Jobs::One(number, head) => server.run_one(number, head, &mut run),
             Jobs::Before(snapshot) => server.run_queue(Some(snapshot), &mut run),
-            Jobs::All => {
-                server.run_queue(None, &mut run);
-                contain(|| drop(state));
-                stdio::exit_in_good_order();
-            }
+            Jobs::All => server.run_queue(None, &mut run),
         }
-        stdio::exit(0)
+        contain(|| drop(state));
+        // The parent may have gone, or be unable to find them once this process has.
+        let is_alone = header.orders.dismissed.load(Relaxed) == ABANDONED;
+        if terms.options.kill_descendants && (is_alone || !mark.fits_limit()) {
+            header.trail.own_sweep(mark).finish();
+        }
+        std::mem::forget(server);
     });
-    let Err::<std::convert::Infallible, _>(_) = served;
-    stdio::exit(101)
+    if served.is_err() {
+        stdio::exit(101);
+    }
 }
 
 struct Server<'a> {
@@ -85,7 +101,9 @@ struct Server<'a> {
     argument: Message,
     out: Vec<u8>,
     room: Room,
-    memory_checked_at: Moment,
+    marker: Marker,
+    gauge: Option<Gauge>,
+    directory: Option<Directory>,
     generation: u32,
 }
 
@@ -130,15 +148,6 @@ impl Server<'_> {
         let lacks_socket = |port: &Port| had_socket && !port.has_socket();
         queue.is_timed = terms.task_timeout.is_some();
         self.port.dates_values = terms.is_heeded();
-        let resident = || {
-            terms
-                .recycle_above
-                .and_then(|_| sys::own_memory().ok())
-                .map(|it| it.resident)
-        };
-        let most = resident()
-            .zip(terms.recycle_above)
-            .map(|(now, more)| now.saturating_add(more as u64));
         let mut left = terms.recycle_after.unwrap_or(usize::MAX);
         self.announce();
         if snapshot.is_none() {
@@ -146,7 +155,8 @@ impl Server<'_> {
         }
         // The parent is rung after the next claim, which shows how much it is needed.
         let mut untold = Some(Need::Parent);
-        while left > 0 && header.orders.dismissed.load(Relaxed) == 0 {
+        while left > 0 && header.orders.dismissed.load(Relaxed) == 0 && !signals::has_had_sigterm()
+        {
             let can_run = |head: &JobHead| {
                 snapshot.is_none_or(|end| head.index < end)
                     && !(head.has_descriptors && lacks_socket(&self.port))
@@ -171,7 +181,7 @@ impl Server<'_> {
                 self.port.wait_until_acknowledged(number);
             }
             let is_spent = (self.port.passes_descriptors && lacks_socket(&self.port))
-                || resident() > most.or(Some(u64::MAX));
+                || self.gauge.as_ref().is_some_and(Gauge::is_spent);
             (left, untold) = (if is_spent { 0 } else { left - 1 }, Some(Need::Nothing));
         }
         self.port.send(Tag::Leaving, 0, 0, &[]);
@@ -185,22 +195,38 @@ impl Server<'_> {
     fn rest(&mut self, queue: &QueueReader, untold: Option<Need>) {
         let header = self.port.header();
         header.finish();
-        let has_news = || queue.may_have_job() || header.orders.dismissed.load(Relaxed) != 0;
+        let has_news = || {
+            queue.may_have_job()
+                || header.orders.dismissed.load(Relaxed) != 0
+                || signals::has_had_sigterm()
+        };
         if untold == Some(Need::Parent) || queue.has_backlog() {
             self.port.ring(Need::Parent);
         } else if untold.is_some() {
             self.port.ring(Need::Work);
         }
+        if let Some(directory) = self
+            .directory
+            .as_mut()
+            .filter(|_| untold.is_some() && !has_news())
+        {
+            directory.look_ahead();
+        }
+        self.port.lookout.inspect(|it| it.set_busy(false));
         match untold {
             Some(_) => header.orders.new_job.wait_until(None, has_news),
             // Spinning beside the winner would only take a core from it.
             None => header.orders.new_job.sleep_until(None, has_news),
         };
+        self.port.lookout.inspect(|it| it.set_busy(true));
+        // A thread that a task has left may have started something meanwhile.
+        self.marker.move_on(0);
     }
 
     /// Runs a job, and replies with the tag that it gives.
     #[inline]
     fn run_job(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> Tag {
+        lifeline::set_at_work(true);
         let (word, live) = self.port.header().cancel_word(number);
         // A task that has only missed its own deadline runs, since no caller has told it to stop.
         let is_late =
@@ -212,15 +238,19 @@ impl Server<'_> {
         };
         // Before the reply, after which this process may be killed at any time.
         stdio::flush_output();
-        if self.terms.options.memory_limit.is_some() {
-            memory::abort_if_over(&mut self.memory_checked_at);
-        }
+        self.gauge.iter_mut().for_each(Gauge::check);
+        self.marker.move_on(number);
+        lifeline::set_at_work(false);
         self.port.send(tag, number, descriptors, &self.out);
-        if self.out.capacity() > KEPT_BUFFER {
+        let is_large = self.out.capacity() > KEPT_BUFFER;
+        if is_large {
             memory::release(std::mem::take(&mut self.out));
         }
         self.out.clear();
         self.room = Room::default();
+        if let Some(gauge) = &mut self.gauge {
+            gauge.renew(self.terms, is_large);
+        }
         tag
     }
 
@@ -243,6 +273,10 @@ impl Server<'_> {
             let result = self.port.fetch(number, head.has_descriptors);
             fetched = result.map(|argument| (self.argument, self.room) = argument);
         }
+        if let Some(directory) = &mut self.directory {
+            fetched = fetched.and_then(|()| directory.enter(number, head.origin, &mut self.port));
+        }
+        self.gauge.iter_mut().for_each(Gauge::begin);
         crash::forget_survived();
         crash::forget_panic();
         let call = &mut Call {

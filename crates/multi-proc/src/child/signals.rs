@@ -1,92 +1,117 @@
-//! What signals mean to a pool's worker, which has none of its parent's handlers.
+//! What signals mean to a worker.
+//!
+//! A terminal or a service manager signals every process of a program, and it is for the parent to
+//! say what that means. So a worker outlives SIGINT and SIGHUP, and on SIGTERM it leaves once its
+//! task has ended. It has handlers for that, since an ignored signal would stay so in the programs
+//! that a task starts.
 
-use crate::link::Board;
-use crate::sys::Socket;
-use multi_runtime::Shutdown;
+use crate::crash;
+use crate::link::Header;
+use multi_runtime::signal::{FirstRequest, action, die_of, note_request};
 use nix::errno::Errno;
-use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use std::ffi::c_void;
+use std::ptr;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicI32, AtomicPtr};
 
-/// A worker that gets SIGTERM asks its parent this often, for a second.
-const QUESTIONS: u32 = 200;
+const RULED: [Signal; 3] = [Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM];
+/// No system has a signal with a higher number.
+const LAST: i32 = 64;
 
-static PARENT: OnceLock<(Arc<Board>, Arc<Socket>)> = OnceLock::new();
-
-/// Whether this is a pool's worker, or a fork of one.
-pub(crate) fn follows_parent() -> bool {
-    PARENT.get().is_some()
-}
+/// The worker's pid. A process that a task forks has the handler too.
+static WORKER: AtomicI32 = AtomicI32::new(0);
+static SIGTERM: FirstRequest = FirstRequest::new();
+/// Null, or the header on which the worker waits for jobs.
+static HEADER: AtomicPtr<Header> = AtomicPtr::new(ptr::null_mut());
 
 /// Whether `signal` has its default action in this process.
 pub(crate) fn has_default_action(signal: Signal) -> bool {
-    action(signal) == libc::SIG_DFL
+    action(signal as i32).sa_sigaction == libc::SIG_DFL
 }
 
-/// `nix` can read an action only by replacing it.
-fn action(signal: Signal) -> libc::sighandler_t {
-    // SAFETY: all zeros is a valid `sigaction`, and with no new one the call only writes the old.
-    unsafe {
-        let mut action: libc::sigaction = std::mem::zeroed();
-        libc::sigaction(signal as i32, std::ptr::null(), &mut action);
-        action.sa_sigaction
-    }
-}
-
-fn set(signal: Signal, handler: SigHandler) {
-    // SAFETY: the handlers of this module make only async-signal-safe calls.
-    let _ = unsafe {
-        sigaction(
-            signal,
-            &SigAction::new(handler, SaFlags::SA_RESTART, SigSet::empty()),
-        )
-    };
-}
-
-/// `dies_of_sigpipe` says that the parent does.
-pub(crate) fn follow_parent(board: Arc<Board>, socket: Arc<Socket>, dies_of_sigpipe: bool) {
-    // What Ctrl-C means is for the parent to say, and a worker dies with it. Unlike ignoring the
-    // signal, a handler does not pass on to the programs that a task starts.
-    extern "C" fn leave_to_parent(_: i32) {}
-    set(Signal::SIGINT, SigHandler::Handler(leave_to_parent));
-    set(
-        Signal::SIGPIPE,
-        if dies_of_sigpipe {
-            SigHandler::SigDfl
-        } else {
-            SigHandler::SigIgn
-        },
-    );
-    if PARENT.set((board, socket)).is_ok() && action(Signal::SIGTERM) != libc::SIG_IGN {
-        set(Signal::SIGTERM, SigHandler::Handler(terminate));
-    }
-}
-
-/// A service manager signals every process of a service, in any order. If the parent shuts down in
-/// good order, its calls must go on.
-extern "C" fn terminate(_: i32) {
-    let errno = Errno::last_raw();
-    if !PARENT
-        .get()
-        .is_some_and(|(board, socket)| is_shutting_down(board, socket))
+/// Gives each signal but the faults what it would have in a new program. Only a handler of SIGPIPE
+/// leaves a trace: the program has meant to outlive that.
+pub(crate) fn forget_handlers() {
+    let has_handler =
+        |&it: &i32| ![libc::SIG_DFL, libc::SIG_IGN].contains(&action(it).sa_sigaction);
+    for signal in (1..=LAST)
+        .filter(|it| !crash::FAULTS.contains(it))
+        .filter(has_handler)
     {
-        set(Signal::SIGTERM, SigHandler::SigDfl);
-        // It is delivered as this handler returns.
-        let _ = raise(Signal::SIGTERM);
+        let plain = if signal == libc::SIGPIPE {
+            libc::SIG_IGN
+        } else {
+            libc::SIG_DFL
+        };
+        // SAFETY: neither action runs code. `nix` has no name for a real-time signal.
+        unsafe { libc::signal(signal, plain) };
+    }
+}
+
+/// Has SIGPIPE do what it does in the parent.
+pub(crate) fn set_sigpipe(is_fatal: bool) {
+    let handler = if is_fatal {
+        SigHandler::SigDfl
+    } else {
+        SigHandler::SigIgn
+    };
+    // SAFETY: neither action runs code.
+    let _ = unsafe { nix::sys::signal::signal(Signal::SIGPIPE, handler) };
+}
+
+/// Makes this process a worker to those signals that it neither ignores nor handles.
+pub(crate) fn leave_to_parent() {
+    WORKER.store(std::process::id().cast_signed(), SeqCst);
+    HEADER.store(ptr::null_mut(), SeqCst);
+    SIGTERM.clear();
+    let ours = SigAction::new(
+        SigHandler::SigAction(handle),
+        SaFlags::SA_RESTART,
+        SigSet::empty(),
+    );
+    for signal in RULED.into_iter().filter(|&it| has_default_action(it)) {
+        // SAFETY: the handler makes only async-signal-safe calls.
+        let _ = unsafe { sigaction(signal, &ours) };
+    }
+}
+
+/// Gives the thread that runs tasks the `mask` of the parent's thread, but for those signals.
+pub(crate) fn set_mask(mut mask: SigSet) {
+    RULED.into_iter().for_each(|signal| mask.remove(signal));
+    let _ = mask.thread_set_mask();
+}
+
+/// Has a SIGTERM wake the worker if it waits for a job on `header`.
+pub(super) fn wake_through(header: &'static Header) {
+    HEADER.store(ptr::from_ref(header).cast_mut(), SeqCst);
+}
+
+/// Whether the worker is to take no more jobs.
+#[inline]
+pub(super) fn has_had_sigterm() -> bool {
+    SIGTERM.has_come()
+}
+
+extern "C" fn handle(number: i32, info: *mut libc::siginfo_t, _: *mut c_void) {
+    note_request();
+    let (errno, pid) = (Errno::last_raw(), std::process::id().cast_signed());
+    let Ok(signal) = Signal::try_from(number) else {
+        return;
+    };
+    // A handler that was set later may call this one, and then decides what is fatal.
+    let function: extern "C" fn(_, _, _) = handle;
+    let is_in_charge = action(number).sa_sigaction == function as usize;
+    // SAFETY: the pointer is null or the kernel's, which gives these signals a sender or a zero.
+    let is_own = unsafe { info.as_ref().is_some_and(|it| it.si_pid() == pid) };
+    let is_worker = WORKER.load(SeqCst) == pid;
+    let is_repeated = is_worker && signal == Signal::SIGTERM && SIGTERM.is_repeated_now();
+    if is_in_charge && (is_own || is_repeated || !is_worker) {
+        die_of(signal);
+    }
+    // SAFETY: the pointer is null or static, and this is the process that has it mapped.
+    if is_worker && let Some(header) = unsafe { HEADER.load(SeqCst).as_ref() } {
+        header.orders.new_job.notify();
     }
     Errno::set_raw(errno);
-}
-
-fn is_shutting_down(board: &Board, socket: &Socket) -> bool {
-    board.set_shutdown(None);
-    for _ in 0..QUESTIONS {
-        socket.wake();
-        std::thread::sleep(Duration::from_secs(1) / QUESTIONS);
-        match board.shutdown() {
-            Some(Shutdown::Begun) => return true,
-            Some(Shutdown::NotHandled) => break,
-            Some(Shutdown::Handled) | None => {}
-        }
-    }
-    false
 }

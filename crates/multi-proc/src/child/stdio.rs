@@ -82,6 +82,13 @@ pub(crate) fn exit(code: i32) -> ! {
     unsafe { libc::_exit(code) }
 }
 
+/// Ends a forked worker whose tasks have all returned.
+pub(crate) fn leave() -> ! {
+    multi_runtime::end_parked_threads();
+    flush_output();
+    exit(0)
+}
+
 /// Keeps a forked task that calls `exit` from running the handlers that its parent registered,
 /// which would clean up the parent's files. Only glibc shows a handler the exit code.
 pub(crate) fn skip_exit_handlers() {
@@ -94,6 +101,7 @@ pub(crate) fn skip_exit_handlers() {
             ) -> i32;
         }
         extern "C" fn leave(code: i32, _: *mut libc::c_void) {
+            multi_runtime::end_parked_threads();
             // SAFETY: null means every stream. Rust's `exit` has flushed its own.
             unsafe { libc::fflush(std::ptr::null_mut()) };
             exit(code)
@@ -111,6 +119,7 @@ static IN_GOOD_ORDER: AtomicBool = AtomicBool::new(false);
 pub(crate) fn keep_later_exit_handlers() {
     extern "C" fn stop_here() {
         if IN_GOOD_ORDER.load(Relaxed) {
+            multi_runtime::end_parked_threads();
             write_coverage();
             flush();
             exit(0);
@@ -121,36 +130,15 @@ pub(crate) fn keep_later_exit_handlers() {
 }
 
 /// Ends the process after its tasks' exit handlers and this thread's thread-local destructors.
-pub(super) fn exit_in_good_order() -> ! {
+pub(crate) fn exit_in_good_order() -> ! {
     IN_GOOD_ORDER.store(true, Relaxed);
-    #[cfg(target_env = "musl")]
-    exit_after_thread_locals();
+    // musl runs a thread's destructors only when the thread itself ends.
+    if cfg!(target_env = "musl") && multi_runtime::at_thread_end(|| std::process::exit(0)) {
+        // SAFETY: musl does not unwind, and the process exits before this thread is gone, so its
+        // stack stays valid as it does in `exit`.
+        unsafe { libc::pthread_exit(std::ptr::null_mut()) };
+    }
     std::process::exit(0)
-}
-
-/// musl runs a thread's destructors only when the thread itself ends. It does so in four rounds, of
-/// which std needs two. This returns only if there is no key left.
-#[cfg(target_env = "musl")]
-fn exit_after_thread_locals() {
-    use std::ptr::{null_mut, without_provenance};
-    static KEY: std::sync::atomic::AtomicU32 = std::sync::atomic::AtomicU32::new(0);
-    extern "C" fn next_round(round: *mut libc::c_void) {
-        if round.addr() == 4 {
-            std::process::exit(0);
-        }
-        // SAFETY: the key exists, and its value is only a number.
-        unsafe {
-            libc::pthread_setspecific(KEY.load(Relaxed), without_provenance(round.addr() + 1))
-        };
-    }
-    // SAFETY: the call writes one key. musl does not unwind, and the process exits before this
-    // thread is gone, so its stack stays valid as it does in `exit`.
-    unsafe {
-        if libc::pthread_key_create(KEY.as_ptr(), Some(next_round)) == 0 {
-            next_round(null_mut());
-            libc::pthread_exit(null_mut());
-        }
-    }
 }
 
 /// Writes the profile of a build with `-C instrument-coverage`, whose own exit handler is early.

@@ -25,6 +25,9 @@ pub(super) const SIGNALS: [i32; 9] = [
     libc::SIGXCPU, ASK as i32,
 ];
 
+/// Those of them that the process brings on itself.
+pub(crate) const FAULTS: &[i32] = SIGNALS.split_at(7).0;
+
 /// How long the unwinder may take.
 pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
 
@@ -35,6 +38,8 @@ struct State {
     owner: AtomicI32,
     /// The thread that runs tasks.
     thread: AtomicUsize,
+    /// Whether std does not know where its stack ends.
+    is_foreign: AtomicBool,
     /// Held by the thread that writes the record.
     is_busy: AtomicBool,
     /// The thread that has written it, or zero.
@@ -49,6 +54,7 @@ static STATE: State = State {
     record: AtomicPtr::new(ptr::null_mut()),
     owner: AtomicI32::new(0),
     thread: AtomicUsize::new(0),
+    is_foreign: AtomicBool::new(false),
     is_busy: AtomicBool::new(false),
     writer: AtomicUsize::new(0),
     has_deferred: AtomicBool::new(false),
@@ -121,6 +127,14 @@ pub(crate) fn install(record: &'static Record) {
             }
         }
     }
+}
+
+/// Has an overflow of the calling thread's stack, which std does not know, end as std would end it.
+pub(crate) fn name_overflows(record: &'static Record) {
+    if STATE.thread.load(Relaxed) != this_thread() {
+        install(record);
+    }
+    STATE.is_foreign.store(true, Relaxed);
 }
 
 /// Empties the record if the process has outlived the signal that it tells of.
@@ -198,6 +212,12 @@ extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
         let steps_aside = is_overflow && is_ours && previous(SIGABRT).0 == SIG_DFL;
         let on_abort = steps_aside.then(|| default.set(SIGABRT));
         defer();
+        let is_foreign =
+            STATE.is_foreign.load(Relaxed) && STATE.thread.load(Relaxed) == this_thread();
+        if is_overflow && is_foreign && is_doomed() {
+            let _ = nix::unistd::write(std::io::stderr(), b"\nthe task has overflowed its stack\n");
+            std::process::abort();
+        }
         on_abort.map(|action| action.set(SIGABRT));
         if is_doomed() {
             own_record().map(Record::mark_fatal);

@@ -20,14 +20,25 @@ mod unwind;
 
 use multi_wire::relay::Printers;
 
-pub(crate) use handler::{ASK, PATIENCE, forget_survived, install};
+pub(crate) use handler::{ASK, FAULTS, PATIENCE, forget_survived, install, name_overflows};
 pub(crate) use location::{append_location, note_location};
 pub(crate) use record::{Crash, Record};
 pub(crate) use rust::{
-    append_panic, append_returned, forget_panic, load_names_for_std, note_panic, traces_panics,
+    append_panic, append_returned, forget_panic, load_names_for_std, note_panic, traces_errors,
+    traces_panics,
 };
 
-/// Without the feature, the handlers only tell whether `memory_limit` has been reached.
+/// Whether this thread is inside the function that Rust calls when an allocation has failed.
+pub(crate) fn is_in_allocation_error() -> bool {
+    let mut is_inside = false;
+    unwind::walk(&mut |address| {
+        is_inside = unwind::is_in_allocation_error(address);
+        !is_inside
+    });
+    is_inside
+}
+
+/// Without the feature, the handlers only tell of a stack overflow, and of `memory_limit`.
 pub(crate) const IS_ON: bool = cfg!(feature = "backtrace");
 
 #[cfg(feature = "backtrace")]

@@ -31,6 +31,11 @@ pub(crate) fn traces_panics() -> bool {
     ANSWER.load(Relaxed) == 2
 }
 
+/// Whether an error made with anyhow has a backtrace.
+pub(crate) fn traces_errors() -> bool {
+    Backtrace::capture().status() == BacktraceStatus::Captured
+}
+
 /// Keeps the trace of this thread's panic. It is for a panic hook.
 pub(crate) fn note_panic() {
     if IS_ON {

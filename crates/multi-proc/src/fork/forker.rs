@@ -1,6 +1,8 @@
 //! The one place that calls `fork`.
 
-use crate::child::{self, Answer, Call, Jobs, Lifeline, Port, Terms};
+use super::start::{self, Inheritance};
+use super::tether::Tether;
+use crate::child::{self, Answer, Call, Jobs, Port, Terms};
 use crate::clock::{self, Anchor, MILLISECOND, Moment};
 use crate::crash;
 use crate::link::{Board, Link};
@@ -9,12 +11,15 @@ use crate::set::{Client, Newborn, Rules, Timing, WorkerSet};
 use crate::sys::{self, Process, Socket};
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
-use multi_runtime::{ClosedGate, thread_names};
+use multi_runtime::descendants::Mark;
+use multi_runtime::signal::with_signals_blocked;
+use multi_runtime::timer::Deadlines;
+use multi_runtime::{CallerSpan, ClosedGate, thread_names};
 use multi_wire::Mapping;
+use nix::sys::signal::SigSet;
 use nix::unistd::{ForkResult, fork};
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,6 +39,11 @@ pub(super) struct Forker {
     pub terms: Terms,
     pub on_start: Option<Hook>,
     pub assume_fork_safe: bool,
+    /// Whether the signal handlers were set for the tasks, by a pool's worker.
+    pub keeps_handlers: bool,
+    /// Whether tasks use what may not change threads.
+    pub stays_on_thread: bool,
+    tether: RefCell<Option<Arc<Tether>>>,
     /// What to do about other threads.
     pub advice: &'static str,
     /// Through which a fork of a pool's worker passes descriptors.
@@ -54,6 +64,9 @@ impl Forker {
             terms,
             on_start: None,
             assume_fork_safe: false,
+            keeps_handlers: false,
+            stays_on_thread: false,
+            tether: RefCell::default(),
             advice: WAYS_OUT,
             socket: None,
             in_the_way: Cell::new(None),
@@ -84,7 +97,7 @@ impl Forker {
             Board::new(shared_memory(Board::LEN)?),
         ));
         client.take_bell();
-        client.open(None).map(|()| client)
+        client.open(None, &[]).map(|()| client)
     }
 
     pub fn close_gate(&self) -> Result<ClosedGate, Failure> {
@@ -112,7 +125,7 @@ impl Forker {
                 } else {
                     format!(" (among them {})", names.join(", "))
                 };
-                let origin = if child::signals::follows_parent() { IN_WORKER } else { "" };
+                let origin = if crate::worker_index().is_some() { IN_WORKER } else { "" };
                 let message = format!(
                     "cannot fork safely, because the program has {threads} threads{names}; {advice}{origin}"
                 );
@@ -122,23 +135,18 @@ impl Forker {
 
     /// Forks a worker for `slot` of the set, which calls `run` for each of its `jobs`. In the parent
     /// `run` is not called.
-    pub fn fork(
+    ///
+    /// # Safety
+    ///
+    /// Unless tasks stay on the forking thread, all that `run` uses must be fit to move to another.
+    pub unsafe fn fork(
         &self,
         client: &Client,
         (slot, jobs): (usize, Jobs),
         run: &mut dyn FnMut(&mut Call<'_>) -> Answer,
     ) -> Result<Newborn, Failure> {
         let link = Link::new(shared_memory(Link::LEN)?);
-        let (board, bell, anchor) = (
-            Arc::clone(client.set.board()),
-            client.job_bell(),
-            Anchor::get(),
-        );
-        let lifeline = Lifeline {
-            parent: std::process::id() as i32,
-            leads: self.terms.options.kill_descendants,
-        };
-
+        let (board, bell) = (Arc::clone(client.set.board()), client.job_bell());
         let capture = self.terms.options.capture_output.map(Output::new);
         let (output, pipe) = capture.transpose()?.unzip();
         // Here these are done once for all forks.
@@ -146,6 +154,18 @@ impl Forker {
         if self.terms.options.memory_limit.is_some() {
             crash::load_names_for_std();
         }
+        let mark = Mark::for_child();
+        let inherited = Inheritance {
+            parent: std::process::id() as i32,
+            tether: self.tether(),
+            mark,
+            variable: (!mark.fits_limit()).then(|| mark.variable()),
+            mask: SigSet::thread_get_mask().unwrap_or_else(|_| SigSet::empty()),
+            anchor: Anchor::get(),
+            deadlines: Deadlines::get(),
+            span: CallerSpan::current(),
+            pipe,
+        };
 
         let gate = self.close_gate()?;
         // With this held, no thread that has been vouched for can be printing. On macOS the child
@@ -158,53 +178,43 @@ impl Forker {
         if let Jobs::One(number, _) = jobs {
             link.header().prepare(number, at);
         }
-        // SAFETY: every other thread is at rest behind the gate, holding no lock, or the user has
-        // vouched for it. The child never leaves `serve`.
-        let forked = unsafe { fork() };
-        drop(stdout);
-        let pid = match forked {
-            Ok(ForkResult::Parent { child }) => Ok(child),
-            Err(error) => Err(error),
-            Ok(ForkResult::Child) => {
-                let port = Port::new(board, link, slot, bell.into(), self.socket.clone());
-                child::serve(
-                    port,
-                    (&self.terms, anchor, jobs),
-                    |port| self.set_up(lifeline, pipe, port),
-                    |(), call| run(call),
-                )
+        // No handler of the program's may run in the child.
+        let (pid, inherited) = with_signals_blocked(|| {
+            // SAFETY: every other thread is at rest behind the gate, holding no lock, or the user
+            // has vouched for it. The child never leaves `become_worker`.
+            let forked = unsafe { fork() };
+            drop(stdout);
+            match forked {
+                Ok(ForkResult::Parent { child }) => (Ok(child), inherited),
+                Err(error) => (Err(error), inherited),
+                Ok(ForkResult::Child) => {
+                    let port =
+                        Port::new(board, link.clone(), slot, bell.into(), self.socket.clone());
+                    // SAFETY: this is that child, and the caller vouches for `run`.
+                    unsafe { start::become_worker(self, inherited, (port, jobs), run) }
+                }
             }
-        };
-        drop(gate);
+        });
+        drop((gate, inherited));
 
         let refused = "the OS refused to fork; set a lower `limit`, or raise the limit on processes or memory";
         let pid = pid.map_err(|error| Failure::refused(refused, &error.into()))?;
         // SAFETY: only the set will hold the link, and an inherited set is neither used nor dropped.
         unsafe { sys::keep_from_children(link.mapping()) };
         Ok(Newborn {
-            process: Process::adopt(pid, lifeline.leads, None),
+            process: Process::adopt(pid, None),
+            mark,
             link,
             output,
             at,
         })
     }
 
-    fn set_up(
-        &self,
-        lifeline: Lifeline,
-        pipe: Option<OwnedFd>,
-        port: &Port,
-    ) -> Result<(), Failure> {
-        child::skip_exit_handlers();
-        let redirected = pipe.map_or(Ok(()), child::redirect);
-        redirected.map_err(|error| Failure::refused("cannot capture its output", &error))?;
-        lifeline.hold(None)?;
-        child::apply_limits(&self.terms.options, port)?;
-        if let Some(hook) = &self.on_start {
-            child::at_start("`on_start`", &**hook)?;
-            lifeline.renew();
-        }
-        Ok(())
+    /// It is kept for as long as there may be workers.
+    fn tether(&self) -> Option<Arc<Tether>> {
+        let mut tether = self.tether.borrow_mut();
+        *tether = tether.take().or_else(Tether::get);
+        tether.clone()
     }
 }
 

@@ -26,7 +26,7 @@ pub struct ProcessGroup<T: Serialize + DeserializeOwned> {
     forker: Forker,
     limit: usize,
     outcomes: RefCell<Outcomes<T>>,
-    /// On Linux a child is killed when the thread that forked it ends.
+    /// Forking is for a program with one thread.
     same_thread: PhantomData<*const ()>,
 }
 
@@ -82,11 +82,10 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
             let run = &mut |call: &mut Call<'_>| {
                 call.answer(task.take().expect("the process has one job"))
             };
-            Ok((
-                client,
-                self.forker
-                    .fork(client, (0, Jobs::One(FIRST_JOB, head)), run)?,
-            ))
+            // SAFETY: the task is `Send`.
+            let newborn =
+                unsafe { (self.forker).fork(client, (0, Jobs::One(FIRST_JOB, head)), run) };
+            Ok((client, newborn?))
         });
         let keep = move |_: &Context| {
             drop(task);

@@ -70,8 +70,9 @@ impl Stopwatch {
 
 impl<I, T, F> Forks<I, F>
 where
+    I: Send,
     T: Serialize + DeserializeOwned,
-    F: Fn(&Context, I) -> anyhow::Result<T>,
+    F: Fn(&Context, I) -> anyhow::Result<T> + Sync,
 {
     pub fn new(backend: &Processes, f: F) -> Self {
         let workers = backend.config.map_limit();
@@ -158,18 +159,19 @@ where
             self.stalls
                 .run(client.set.with(|state| state.is_between_workers()));
             let (snapshot, mut last) = (self.items.borrow().read(), None);
-            let born = self.forker.fork(
-                client,
-                (slot, Jobs::Before(snapshot)),
-                &mut |call: &mut Call<'_>| {
-                    let index = call.head.index;
-                    assert!(last < Some(index), "jobs come in order");
-                    last = Some(index);
-                    // SAFETY: each index is new, and only a worker gets here. It leaves by `_exit`.
-                    let item = unsafe { self.items.borrow_mut().take_unmarked(index) };
-                    call.answer(|context| (self.f)(context, item.expect("its item has not ended")))
-                },
-            );
+            let run = &mut |call: &mut Call<'_>| {
+                let index = call.head.index;
+                assert!(last < Some(index), "jobs come in order");
+                last = Some(index);
+                // SAFETY: each index is new, and only a worker gets here. It leaves by `_exit`.
+                let item = unsafe { self.items.borrow_mut().take_unmarked(index) };
+                call.answer(|context| (self.f)(context, item.expect("its item has not ended")))
+            };
+            // SAFETY: the items are `Send`, and the function is `Sync`.
+            let born = unsafe {
+                self.forker
+                    .fork(client, (slot, Jobs::Before(snapshot)), run)
+            };
             let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
             client.set.with(|state| state.fill(slot, born));
             self.owner.enrol();
@@ -228,8 +230,9 @@ struct Sender<'a, I, F>(&'a Forks<I, F>);
 
 impl<I, T, F> Dispatch<I> for Sender<'_, I, F>
 where
+    I: Send,
     T: Serialize + DeserializeOwned,
-    F: Fn(&Context, I) -> anyhow::Result<T>,
+    F: Fn(&Context, I) -> anyhow::Result<T> + Sync,
 {
     #[inline]
     fn send(&mut self, index: usize, item: I, batch: usize) {
@@ -271,8 +274,9 @@ struct Receiver<'a, I, F>(&'a Forks<I, F>, Reports);
 
 impl<I, T, F> Collect<T> for Receiver<'_, I, F>
 where
+    I: Send,
     T: Serialize + DeserializeOwned,
-    F: Fn(&Context, I) -> anyhow::Result<T>,
+    F: Fn(&Context, I) -> anyhow::Result<T> + Sync,
 {
     const LARGEST_WINDOW: Option<usize> = Some(WINDOW);
 

@@ -6,7 +6,10 @@ mod items;
 mod map;
 pub(crate) mod once;
 mod owner;
+mod start;
 mod supervisor;
+mod task_thread;
+mod tether;
 
 pub use group::ProcessGroup;
 
@@ -28,7 +31,12 @@ use std::time::Duration;
 ///
 /// A task sees a copy-on-write snapshot of the program, so it can borrow anything, and its writes
 /// stay in the child. Its value comes back through serde. A crash costs only that task, and a task
-/// that ignores its deadline or cancellation is killed.
+/// that ignores its deadline or cancellation is killed. The programs that it has started then end
+/// too.
+///
+/// It runs on a new thread of the child, so its thread-locals are its own, random state included.
+/// The child has none of the program's signal handlers. It leaves SIGINT and SIGHUP to its parent,
+/// and on SIGTERM it finishes its task.
 ///
 /// **Forking is refused while the program has other threads**, apart from this library's idle
 /// ones: tasks then fail with [`NotStarted`](multi_core::ErrorKind::NotStarted). Programs with
@@ -67,12 +75,14 @@ impl Processes {
         self.with(|options| options.grace = time)
     }
 
-    /// Lets each process grow by `bytes` of private memory beyond its snapshot. Past that,
+    /// Lets each task add `bytes` of private memory to its process. Past that,
     /// allocation fails, which in Rust code is a crash by SIGABRT. Memory counts once it is
     /// allocated, touched or not, and so do the stacks of new threads.
     ///
     /// Where the OS does not refuse it, as on macOS or with an allocator that reserves memory
     /// ahead, the process gets SIGKILL soon after it has touched that much.
+    ///
+    /// A map's worker that has grown by a quarter of the limit is replaced between two items.
     #[must_use]
     pub fn memory_limit(self, bytes: usize) -> Self {
         self.with(|options| options.memory_limit = Some(bytes))
@@ -85,7 +95,7 @@ impl Processes {
         self.with(|options| options.cpu_limit = Some(time))
     }
 
-    /// Calls `hook` in each new process, before its first task: to reseed a random generator, say.
+    /// Calls `hook` in each new process, on the thread of its tasks and before the first.
     /// If it fails or panics, the task fails with `NotStarted`.
     #[must_use]
     pub fn on_start(
@@ -96,10 +106,8 @@ impl Processes {
         self
     }
 
-    /// Kills whatever a process has started when it ends, however it ends.
-    ///
-    /// Each process then leads a process group, so it does not get the terminal's Ctrl-C and
-    /// cannot read from the terminal. A descendant that leaves the group escapes.
+    /// Also kills what tasks have left running on purpose, when their process ends. What a task has
+    /// started is always killed if that task is killed or crashes.
     #[must_use]
     pub fn kill_descendants(self) -> Self {
         self.with(|options| options.kill_descendants = true)
@@ -140,7 +148,7 @@ impl Processes {
     /// be holding, or data that it could be changing.
     ///
     /// That goes for what the library does in the child too: it allocates, flushes standard output,
-    /// runs the panic hook, reads the environment, and may start a thread. So no other thread may
+    /// runs the panic hook, reads the environment, and starts a thread. So no other thread may
     /// be starting, exiting, panicking or changing the environment at a fork, or on macOS printing,
     /// and the allocator must survive one, as the system's does.
     #[must_use]

@@ -21,8 +21,13 @@ pub(crate) fn check() -> Result<(), Failure> {
 }
 
 /// Answers `call` with what `run` does in a fork, and blocks until that is gone.
-pub(crate) fn answer_in_fork(
+///
+/// # Safety
+///
+/// Unless it `has_state`, all that `run` uses must be fit to move to another thread.
+pub(crate) unsafe fn answer_in_fork(
     terms: &Terms,
+    has_state: bool,
     call: &mut Call<'_>,
     mut run: impl FnMut(&mut Call<'_>) -> Answer,
 ) -> Answer {
@@ -32,16 +37,20 @@ pub(crate) fn answer_in_fork(
         ..terms.clone()
     });
     forker.socket = call.port.socket().cloned();
+    (forker.keeps_handlers, forker.stays_on_thread) = (true, has_state);
     let client = forker.open(None)?;
     // The argument is in the snapshot.
     let head = JobHead {
         fetch: false,
         ..*call.head
     };
-    let newborn = forker.fork(&client, (0, Jobs::One(call.number, head)), &mut |inner| {
+    let jobs = Jobs::One(call.number, head);
+    let run = &mut |inner: &mut Call<'_>| {
         std::mem::swap(inner.argument, call.argument);
         run(inner)
-    })?;
+    };
+    // SAFETY: the caller vouches for `run`.
+    let newborn = unsafe { forker.fork(&client, (0, jobs), run) }?;
     let job = Job::from(head);
     client
         .set

@@ -4,7 +4,6 @@ use super::ALIGNMENT;
 use super::bell::Bell;
 use super::queue::{Claims, Jobs};
 use crossbeam_utils::CachePadded;
-use multi_runtime::Shutdown;
 use multi_wire::Mapping;
 use nix::sys::mman::{ProtFlags, mprotect};
 use std::io;
@@ -22,7 +21,6 @@ struct Writable {
     /// Counts the rings that the supervisor should know of.
     news: CachePadded<AtomicU32>,
     supervisor_asleep: CachePadded<AtomicU32>,
-    shutdown: AtomicU32,
     bells: [Bell; BELLS],
     claims: Claims,
 }
@@ -85,18 +83,5 @@ impl Board {
     /// From now on, whoever calls the supervisor wakes it.
     pub fn set_supervisor_asleep(&self) {
         self.writable().supervisor_asleep.store(1, SeqCst);
-    }
-
-    /// What SIGINT and SIGTERM mean to the parent, if it has said since this was last cleared.
-    pub fn shutdown(&self) -> Option<Shutdown> {
-        let word = self.writable().shutdown.load(SeqCst);
-        let all = [Shutdown::NotHandled, Shutdown::Handled, Shutdown::Begun];
-        all.into_iter().find(|&it| it as u32 + 1 == word)
-    }
-
-    pub fn set_shutdown(&self, shutdown: Option<Shutdown>) {
-        self.writable()
-            .shutdown
-            .store(shutdown.map_or(0, |it| it as u32 + 1), SeqCst);
     }
 }

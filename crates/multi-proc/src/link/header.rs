@@ -2,6 +2,7 @@
 
 use super::ring::Cursors;
 use crate::clock::Moment;
+use crate::descendants::Trail;
 use crossbeam_utils::CachePadded;
 use multi_core::Cause;
 use multi_core::backend::cause_from_text;
@@ -18,7 +19,7 @@ pub(crate) const START: u64 = u64::MAX;
 
 /// The worker is to exit between jobs.
 pub(crate) const DISMISSED: u32 = 1;
-/// The parent has tried to kill the worker, and reads no more from it.
+/// The parent has gone, or has tried to kill the worker, and reads no more from it.
 pub(crate) const ABANDONED: u32 = 2;
 
 /// Zeroed memory is a valid header.
@@ -29,6 +30,7 @@ pub(crate) struct Header {
     pub orders: CachePadded<Orders>,
     /// The resident memory above which the worker is to be killed, or zero. It sets this itself.
     pub ceiling: AtomicU64,
+    pub trail: Trail,
     cause: CauseText,
 }
 

@@ -24,7 +24,7 @@ pub(crate) use frame::{Frame, Head, Inbox, PIECE, Tag};
 pub(crate) use header::{ABANDONED, DISMISSED, Header, START};
 pub(crate) use message::{Extras, Message};
 pub(crate) use outbox::Outbox;
-pub(crate) use queue::{Claim, FIRST_JOB, Holder, JobHead, QueueReader, QueueWriter};
+pub(crate) use queue::{Claim, FIRST_JOB, Holder, JobHead, Origin, QueueReader, QueueWriter};
 pub(crate) use ring::{Broken, Reader, Writer};
 
 use crate::crash::Record;

@@ -1,7 +1,9 @@
 //! What a new worker is told, through the socket that it gets as its standard input.
 
+use super::strays::Open;
 use super::task::Names;
 use crate::options::Options;
+use multi_runtime::descendants::Mark;
 use std::time::Duration;
 
 /// It is equal in two processes only if they run the same build.
@@ -15,6 +17,9 @@ pub(super) struct Briefing {
     pub program: Vec<u8>,
     pub slot: usize,
     pub dies_of_sigpipe: bool,
+    pub mark: Mark,
+    /// The descriptors that it is to close.
+    pub strays: Vec<Open>,
     /// Without its carriers, for which `packs` stands.
     pub options: Options,
     pub packs: Vec<usize>,
@@ -29,7 +34,7 @@ pub(super) struct Briefing {
 
 /// Lists the fields once for both ways, without serde's derive in the dependency tree.
 macro_rules! fields {
-    ($($($field:ident).+),+) => {
+    ($($($field:tt).+),+) => {
         pub fn to_bytes(&self, identity: Identity) -> Vec<u8> {
             let bytes = postcard::to_stdvec(&identity);
             $(let bytes = bytes.and_then(|it| postcard::to_extend(&self.$($field).+, it));)+
@@ -52,6 +57,10 @@ impl Briefing {
         program,
         slot,
         dies_of_sigpipe,
+        mark.number,
+        mark.hard_limit,
+        mark.made_at.0,
+        strays,
         packs,
         task_timeout,
         recycle_after,

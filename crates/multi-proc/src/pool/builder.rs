@@ -82,7 +82,8 @@ impl PoolBuilder {
     ///
     /// The rules of [`Processes`](crate::Processes) hold: if `on_start` or the state leaves a
     /// thread running, the pool does not start. Files and sockets are shared between the forks, and
-    /// random state repeats. Limits and kills apply to the fork, and only the worker drops the state.
+    /// random state in the state repeats. Limits and kills apply to the fork, and only the worker
+    /// drops the state. A plain pool's task has a new thread, and one with a state has the state's.
     pub fn fork_each_call(mut self) -> Self {
         self.fork_each_call = true;
         self
@@ -94,8 +95,8 @@ impl PoolBuilder {
         self
     }
 
-    /// As [`Processes::kill_descendants`](crate::Processes::kill_descendants): what a worker has
-    /// started ends with the worker.
+    /// As [`Processes::kill_descendants`](crate::Processes::kill_descendants): what tasks have
+    /// left running ends with their worker.
     pub fn kill_descendants(mut self) -> Self {
         self.options.kill_descendants = true;
         self
@@ -115,11 +116,9 @@ impl PoolBuilder {
         self
     }
 
-    /// Lets each worker grow by `bytes` of private memory, over all its tasks. Otherwise as
-    /// [`Processes::memory_limit`](crate::Processes::memory_limit).
-    ///
-    /// What earlier tasks have leaked or cached counts against later ones. Set
-    /// [`recycle_above`](Self::recycle_above) below the limit to prevent that.
+    /// As [`Processes::memory_limit`](crate::Processes::memory_limit): each task may add `bytes` to
+    /// its worker, and so may the code that starts one. A worker that has grown by a quarter of that
+    /// is replaced, unless [`recycle_above`](Self::recycle_above) is set.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.options.memory_limit = Some(bytes);
         self
@@ -144,7 +143,8 @@ impl PoolBuilder {
     }
 
     /// Replaces a worker, between two tasks, once the memory that it has touched has grown by
-    /// `bytes` since it became ready. So a leak fails nobody.
+    /// `bytes` since it became ready. It is a quarter of the `memory_limit` unless set, and
+    /// `usize::MAX` means never.
     pub fn recycle_above(mut self, bytes: usize) -> Self {
         self.recycle_above = Some(bytes);
         self

@@ -5,6 +5,7 @@ use crate::clock::NEVER;
 use crate::link::{JobHead, Listening, Message, Tag};
 use crate::options::Options;
 use crate::set::{Client, Job, Reply, State, WorkerSet};
+use crate::sys;
 use multi_core::backend::{Config, Failure, Judge, Label, Setback, cause_from_text, task_error};
 use multi_core::{Context, TaskError};
 use serde::Serialize;
@@ -79,7 +80,8 @@ impl<T: Serialize + DeserializeOwned> Call<T> {
                 bell,
                 ..JobHead::default()
             };
-            client.open(Some(Job::with_argument(head, argument)))?;
+            let job = Job::with_argument(head, argument);
+            sys::with_directory(|directory| client.open(Some(job), directory))?;
             client.follow(context);
             Ok(Pending {
                 client,

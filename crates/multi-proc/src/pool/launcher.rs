@@ -1,7 +1,7 @@
 //! Starting a pool's workers.
 
 use super::briefing::Briefing;
-use super::{code, mark};
+use super::{code, mark, strays};
 use crate::child::signals::has_default_action;
 use crate::clock;
 use crate::link::{Board, Link, Tag};
@@ -10,6 +10,8 @@ use crate::set::{Newborn, Reply, State, WorkerSet};
 use crate::sys::{self, Executable, Process, Socket, socket_pair};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
+use multi_runtime::descendants::Mark;
+use multi_runtime::signal::with_signals_blocked;
 use multi_wire::Mapping;
 use multi_wire::file::{Purpose, nameless};
 use nix::sys::resource::{Resource, getrlimit};
@@ -36,7 +38,7 @@ pub(super) struct Launcher {
 }
 
 impl Launcher {
-    /// Workers get the directory and the signal mask that the caller has now. It also gives the
+    /// Workers start with the directory and the signal mask that the caller has now. It also gives the
     /// pool's board, and the parent's end of its socket.
     pub fn new(
         executable: &'static Executable,
@@ -78,8 +80,8 @@ impl Launcher {
     /// Has the caller start some of a new pool's workers, since each start keeps the supervisor
     /// waiting until its `exec`.
     ///
-    /// A worker dies with the thread that has started it, so only the main thread can. On macOS each
-    /// of two at once could inherit the other's descriptors.
+    /// A worker is signalled when the thread that has started it ends, so only the main thread can.
+    /// On macOS each of two at once could inherit the other's descriptors.
     pub fn help(self: Arc<Self>, set: &WorkerSet) {
         let vacancy =
             |state: &mut State| state.start_up().map_or_else(|| state.vacancy(), |_| None);
@@ -116,9 +118,12 @@ impl Launcher {
     fn spawn(&self, slot: usize, capture: Option<(Output, OwnedFd)>) -> io::Result<Newborn> {
         let (at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
+        let mark = Mark::for_child();
         let briefing = Briefing {
             slot,
             dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
+            mark,
+            strays: strays::find(),
             ..self.briefing.clone()
         };
         let briefing = briefing.to_bytes(code::identity(self.executable));
@@ -151,13 +156,14 @@ impl Launcher {
             .as_ref()
             .filter(is_needed)
             .inspect(|path| _ = command.current_dir(path));
-        let leads = self.briefing.options.kill_descendants;
-        if leads {
-            command.process_group(0);
+        if !mark.fits_limit() {
+            command.env(Mark::VARIABLE, mark.variable());
         }
-        let pid = Pid::from_raw(command.spawn()?.id() as i32);
+        // The worker unblocks them once it has its handlers.
+        let pid = Pid::from_raw(with_signals_blocked(|| command.spawn())?.id() as i32);
         Ok(Newborn {
-            process: Process::adopt(pid, leads, Some(ours.into())),
+            process: Process::adopt(pid, Some(ours.into())),
+            mark,
             link: Link::new(mapping),
             output,
             at,

@@ -6,6 +6,7 @@ use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::link::{JobHead, Listening, Message, Tag};
 use crate::options::Options;
 use crate::set::{Client, Job, Reply, State, WorkerSet};
+use crate::sys;
 use multi_core::backend::{Collect, Config, Dispatch, Failure, Judge, Label, Map};
 use multi_core::{Context, Outcome, Stream, TaskError};
 use multi_runtime::contain;
@@ -47,7 +48,7 @@ impl<'a> Items<'a> {
         let (judge, mut client) = (judge_under(context), Client::new(set));
         let function = set.check_process().and(task).and_then(|function| {
             client.take_bell();
-            client.open(None)?;
+            sys::with_directory(|directory| client.open(None, directory))?;
             client.follow(judge.context());
             Ok(function)
         });

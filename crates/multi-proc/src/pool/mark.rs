@@ -4,6 +4,7 @@
 //! socket to its parent. A constructor takes both away as the program is loaded, so that neither
 //! the program nor anything that it starts sees them.
 
+use crate::child::signals;
 use crate::sys::{self, Socket};
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::dup2_stdin;
@@ -24,6 +25,7 @@ static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn take_mark() {
         // A copy of this library inside a shared one leaves the mark to the executable's.
         if super::code::is_in_executable() {
+            super::strays::note_inherited();
             socket();
         }
     }
@@ -54,7 +56,8 @@ fn take() -> Option<io::Result<Socket>> {
     // a thread from a shared library's constructor could be reading the environment, as at any `setenv`.
     unsafe { std::env::remove_var(VARIABLE) };
     let blocked = Signal::iterator().filter(|&signal| bits >> signal as i32 & 1 == 1);
-    let _ = SigSet::from_iter(blocked).thread_set_mask();
+    signals::leave_to_parent();
+    signals::set_mask(SigSet::from_iter(blocked));
     Some(io::stdin().as_fd().try_clone_to_owned().and_then(|socket| {
         // A jail may have no /dev/null. A pipe without a writer reads the same.
         let nothing = File::open("/dev/null").map(Into::into);

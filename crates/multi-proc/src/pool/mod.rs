@@ -10,6 +10,7 @@ mod map;
 mod mark;
 mod stateful;
 mod stats;
+mod strays;
 mod supervisor;
 mod task;
 mod worker;
@@ -57,6 +58,7 @@ use task::Names;
 /// Any number of threads may use a pool at once. Calls start in the order they came, and maps take
 /// turns with them. A crash, time-out or cancellation costs that one call, and the worker is
 /// replaced. No task runs twice. Statics and leaks stay in a worker from one task to the next.
+/// A task runs in the directory that its caller had at the call, or at the start of the map.
 ///
 /// Dropping the pool cancels its calls, ends its workers, and blocks until they are gone. They also
 /// die with the program.

@@ -8,7 +8,7 @@ use crate::clock::{self, Moment, NEVER};
 use crate::link::QUIET;
 use crate::set::{State, WorkerSet};
 use crate::sys;
-use multi_runtime::{LocalEvent, Shutdown, contain, spawn_bare_daemon};
+use multi_runtime::{LocalEvent, contain, spawn_bare_daemon};
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -80,7 +80,6 @@ fn run(set: WorkerSet, launcher: Arc<Launcher>) {
             if ready.last() == Some(&true) {
                 state.descriptors.drain();
             }
-            board.set_shutdown(Some(Shutdown::get()));
             // Before the step, so that whatever the step misses wakes this thread again.
             board.set_supervisor_asleep();
             let was_called = mem::replace(&mut seen.news, board.news()) != seen.news;

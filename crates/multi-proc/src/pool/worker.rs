@@ -1,8 +1,8 @@
 //! How a marked copy of the executable becomes a worker.
 
 use super::briefing::{Briefing, Identity};
-use super::code;
 use super::task::{self, AnyState};
+use super::{code, strays};
 use crate::child::{self, Call, Jobs, Lifeline, Port, Terms};
 use crate::clock::Anchor;
 use crate::fork::once;
@@ -39,10 +39,11 @@ pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
         bytes.extend_from_slice(more);
     }
     let briefing = Briefing::parse(&bytes, identity).ok_or(OTHER_BUILD)?;
+    strays::close(&briefing.strays);
     let (board, link, socket) = open(fds).map_err(unreachable)?;
     let slot = *INDEX.get_or_init(|| briefing.slot);
     let port = Port::new(
-        Arc::clone(&board),
+        board,
         link,
         slot,
         SUPERVISOR,
@@ -63,8 +64,6 @@ pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
             .collect(),
         task_timeout: briefing.task_timeout,
         has_set_up: true,
-        recycle_after: briefing.recycle_after,
-        recycle_above: briefing.recycle_above,
         ..Terms::default()
     };
     let mut options = briefing.options.clone();
@@ -73,21 +72,28 @@ pub(super) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
     }
     let terms = Terms {
         options: Arc::new(options),
+        follows_directory: true,
+        recycle_after: briefing.recycle_after,
+        recycle_above: briefing.recycle_above,
         ..of_tasks.clone()
     };
-    let set_up = |port: &mut Port| {
-        child::signals::follow_parent(board, Arc::clone(&socket), briefing.dies_of_sigpipe);
-        set_up(&briefing, &terms.options, socket, port)
-    };
+    let set_up = |port: &mut Port| set_up(&briefing, &terms, socket, port);
     let run = |state: &mut AnyState, call: &mut Call<'_>| {
         // SAFETY: the parent is the same build, and no worker can write to the jobs.
         let mut run = |call: &mut Call<'_>| unsafe { task::run(state, call) };
         match briefing.fork_each_call {
-            true => once::answer_in_fork(&of_tasks, call, run),
+            // SAFETY: without a state, it uses only the job.
+            true => unsafe { once::answer_in_fork(&of_tasks, briefing.make.is_some(), call, run) },
             false => run(call),
         }
     };
-    child::serve(port, (&terms, Anchor::get(), Jobs::All), set_up, run)
+    child::serve(
+        port,
+        (&terms, Anchor::get(), briefing.mark, Jobs::All),
+        set_up,
+        run,
+    );
+    child::exit_in_good_order()
 }
 
 fn open(fds: Vec<OwnedFd>) -> io::Result<(Arc<Board>, Link, Arc<Socket>)> {
@@ -101,18 +107,15 @@ fn open(fds: Vec<OwnedFd>) -> io::Result<(Arc<Board>, Link, Arc<Socket>)> {
 
 fn set_up(
     briefing: &Briefing,
-    options: &Options,
+    terms: &Terms,
     socket: Arc<Socket>,
     port: &mut Port,
 ) -> Result<AnyState, Failure> {
     sys::restore_program_name(&briefing.program);
     child::keep_later_exit_handlers();
-    let lifeline = Lifeline {
-        parent: briefing.parent,
-        leads: options.kill_descendants,
-    };
-    lifeline.hold(Some(socket))?;
-    child::apply_limits(options, port)?;
+    child::signals::set_sigpipe(briefing.dies_of_sigpipe);
+    Lifeline::new(briefing.parent, Some(socket), briefing.mark, port).watch_on_new_thread()?;
+    child::apply_limits(terms, port)?;
     if let Some(name) = briefing.on_start {
         // SAFETY: the parent is the same build, and has named a function of this type.
         let hook: fn() -> anyhow::Result<()> = unsafe { code::function(name) };
@@ -126,7 +129,7 @@ fn set_up(
         }
         None => Box::new(()),
     };
-    lifeline.renew();
+    Lifeline::hang_up_with_parent();
     // Its destructor could wait for the very thread that is in the way.
     let state = std::mem::ManuallyDrop::new(state);
     if briefing.fork_each_call {

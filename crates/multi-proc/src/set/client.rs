@@ -197,8 +197,8 @@ impl Client {
         }
     }
 
-    /// Joins the set, with the one job of a `call` or for many.
-    pub fn open(&mut self, call: Option<Job>) -> Result<(), Failure> {
+    /// Joins the set, with the one job of a `call` or for many. A pool's jobs run in `directory`.
+    pub fn open(&mut self, call: Option<Job>, directory: &[u8]) -> Result<(), Failure> {
         let id = self.set.with(|state| {
             let kind = if call.is_some() { Kind::Call } else { Kind::Many };
             if state.closed {
@@ -209,7 +209,7 @@ impl Client {
                 let message = format!("the pool's queue of {calls} calls is full; try again later, or raise `queue` or `workers`");
                 return Err(Failure::text(ErrorKind::Overloaded, message));
             }
-            let id = state.jobs.open(kind, Arc::clone(&self.mailbox));
+            let id = state.jobs.open(kind, Arc::clone(&self.mailbox), directory);
             state.staffing.try_again();
             if let Some(job) = call {
                 state.push(id, std::iter::once(job));

@@ -11,8 +11,7 @@ use multi_core::backend::Failure;
 use multi_wire::relay;
 use std::time::Duration;
 
-const AT_MEMORY_LIMIT: &str =
-    ", having reached its `memory_limit`; if tasks leak, a pool's `recycle_above` prevents that";
+const AT_MEMORY_LIMIT: &str = ", having reached its `memory_limit`";
 
 /// The kernel does not say who has sent the signal, but its OOM killer is the usual sender.
 const KILLED_FROM_OUTSIDE: &str =

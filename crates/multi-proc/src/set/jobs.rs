@@ -3,7 +3,7 @@
 use super::mailbox::{Mailbox, Wake};
 use super::reply::Reply;
 use crate::clock::Moment;
-use crate::link::{Board, Extras, Holder, JobHead, Message, QueueWriter, Tag};
+use crate::link::{Board, Extras, Holder, JobHead, Message, Origin, QueueWriter, Tag};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -80,6 +80,9 @@ pub(super) type CauseText = Option<Arc<str>>;
 struct Source {
     kind: Kind,
     mailbox: Arc<Mailbox>,
+    origin: Origin,
+    /// The path of its directory.
+    directory: Arc<Message>,
     /// Its jobs that are not yet in the queue.
     waiting: VecDeque<Job>,
     /// How many are in the queue, and how many have no reply.
@@ -116,6 +119,8 @@ pub(super) struct Jobs {
     /// They are numbered in the order they came.
     sources: BTreeMap<u64, Source>,
     next_source: u64,
+    /// The number and the path of the latest source's directory.
+    directory: (u32, Arc<Message>),
     /// The sources that have waiting jobs. Each gives one, and goes to the back.
     turns: VecDeque<u64>,
     /// The sources whose mailboxes are to hear something.
@@ -138,6 +143,7 @@ impl Jobs {
             tickets: VecDeque::new(),
             sources: BTreeMap::new(),
             next_source: 0,
+            directory: Default::default(),
             turns: VecDeque::new(),
             touched: Vec::new(),
             maps: 0,
@@ -150,10 +156,19 @@ impl Jobs {
         }
     }
 
-    pub fn open(&mut self, kind: Kind, mailbox: Arc<Mailbox>) -> u64 {
+    pub fn open(&mut self, kind: Kind, mailbox: Arc<Mailbox>, directory: &[u8]) -> u64 {
+        if *self.directory.1.body != *directory {
+            let path = Message::new(&mut directory.to_vec(), Extras::default());
+            self.directory = (self.directory.0.wrapping_add(1), Arc::new(path));
+        }
         let source = Source {
             kind,
             mailbox,
+            origin: Origin {
+                source: self.next_source as u32,
+                directory: self.directory.0,
+            },
+            directory: Arc::clone(&self.directory.1),
             waiting: VecDeque::with_capacity(1),
             queued: 0,
             open: 0,
@@ -192,6 +207,10 @@ impl Jobs {
 
     pub fn cancellation(&self, id: u64) -> Option<&CauseText> {
         self.sources.get(&id)?.cancelled.as_ref()
+    }
+
+    pub fn directory_of(&self, id: u64) -> Arc<Message> {
+        Arc::clone(&self.sources.get(&id).expect("it has an open job").directory)
     }
 
     pub fn front(&self) -> u64 {
@@ -391,7 +410,8 @@ impl Jobs {
             } else {
                 &job.argument.body
             };
-            if !self.queue.push(job.head, inline) {
+            let origin = source.origin;
+            if !self.queue.push(JobHead { origin, ..job.head }, inline) {
                 break;
             }
             let ticket = job.ticket(id, kind, first + count as u64);

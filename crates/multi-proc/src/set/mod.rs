@@ -10,6 +10,7 @@
 mod client;
 mod death;
 mod descriptors;
+mod graves;
 mod jobs;
 mod life;
 mod log;

@@ -1,6 +1,7 @@
 //! Everything that the parent knows of a set, and the step that brings it up to date.
 
 use super::descriptors::Descriptors;
+use super::graves::Grave;
 use super::jobs::{CauseText, Job, Jobs, Kind, Ticket};
 use super::life::Order;
 use super::log::Log;
@@ -11,9 +12,9 @@ use super::staffing::Staffing;
 use super::tick::{TICK, Tick};
 use super::worker::Worker;
 use crate::clock::{self, Moment, NEVER};
-use crate::link::{Board, Holder, SHARED_BELL, Tag};
-use crate::sys::Exit;
+use crate::link::{Board, Holder, SHARED_BELL};
 use multi_core::ErrorKind;
+use multi_runtime::descendants;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -26,6 +27,8 @@ pub(crate) struct State {
     pub(super) jobs: Jobs,
     /// By slot.
     pub(super) workers: Vec<Option<Box<Worker>>>,
+    pub(super) graves: Vec<Grave>,
+    pub(super) adopts_orphans: bool,
     pub(super) staffing: Staffing,
     pub descriptors: Descriptors,
     /// When the next step is due, if nobody rings.
@@ -53,6 +56,8 @@ impl State {
             jobs: Jobs::new(Arc::clone(&board)),
             board,
             workers: Vec::new(),
+            graves: Vec::new(),
+            adopts_orphans: descendants::adopts_orphans(),
             descriptors: Descriptors::default(),
             due: NEVER,
             supervisor_due: 0,
@@ -82,12 +87,13 @@ impl State {
         {
             stirred |= self.read(now);
         }
+        let graves_due = self.tend_graves(now);
         if stirred || self.changed {
             self.tick.stirred_at = now;
         }
         self.assign_claims();
         let dismiss = self.closed && self.jobs.live().next().is_none();
-        self.due = NEVER;
+        self.due = graves_due;
         for worker in self.workers.iter_mut().flatten() {
             if dismiss {
                 worker.obey(Order::Dismiss, None, now, &self.rules);
@@ -165,30 +171,6 @@ impl State {
                 }
             }
         }
-    }
-
-    fn bury(&mut self, slot: usize, exit: Exit, now: Moment) {
-        let mut worker = self.workers[slot].take().expect("it has just been reaped");
-        let death = worker.death(exit);
-        while let Some(None) = self.workers.last() {
-            self.workers.pop();
-        }
-        drop(self.descriptors.take(slot, NEVER));
-        for &Ticket { source, index, .. } in &worker.held {
-            self.jobs
-                .answer(source, death.explain(&self.rules.options).of(index));
-        }
-        if let Some((source, index)) = worker.born_with {
-            self.jobs.notify(
-                source,
-                Reply {
-                    at: NEVER,
-                    ..Reply::bare(Tag::Exited).of(index)
-                },
-            );
-        }
-        self.log.ended(&worker, death.exit);
-        self.lost(&worker, &death, now);
     }
 
     /// Feeds the queue, and wakes as many workers as it has jobs.

@@ -68,6 +68,7 @@ impl State {
         if self.sweep(now) {
             self.due = 0;
         }
+        self.reap_orphans(&[]);
         if self.rules.options.memory_limit.is_some() {
             self.watch_memory(now);
         }

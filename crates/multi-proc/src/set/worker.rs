@@ -13,6 +13,7 @@ use crate::link::{
 };
 use crate::output::Output;
 use crate::sys::{self, Exit, Process, Socket};
+use multi_runtime::descendants::{Mark, Sweep};
 use multi_wire::attach::Attachment;
 use multi_wire::relay;
 use nix::sys::signal::Signal;
@@ -27,6 +28,7 @@ const GLANCE: u64 = MILLISECOND / 20;
 /// A process that has just been forked or launched.
 pub(crate) struct Newborn {
     pub process: Process,
+    pub mark: Mark,
     pub link: Link,
     pub output: Option<Output>,
     /// When that began.
@@ -35,6 +37,9 @@ pub(crate) struct Newborn {
 
 pub(super) struct Worker {
     pub process: Process,
+    pub mark: Mark,
+    /// Its descendants, as they were found before it was killed.
+    sweep: Option<Sweep>,
     slot: usize,
     link: Link,
     inbox: Inbox,
@@ -74,6 +79,7 @@ impl Worker {
     pub fn new(slot: usize, newborn: Newborn, rules: &Rules) -> Self {
         let Newborn {
             process,
+            mark,
             link,
             output,
             at,
@@ -81,6 +87,8 @@ impl Worker {
         let (outbox, inbox) = link.parent_ends();
         Self {
             process,
+            mark,
+            sweep: None,
             slot,
             link,
             inbox,
@@ -231,6 +239,10 @@ impl Worker {
                 }
                 self.outbox.begin(argument);
             }
+            Tag::FetchDirectory => {
+                let source = current.ok_or(Broken::Scribbled)?.source;
+                self.outbox.begin(jobs.directory_of(source));
+            }
             tag => {
                 if let Some(output) = self.output.as_ref().map(Output::take)
                     && tag.is_failure()
@@ -345,7 +357,9 @@ impl Worker {
             Order::Dismiss => self.dismissed = true,
             Order::Kill(why) => {
                 self.ending_since = Some(now);
+                let was_stopped = self.find_children();
                 if self.should_be_asked(why, now) && self.process.kill(crash::ASK) == Ok(true) {
+                    was_stopped.then(|| self.process.kill(Signal::SIGCONT));
                     self.was_asked = true;
                     return self.on(Event::Asked, now, rules);
                 }
@@ -364,6 +378,31 @@ impl Worker {
             header.orders.changed.notify();
         }
         self.on(Event::Ordered(order), now, rules);
+    }
+
+    /// Without a mark in its limit, it is the surest way to its descendants, and only while it lives.
+    /// This says whether it has been stopped for that.
+    fn find_children(&mut self) -> bool {
+        let is_needed = !self.mark.fits_limit();
+        let is_stopped = is_needed && self.process.kill(Signal::SIGSTOP) == Ok(true);
+        if is_stopped {
+            let trail = &self.link.header().trail;
+            let sweep = self
+                .sweep
+                .get_or_insert_with(|| trail.sweep(self.mark, None));
+            trail.show(sweep, self.mark, self.process.pid());
+        }
+        is_stopped
+    }
+
+    /// What must end with it. Call it once, when it has been reaped.
+    pub fn sweep(&mut self, rules: &Rules) -> Option<Sweep> {
+        self.process.close();
+        let was_cut_short = !self.held.is_empty() || self.ready_at.is_none();
+        // One that still runs may yet be waiting for them.
+        let is_due = (was_cut_short || rules.options.kill_descendants) && self.unkillable.is_none();
+        let (found, job) = (self.sweep.take(), self.held.back().map(|it| it.number));
+        is_due.then(|| found.unwrap_or_else(|| self.header().trail.sweep(self.mark, job)))
     }
 
     /// Kills it if it has touched more memory than it may. False if it has not run since the last

@@ -17,7 +17,5 @@ pub(super) fn wait(_: BorrowedFd<'_>, _: i32) -> nix::Result<Option<Exit>> {
     Err(Errno::ENOSYS)
 }
 
-/// Says that the OS cannot, so the caller must watch its parent itself.
-pub(crate) fn die_with_parent_thread() -> bool {
-    false
-}
+/// POSIX does this only for a process group that is orphaned.
+pub(crate) fn signal_at_parents_end(_: Signal) {}

@@ -48,8 +48,8 @@ fn recorded_exit(fd: BorrowedFd<'_>) -> Option<Exit> {
     })
 }
 
-/// Has this process killed when the thread that started it ends, and says whether the OS can.
-/// A change of user undoes it.
-pub(crate) fn die_with_parent_thread() -> bool {
-    set_pdeathsig(Signal::SIGKILL).is_ok()
+/// Has this process get `signal` when the thread that started it ends. Each thread can ask for one,
+/// and a change of user undoes it.
+pub(crate) fn signal_at_parents_end(signal: Signal) {
+    let _ = set_pdeathsig(signal);
 }

@@ -5,8 +5,8 @@ use super::wait::{Exit, waitid};
 use multi_runtime::{PerProcess, idle, offload};
 use nix::errno::Errno;
 use nix::sys::resource::{Resource, getrlimit};
-use nix::sys::signal::{Signal, kill, killpg};
-use nix::unistd::{Pid, setpgid};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -53,23 +53,16 @@ impl Drop for Handle {
 pub(crate) struct Process {
     pid: Pid,
     handle: Option<Handle>,
-    /// Whether it leads a process group, which ends with it.
-    leads: bool,
     exit: Option<Exit>,
 }
 
 impl Process {
-    /// Takes charge of the child `pid`. With `leads` it is given a process group of its own.
-    /// `socket` stands in for a pidfd, if the child holds its other end.
-    pub fn adopt(pid: Pid, leads: bool, socket: Option<OwnedFd>) -> Self {
-        if leads {
-            // The child does it too, and reports a refusal.
-            let _ = setpgid(pid, pid);
-        }
+    /// Takes charge of the child `pid`. `socket` stands in for a pidfd, if the child holds its other
+    /// end.
+    pub fn adopt(pid: Pid, socket: Option<OwnedFd>) -> Self {
         Self {
             pid,
             handle: Handle::open(pid, socket),
-            leads,
             exit: None,
         }
     }
@@ -89,8 +82,8 @@ impl Process {
         handle.map(|handle| handle.fd.as_fd())
     }
 
-    fn wait(&self, flags: i32) -> Option<Exit> {
-        let flags = flags | libc::WNOHANG;
+    fn wait(&self) -> Option<Exit> {
+        let flags = libc::WNOHANG;
         let by_pid = || match waitid(libc::P_PID, self.pid(), flags) {
             Ok(ended) => ended.map(|(_, exit)| exit),
             Err(_) => Some(Exit::Unknown),
@@ -102,18 +95,14 @@ impl Process {
     /// Reaps the process if it has ended.
     pub fn try_reap(&mut self) -> Option<Exit> {
         if self.exit.is_none() {
-            self.exit = self.wait(if self.leads { libc::WNOWAIT } else { 0 });
-            if self.leads && self.exit.is_some() {
-                // The unreaped leader keeps the group's id from reuse.
-                let _ = killpg(self.pid, Signal::SIGKILL);
-                self.wait(0);
-                // Process 1, or a subreaper, inherits the group's other members.
-                if waitid(libc::P_PGID, self.pid(), libc::WNOHANG | libc::WNOWAIT).is_ok() {
-                    reap_later(libc::P_PGID, self.pid());
-                }
-            }
+            self.exit = self.wait();
         }
         self.exit
+    }
+
+    /// Frees the descriptor of one that has been reaped.
+    pub fn close(&mut self) {
+        self.handle.take_if(|_| self.exit.is_some());
     }
 
     /// Sends `signal`, and says whether the process was still there to get it.
@@ -137,18 +126,12 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         if self.try_reap().is_none() {
-            reap_later(libc::P_PID, self.pid());
+            let pid = self.pid();
+            // SAFETY: no lock is held, and this only sleeps.
+            let reap = move || unsafe { idle(|| waitid(libc::P_PID, pid, 0)) };
+            offload(move |refusal| _ = refusal.is_none().then(reap));
         }
     }
-}
-
-/// Has a thread reap that child, or every child in that group.
-fn reap_later(kind: libc::idtype_t, id: i32) {
-    offload(move |refusal| {
-        // SAFETY: no lock is held, and this only sleeps.
-        let reap = || unsafe { idle(|| waitid(kind, id, 0)) }.is_ok();
-        while refusal.is_none() && reap() && kind == libc::P_PGID {}
-    });
 }
 
 /// The pid of some child that has ended and not been reaped, which may be the host program's.

@@ -19,12 +19,15 @@ pub(crate) fn nanos(clock: nix::time::ClockId) -> u64 {
 #[cfg(target_os = "linux")]
 mod os {
     use super::Memory;
+    use multi_runtime::{Lock, PerProcess};
     use multi_wire::Mapping;
+    use multi_wire::attach::FileId;
+    use multi_wire::file::above_stdio;
     use nix::sys::mman::{MmapAdvise, madvise};
     use nix::time::ClockId;
     use nix::unistd::{Pid, SysconfVar, getpid, gettid, sysconf};
     use std::ffi::{CString, OsString};
-    use std::io::Read;
+    use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
     use std::os::unix::ffi::OsStringExt;
     use std::ptr::NonNull;
     use std::time::Duration;
@@ -76,12 +79,25 @@ mod os {
         fs::read_link("/proc/self").is_ok_and(|it| it.as_os_str() == &*getpid().to_string())
     }
 
+    /// The file stays open, since the process may give up the right to open it.
     pub fn own_memory() -> io::Result<Memory> {
-        read_statm("/proc/self/statm")
+        static STATM: PerProcess<Lock<Option<(RawFd, FileId)>>> = PerProcess::new();
+        // SAFETY: a task may have closed it, and then the number fails or shows another file's id.
+        let borrow = |fd| unsafe { BorrowedFd::borrow_raw(fd) };
+        let mut statm = STATM.get().lock();
+        let fd = match statm.filter(|&(fd, id)| FileId::of(borrow(fd)).is_ok_and(|it| it == id)) {
+            Some((fd, _)) => fd,
+            None => {
+                let fd = above_stdio(fs::File::open("/proc/self/statm")?.into())?;
+                let id = FileId::of(&fd)?;
+                statm.insert((fd.into_raw_fd(), id)).0
+            }
+        };
+        read_statm(borrow(fd))
     }
 
     pub fn memory_of(pid: i32) -> io::Result<Memory> {
-        read_statm(&format!("/proc/{pid}/statm"))
+        read_statm(fs::File::open(format!("/proc/{pid}/statm"))?.as_fd())
     }
 
     /// Asking for this costs a tenth of what [`memory_of`] does.
@@ -90,14 +106,15 @@ mod os {
         clock.and_then(ClockId::now).ok().map(Into::into)
     }
 
-    fn read_statm(path: &str) -> io::Result<Memory> {
+    fn read_statm(file: BorrowedFd<'_>) -> io::Result<Memory> {
         let mut buffer = [0; 200];
-        let len = fs::File::open(path)?.read(&mut buffer)?;
-        let statm = String::from_utf8_lossy(&buffer[..len]);
+        let len = nix::sys::uio::pread(file, &mut buffer, 0)?;
+        // With no allocation, which a worker at its limit could be refused.
+        let statm = str::from_utf8(&buffer[..len]).unwrap_or_default();
         let page = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as u64;
-        let pages = statm.split_whitespace().flat_map(str::parse::<u64>);
-        match Vec::from_iter(pages.map(|pages| pages * page))[..] {
-            [_, resident, shared, _, _, allocated, ..] => Ok(Memory {
+        let mut pages = statm.split_whitespace().flat_map(str::parse::<u64>);
+        match [(); 6].map(|()| pages.next().map(|pages| pages * page)) {
+            [_, Some(resident), Some(shared), _, _, Some(allocated)] => Ok(Memory {
                 allocated,
                 resident: resident.saturating_sub(shared),
             }),

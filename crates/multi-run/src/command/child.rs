@@ -1,11 +1,13 @@
 //! A child process, and the rule for when its pid may be used.
 //!
-//! A pid, and the process group named after it, are ours until the child is reaped. So reaping
-//! comes last, and each use first checks that the host program has not done it.
+//! A pid is ours until the child is reaped. So reaping comes last, and each use first checks that
+//! the host program has not done it.
 
-use super::sys::{self, Handle, Target};
+use super::sys::Handle;
+use multi_runtime::descendants::{Mark, Sweep};
+use multi_runtime::{idle, offload};
 use nix::errno::Errno;
-use nix::sys::signal::{SIGCONT, SIGKILL, SIGTERM, Signal, kill, killpg};
+use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::process::{self, ExitStatus};
@@ -19,26 +21,53 @@ enum State {
     Reaped,
 }
 
-/// Dropping it kills it with its group, and reaps it, unless [`reap`](Self::reap) was called.
+#[derive(Clone, Copy)]
+pub(super) enum Ending {
+    Code(i32),
+    Signal(i32),
+}
+
+/// End it with [`reap`](Self::reap) or [`kill`](Self::kill).
 pub(super) struct Child {
     process: process::Child,
     pid: Pid,
+    mark: Mark,
     handle: Option<Handle>,
     state: State,
 }
 
 impl Child {
-    pub fn new(process: process::Child) -> Self {
+    pub fn new(process: process::Child, mark: Mark) -> Self {
         let pid = Pid::from_raw(process.id().cast_signed());
         let mut child = Self {
             process,
             pid,
+            mark,
             handle: None,
             state: State::Running,
         };
         // The handle is known to be this child's only if the pid is still ours afterwards.
         child.handle = Handle::open(pid).filter(|_| child.refresh() != State::Reaped);
+        // It has had the mark in its environment from the start. This one outlasts that.
+        if child.state != State::Reaped {
+            mark.set_limit(pid.as_raw());
+        }
         child
+    }
+
+    /// A sweep of what it has started.
+    pub fn descendants(&self) -> Sweep {
+        let mut sweep = Sweep::default();
+        sweep.add_limit(self.mark);
+        sweep.add_variable(self.mark);
+        sweep
+    }
+
+    /// Has `sweep` take in its children, and leave the child itself alone.
+    pub fn show_children(&mut self, sweep: &mut Sweep) {
+        if self.refresh() != State::Reaped {
+            sweep.add_children(self.pid.as_raw(), None);
+        }
     }
 
     /// A descriptor that is readable once the child has exited, if the OS has one.
@@ -50,26 +79,16 @@ impl Child {
         self.refresh() != State::Running
     }
 
-    /// Whether a process that can be signalled still runs in the group named after the child.
-    pub fn group_is_running(&mut self) -> bool {
-        self.send(Target::Group, None).is_ok() && sys::group_is_running(self.pid)
+    /// How it has ended, unless it runs or has been reaped.
+    pub fn peek(&mut self) -> Option<Ending> {
+        (self.refresh() == State::Zombie).then(|| ending(self.pid).ok())??
     }
 
-    /// Asks the child's group to end, or the child alone if it leads none.
-    pub fn terminate(&mut self) {
-        // A stopped process handles no signal until it is continued.
-        for signal in [SIGTERM, SIGCONT] {
-            // Never both: many programs take a second SIGTERM as an order to skip their clean-up.
-            let _ = self
-                .send(Target::Group, Some(signal))
-                .or_else(|_| self.send(Target::Process, Some(signal)));
-        }
-    }
-
-    /// Takes the status of a child that has exited, and leaves its group alone.
+    /// Takes the status of a child that has exited, and leaves its descendants alone.
     pub fn reap(mut self) -> io::Result<ExitStatus> {
-        self.handle = None;
-        self.wait().ok_or_else(|| {
+        let is_ours = self.refresh() != State::Reaped;
+        let status = is_ours.then(|| self.process.wait().ok()).flatten();
+        status.ok_or_else(|| {
             io::Error::other(
                 "this program ignores SIGCHLD or reaps every child; \
                  leave SIGCHLD at its default, and wait for children by pid",
@@ -77,28 +96,38 @@ impl Child {
         })
     }
 
-    fn wait(&mut self) -> Option<ExitStatus> {
-        let is_ours = self.refresh() != State::Reaped;
-        self.state = State::Reaped;
-        is_ours.then(|| self.process.wait().ok())?
+    /// Kills and reaps it. If the OS refuses that, a thread reaps it whenever it ends.
+    pub fn kill(mut self) -> nix::Result<()> {
+        match self.send(Signal::SIGKILL) {
+            Err(Errno::EPERM) if !self.has_exited() => {
+                offload(move |refusal| {
+                    // SAFETY: no lock is held, and this only sleeps.
+                    refusal
+                        .is_none()
+                        .then(|| unsafe { idle(|| self.process.wait()) });
+                });
+                Err(Errno::EPERM)
+            }
+            _ => {
+                drop(self.reap());
+                Ok(())
+            }
+        }
     }
 
-    fn send(&mut self, target: Target, signal: Option<Signal>) -> nix::Result<()> {
-        if let Some(sent) = self.handle.as_ref().and_then(|it| it.send(target, signal)) {
-            return sent;
-        }
-        match (self.refresh(), target) {
-            (State::Reaped, _) => Err(Errno::ESRCH),
-            (_, Target::Process) => kill(self.pid, signal),
-            (_, Target::Group) => killpg(self.pid, signal),
+    pub fn send(&mut self, signal: Signal) -> nix::Result<()> {
+        match self.handle.as_ref().and_then(|it| it.send(signal)) {
+            Some(sent) => sent,
+            None if self.refresh() == State::Reaped => Err(Errno::ESRCH),
+            None => kill(self.pid, signal),
         }
     }
 
     fn refresh(&mut self) -> State {
         if self.state != State::Reaped {
-            self.state = match (self.state, is_zombie(self.pid)) {
-                (_, Ok(true)) => State::Zombie,
-                (State::Running, Ok(false)) => State::Running,
+            self.state = match (self.state, ending(self.pid)) {
+                (_, Ok(Some(_))) => State::Zombie,
+                (State::Running, Ok(None)) => State::Running,
                 // A zombie that runs again is another child with the same pid.
                 _ => State::Reaped,
             };
@@ -107,26 +136,19 @@ impl Child {
     }
 }
 
-impl Drop for Child {
-    fn drop(&mut self) {
-        // The child itself may have moved to another group.
-        for target in [Target::Group, Target::Process] {
-            let _ = self.send(target, Some(SIGKILL));
-        }
-        self.wait();
-    }
-}
-
 /// Fails if `pid` is no child of this process. `nix` has no `waitid` for macOS, and on Linux its
 /// own fails for a child that a real-time signal has killed.
-fn is_zombie(pid: Pid) -> nix::Result<bool> {
+fn ending(pid: Pid) -> nix::Result<Option<Ending>> {
     let flags = libc::WEXITED | libc::WNOHANG | libc::WNOWAIT;
     // SAFETY: zeros are a valid `siginfo_t`.
     let mut info: libc::siginfo_t = unsafe { mem::zeroed() };
     // SAFETY: the call writes only to `info`.
     Errno::result(unsafe { libc::waitid(libc::P_PID, pid.as_raw() as _, &mut info, flags) })?;
-    Ok(matches!(
-        info.si_code,
-        libc::CLD_EXITED | libc::CLD_KILLED | libc::CLD_DUMPED
-    ))
+    // SAFETY: the call has filled it in, or has left the zeros.
+    let number = unsafe { info.si_status() };
+    Ok(match info.si_code {
+        libc::CLD_EXITED => Some(Ending::Code(number)),
+        libc::CLD_KILLED | libc::CLD_DUMPED => Some(Ending::Signal(number)),
+        _ => None,
+    })
 }

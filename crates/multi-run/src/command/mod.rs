@@ -1,24 +1,26 @@
 //! Subprocesses that stop with a context.
 
 mod child;
+mod poll;
 mod sys;
 mod wait;
 
 use child::Child;
 use multi_core::{Cancelled, Context};
-use multi_runtime::worker_group;
-use nix::unistd::getpgrp;
+use multi_runtime::ClosedStreams;
+use multi_runtime::descendants::Mark;
 use std::io;
-use std::os::unix::process::CommandExt;
 use std::process::{Command, ExitStatus, Output, Stdio};
-use std::time::Duration;
 use wait::{CancelPipe, Pipe};
 
 /// Runs a [`Command`] until it ends, or a [`Context`] does.
 ///
-/// When the context ends, the command's process group gets SIGTERM, and what is left of it half a
-/// second later gets SIGKILL. The command is always reaped. Both methods work in a task on any
-/// backend, and the process can still fork afterwards.
+/// When the context ends, the command and its descendants get SIGTERM, and what is left of them
+/// half a second later gets SIGKILL. Both methods work in a task on any backend, and the process
+/// can still fork afterwards.
+///
+/// The command stays in the caller's process group, as with [`Command::status`]. So it gets the
+/// terminal's Ctrl-C, Ctrl-Z and hang-up, and can ask for a password.
 ///
 /// ```
 /// use multi_run::{Context, RunCommand};
@@ -33,36 +35,19 @@ use wait::{CancelPipe, Pipe};
 /// # io::Result::Ok(())
 /// ```
 ///
-/// # Process groups
-///
-/// The command leads a process group of its own, so:
-///
-/// - It gets no Ctrl-C. Run it under [`shutdown_signal`](crate::shutdown_signal).
-/// - It cannot read the terminal: the OS stops it until the context ends. Use [`Command::status`]
-///   for an editor or a password prompt.
-/// - It outlives a task whose process is killed, as by a crash or a `grace` under half a second.
-///   Set `kill_descendants`.
-///
-/// In a worker under `kill_descendants` the command stays in the worker's group instead. The two
-/// signals then go to the command alone, and its descendants end when the worker does.
-///
 /// # What changes in the `Command`
 ///
-/// A `Command` cannot be copied, nor a setting taken back. So it keeps the
-/// [`process_group`](CommandExt::process_group) described above, in place of any earlier one, and
-/// the streams that `output_until` sets. It can be run again with the same method. For any other,
-/// make a new one.
+/// A `Command` cannot be copied, nor a setting taken back. So it keeps the streams that
+/// `output_until` sets, and the variable `MULTI_ANCESTORS`, by which its descendants are found. It
+/// can be run again with the same method. For any other, make a new one.
 ///
 /// # Limits
 ///
-/// - A descendant that leaves the process group gets no signal, and is not waited for once the
-///   context has ended.
-/// - A command that this process may not signal, as under `sudo`, is waited for however long it
-///   takes.
+/// - A command that this process may not signal, as under `sudo`, goes on. The error says so.
 /// - If the program ignores SIGCHLD or reaps every child, the exit status is lost, which is an
-///   error as it is for [`Command::status`]. A running command still stops with the context. The
-///   group of one that has been reaped is signalled only where its id cannot be mistaken: on Linux
-///   6.9 and later, unless it was reaped in the instant after its start.
+///   error as it is for [`Command::status`]. A running command still stops with the context.
+/// - On macOS, a descendant escapes if its parent has gone and its environment does not show that
+///   variable.
 pub trait RunCommand: sealed::Sealed {
     /// As [`Command::output`]: blocks until the command has exited and its output has ended, also
     /// where a descendant holds that open.
@@ -81,7 +66,8 @@ pub trait RunCommand: sealed::Sealed {
     ///
     /// - The context ended first. The error's source is a [`Cancelled`], so a task that returns it
     ///   has given up. Its kind is [`TimedOut`](io::ErrorKind::TimedOut) for a deadline, and
-    ///   otherwise `Other`. A context that has already ended starts nothing.
+    ///   otherwise `Other`. A context that has already ended starts nothing. A signal such as
+    ///   Ctrl-C that ends both the command and the context counts as this too.
     /// - The OS would not start the command or wait for it. The error has the OS's kind.
     ///
     /// An exit status other than success is not an error.
@@ -132,28 +118,35 @@ fn run(command: &mut Command, context: &Context, capture: bool) -> io::Result<Ou
         )
     };
 
+    let streams = ClosedStreams::hold();
     let cancel = CancelPipe::new(context).map_err(|error| failed("start", error))?;
-    // Unlike `check`, this notices the deadline of a context that a fork has copied.
-    context
-        .sleep(Duration::ZERO)
-        .map_err(|it| stopped("not started", it))?;
+    context.check().map_err(|it| stopped("not started", it))?;
 
-    command.process_group(match worker_group::is_member() {
-        true => getpgrp().as_raw(),
-        false => 0,
-    });
+    let mark = Mark::for_child();
+    command.env(Mark::VARIABLE, mark.variable());
     let mut process = command.spawn().map_err(|error| failed("start", error))?;
-    drop(process.stdin.take());
-    let mut pipes = [
-        Pipe::new(process.stdout.take(), capture),
-        Pipe::new(process.stderr.take(), capture),
-    ];
-    let mut child = Child::new(process);
+    let (stdin, stdout, stderr) = (
+        process.stdin.take(),
+        process.stdout.take(),
+        process.stderr.take(),
+    );
+    let mut child = Child::new(process, mark);
+    let mut pipes = [Pipe::new(stdout, capture), Pipe::new(stderr, capture)];
+    drop((stdin, streams));
 
-    let ended = wait::until_end(&mut child, &mut pipes, context, &cancel);
-    if let Err(cancelled) = ended.map_err(|error| failed("wait for", error))? {
-        wait::stop(child, &mut pipes);
-        return Err(stopped("stopped", cancelled));
+    match wait::until_end(&mut child, &mut pipes, context, &cancel) {
+        Ok(Ok(())) => {}
+        Ok(Err(cancelled)) => {
+            return Err(match wait::stop(child, &mut pipes) {
+                Ok(()) => stopped("stopped", cancelled),
+                // A failure of its own, which must not count as giving up.
+                Err(error) => failed("stop the still running", error.into()),
+            });
+        }
+        Err(error) => {
+            let _ = wait::stop(child, &mut pipes);
+            return Err(failed("wait for", error));
+        }
     }
     let status = child
         .reap()

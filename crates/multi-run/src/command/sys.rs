@@ -4,13 +4,6 @@ use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-#[derive(Clone, Copy)]
-pub(super) enum Target {
-    Process,
-    /// The process group whose id is the process's.
-    Group,
-}
-
 /// Readable once its process has exited: a pidfd on Linux, and a kqueue on macOS.
 pub(super) struct Handle(OwnedFd);
 
@@ -34,19 +27,14 @@ impl Handle {
     }
 
     /// Signals with no risk that the pid has been reused. `None` if the OS cannot.
-    pub fn send(&self, target: Target, signal: Option<Signal>) -> Option<nix::Result<()>> {
+    pub fn send(&self, signal: Signal) -> Option<nix::Result<()>> {
         use nix::errno::Errno;
         use std::os::fd::AsRawFd;
 
-        let flags = match target {
-            Target::Process => 0,
-            // Since Linux 6.9.
-            Target::Group => libc::PIDFD_SIGNAL_PROCESS_GROUP,
-        };
-        let (fd, signal) = (self.0.as_raw_fd(), signal.map_or(0, |it| it as i32));
+        let (fd, signal) = (self.0.as_raw_fd(), signal as i32);
         let info = std::ptr::null::<libc::siginfo_t>();
         // SAFETY: the only pointer is null, which the call allows.
-        let code = unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, signal, info, flags) };
+        let code = unsafe { libc::syscall(libc::SYS_pidfd_send_signal, fd, signal, info, 0) };
         let sent = Errno::result(code).map(drop);
         matches!(sent, Ok(()) | Err(Errno::ESRCH)).then_some(sent)
     }
@@ -66,33 +54,7 @@ impl Handle {
     }
 
     /// A kqueue cannot signal.
-    pub fn send(&self, _: Target, _: Option<Signal>) -> Option<nix::Result<()>> {
+    pub fn send(&self, _: Signal) -> Option<nix::Result<()>> {
         None
     }
-}
-
-/// Whether a group that accepts signals holds more than zombies, which on Linux accept them too.
-#[cfg(target_os = "linux")]
-pub(super) fn group_is_running(group: Pid) -> bool {
-    use std::fs;
-
-    let Ok(entries) = fs::read_dir("/proc") else {
-        return true;
-    };
-    let is_running = |pid| {
-        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-        // A process whose first thread has exited shows as a zombie too.
-        !(status.contains("\nState:\tZ") && status.contains("\nThreads:\t1\n"))
-    };
-    entries
-        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
-        .map(Pid::from_raw)
-        .filter(|&pid| nix::unistd::getpgid(Some(pid)) == Ok(group))
-        .any(is_running)
-}
-
-/// On macOS a group of zombies accepts no signal.
-#[cfg(target_os = "macos")]
-pub(super) fn group_is_running(_: Pid) -> bool {
-    true
 }

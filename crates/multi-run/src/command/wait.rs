@@ -1,11 +1,13 @@
 //! Waiting in one `poll` for a child's exit, its output and a cancellation.
 
-use super::child::Child;
-use crate::poll::timeout_until;
+use super::child::{Child, Ending};
+use super::poll::timeout_until;
 use multi_core::backend::wake_on_cancel;
 use multi_core::{CancelGuard, Cancelled, Context};
+use multi_runtime::signal::since_request;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::signal::{SIGCONT, SIGKILL, SIGTERM};
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -13,6 +15,9 @@ use std::time::{Duration, Instant};
 
 /// From SIGTERM to SIGKILL. It is inside the default `grace` of a process task.
 const KILL_AFTER: Duration = Duration::from_millis(500);
+/// How long a signal for the whole process group may take to end a context: by way of a thread, and
+/// for a process task of its parent.
+const SIGNAL_LAG: Duration = Duration::from_millis(250);
 
 /// A pipe that becomes readable when a context ends.
 pub(super) struct CancelPipe {
@@ -82,48 +87,73 @@ pub(super) fn until_end(
 ) -> io::Result<Result<(), Cancelled>> {
     let mut last_event = Instant::now();
     loop {
-        let (now, exited) = (Instant::now(), child.has_exited());
+        let exited = child.has_exited();
         if exited && !pipes.iter().any(Pipe::is_capturing) {
-            return Ok(Ok(()));
+            return Ok(wait_for_same_signal(child, context));
         }
-        // A context that a fork has copied has no timer, and ends at its deadline only in `sleep`.
-        if let Err(cancelled) = context.sleep(Duration::ZERO) {
+        if let Err(cancelled) = context.check() {
             return Ok(Err(cancelled));
         }
-        let deadline = context.deadline().filter(|&deadline| deadline > now);
-
         let exit = child.exit_fd().filter(|_| !exited);
         let tick = (!exited && exit.is_none()).then(|| next_tick(last_event));
         let wakers = exit.into_iter().chain([cancel.ends.0.as_fd()]);
-        if poll_and_read(pipes, wakers, deadline.into_iter().chain(tick).min())? {
+        if poll_and_read(pipes, wakers, tick)? {
             last_event = Instant::now();
         }
     }
 }
 
-/// Ends the child and its group, and reaps it. The pipes are drained meanwhile, so that a clean-up
-/// that prints is not held up.
-pub(super) fn stop(mut child: Child, pipes: &mut [Pipe; 2]) {
-    child.terminate();
+/// One Ctrl-C can end both the child and the context, and the child is often first. So this waits a
+/// moment for the context, if either the child or this process has had such a signal.
+fn wait_for_same_signal(child: &mut Child, context: &Context) -> Result<(), Cancelled> {
+    let asks_to_stop = |signal| [libc::SIGHUP, libc::SIGINT, libc::SIGTERM].contains(&signal);
+    let left = match child.peek() {
+        Some(Ending::Signal(signal)) if asks_to_stop(signal) => Some(SIGNAL_LAG),
+        // As a shell reports it.
+        Some(Ending::Code(code)) if asks_to_stop(code - 128) => Some(SIGNAL_LAG),
+        _ => since_request().and_then(|since| SIGNAL_LAG.checked_sub(since)),
+    };
+    left.map_or(Ok(()), |left| context.sleep(left))
+}
+
+/// Ends the child and its descendants, and reaps it. The pipes are drained meanwhile, so that a
+/// clean-up that prints is not held up.
+///
+/// # Errors
+///
+/// The OS refused to kill the child.
+pub(super) fn stop(mut child: Child, pipes: &mut [Pipe; 2]) -> nix::Result<()> {
+    let mut sweep = child.descendants();
+    child.show_children(&mut sweep);
+    sweep.search(Instant::now());
+    // The child comes first, or a shell would go on to its next command. A stopped process handles
+    // no signal until it is continued.
+    let signals = [SIGTERM, SIGCONT];
+    signals.iter().for_each(|&signal| _ = child.send(signal));
+    sweep.signal(&signals);
+
     let start = Instant::now();
+    let kill_at = start + KILL_AFTER;
     for pipe in pipes.iter_mut() {
         pipe.bytes = None;
     }
-    while start.elapsed() < KILL_AFTER {
-        // A shell dies at once, and what it has started still gets its time. No OS reports the end
-        // of a process group, so that takes a tick.
+    while Instant::now() < kill_at {
+        // A shell dies at once, and what it has started still gets its time. Nothing reports the
+        // end of those, so that takes a tick.
         let exited = child.has_exited();
-        if exited && !child.group_is_running() {
-            break;
+        if exited && sweep.has_ended() {
+            return child.kill();
         }
         let exit = child.exit_fd().filter(|_| !exited);
-        let kill_at = start + KILL_AFTER;
         let wake_at = exit.map_or_else(|| next_tick(start).min(kill_at), |_| kill_at);
         if poll_and_read(pipes, exit, Some(wake_at)).is_err() {
             break;
         }
     }
-    drop(child);
+    child.show_children(&mut sweep);
+    let _ = child.send(SIGKILL);
+    sweep.finish();
+    child.kill()
 }
 
 /// When to look again for what the OS does not report: soon after an event, and then less often.

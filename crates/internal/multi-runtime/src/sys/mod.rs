@@ -38,7 +38,7 @@ pub fn wait(word: &AtomicU32, shared: bool, expected: u32, timeout: Option<Durat
 
 /// Runs `start` with signals blocked, so that a thread which it starts never takes one that was
 /// meant for the host program. Faults stay open: blocking them would hide a stack overflow's report.
-pub(crate) fn with_signals_blocked<R>(start: impl FnOnce() -> R) -> R {
+pub fn with_signals_blocked<R>(start: impl FnOnce() -> R) -> R {
     use Signal::{SIGBUS, SIGFPE, SIGILL, SIGSEGV};
     let mut blocked = SigSet::all();
     for fault in [SIGSEGV, SIGBUS, SIGILL, SIGFPE] {

@@ -20,6 +20,8 @@ pub(crate) enum Tag {
     Leaving,
     /// It asks for the job's argument.
     Fetch,
+    /// It asks for the path of the job's directory.
+    FetchDirectory,
     /// The start of a value's body, of which more follows.
     Part,
     /// The bulk of a value that follows.
@@ -46,9 +48,10 @@ pub(crate) enum Tag {
 
 impl Tag {
     #[rustfmt::skip]
-    const ALL: [Self; 13] = [
-        Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::Part, Self::Bulk, Self::Value,
-        Self::Error, Self::LateError, Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
+    const ALL: [Self; 14] = [
+        Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory, Self::Part,
+        Self::Bulk, Self::Value, Self::Error, Self::LateError, Self::Failure, Self::Killed,
+        Self::KilledLate, Self::Skipped,
     ];
 
     #[inline]

@@ -22,7 +22,7 @@ pub(crate) const FIRST_JOB: u64 = 1 << 30;
 
 const JOBS: usize = 4096;
 const WORDS: usize = 1 << 16;
-const HEAD_WORDS: usize = 5;
+const HEAD_WORDS: usize = 6;
 /// About how many small jobs ahead the parent asks for their memory.
 const AHEAD: usize = 16;
 
@@ -67,11 +67,19 @@ pub(crate) struct JobHead {
     /// For a pool: the names of the task, and of the code that knows its types.
     pub function: [usize; 2],
     pub deadline: Moment,
+    pub origin: Origin,
     /// The bell to ring for it.
     pub bell: u16,
     /// Whether the argument is not in the queue, and must be asked for.
     pub fetch: bool,
     pub has_descriptors: bool,
+}
+
+/// The numbers of the call or map that a pool's job belongs to, and of its caller's directory.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Origin {
+    pub source: u32,
+    pub directory: u32,
 }
 
 impl JobHead {
@@ -83,15 +91,29 @@ impl JobHead {
         let flags = u64::from(self.fetch) | u64::from(self.has_descriptors) << 1;
         let packed = (len as u64) << 32 | u64::from(self.bell) << 16 | flags;
         let [typed, task] = self.function.map(|name| name as u64);
-        [packed, self.index as u64, typed, task, self.deadline]
+        let origin = u64::from(self.origin.directory) << 32 | u64::from(self.origin.source);
+        [
+            packed,
+            self.index as u64,
+            typed,
+            task,
+            self.deadline,
+            origin,
+        ]
     }
 
     #[inline]
-    fn from_words([packed, index, typed, task, deadline]: [u64; HEAD_WORDS]) -> (Self, usize) {
+    fn from_words(
+        [packed, index, typed, task, deadline, origin]: [u64; HEAD_WORDS],
+    ) -> (Self, usize) {
         let head = Self {
             index: index as usize,
             function: [typed as usize, task as usize],
             deadline,
+            origin: Origin {
+                source: origin as u32,
+                directory: (origin >> 32) as u32,
+            },
             bell: (packed >> 16) as u16,
             fetch: packed & 1 != 0,
             has_descriptors: packed & 2 != 0,

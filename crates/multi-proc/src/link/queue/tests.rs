@@ -18,6 +18,10 @@ fn job(index: usize) -> (JobHead, Vec<u8>) {
         index,
         function: [rng.usize(..), rng.usize(..)],
         deadline: rng.u64(..),
+        origin: Origin {
+            source: 7,
+            directory: u32::MAX,
+        },
         bell: rng.u16(..),
         fetch: rng.bool(),
         has_descriptors: rng.bool(),

@@ -1,0 +1,68 @@
+//! Finding and ending what a worker or a command has started.
+//!
+//! Each carries a [`Mark`], which its descendants inherit whatever group or session they move to. A
+//! [`Sweep`] reaches the processes that have the mark, and their children, who may have lost it.
+//!
+//! No stranger may be signalled. So a list of processes only names candidates. Each is proved to
+//! belong just before its signal, and after its pidfd has been opened, which no later holder of the
+//! pid answers to. Without pidfds, the pid would have to be reused between those two calls.
+
+mod census;
+mod mark;
+#[cfg_attr(target_os = "linux", path = "linux.rs")]
+#[cfg_attr(target_os = "macos", path = "macos.rs")]
+mod os;
+mod sweep;
+
+pub use mark::Mark;
+pub use os::{adopts_orphans, reap_orphans};
+pub use sweep::Sweep;
+
+use nix::errno::Errno;
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::signal::Signal;
+
+/// When a process was started. With its pid, that tells it from any other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Birth(pub u64);
+
+impl Birth {
+    /// One that every process started from now on comes after, and no other.
+    pub fn now() -> Self {
+        os::now().unwrap_or(Self(u64::MAX))
+    }
+}
+
+/// What the OS says of a process.
+#[derive(Clone, Copy, Debug)]
+struct Status {
+    parent: i32,
+    birth: Birth,
+    is_zombie: bool,
+    /// Whether it is a fork that has yet to call `exec`, and so to get an environment of its own.
+    is_bare_fork: bool,
+}
+
+/// False only if this process has never had a child, and so has no descendant.
+pub fn may_have_any() -> bool {
+    let has_child = wait_for_zombie(libc::P_ALL, 0, libc::WNOWAIT) != Err(Errno::ECHILD);
+    let has_reaped = || {
+        let usage = getrusage(UsageWho::RUSAGE_CHILDREN);
+        usage.map_or(true, |it| {
+            it.max_rss() > 0 || it.minor_page_faults() > 0 || it.user_time() != it.system_time()
+        })
+    };
+    // The OS keeps no account of the children that it reaps by itself.
+    let reaps_unasked = || {
+        let action = crate::signal::action(Signal::SIGCHLD as i32);
+        action.sa_sigaction == libc::SIG_IGN || action.sa_flags & libc::SA_NOCLDWAIT != 0
+    };
+    has_child || has_reaped() || reaps_unasked()
+}
+
+/// `waitid` without blocking, which `nix` lacks on macOS.
+fn wait_for_zombie(kind: libc::idtype_t, id: i32, flags: i32) -> nix::Result<()> {
+    let flags = flags | libc::WEXITED | libc::WNOHANG;
+    // SAFETY: all zeros is a valid `siginfo_t`, and the call writes only to it.
+    Errno::result(unsafe { libc::waitid(kind, id as _, &mut std::mem::zeroed(), flags) }).map(drop)
+}
