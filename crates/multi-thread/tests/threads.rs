@@ -2,7 +2,8 @@
 
 use multi_testkit::{Barrier, Counter, Flag, Suite, cases, eventually, program};
 use multi_thread::prelude::*;
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::io::{BufWriter, Stdout, Write, stdout};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -156,6 +157,59 @@ fn detach_and_exit() {
     running.wait();
 }
 
+fn log_and_exit() {
+    thread_local!(static LOG: RefCell<BufWriter<Stdout>> = RefCell::new(BufWriter::new(stdout())));
+    let barrier = multi_testkit::Barrier::new(4);
+    let log = |_: &Context, _| {
+        barrier.wait();
+        Ok(LOG.with_borrow_mut(|log| write!(log, "."))?)
+    };
+    Threads::new()
+        .limit(4)
+        .map(0..4, log)
+        .into_iter()
+        .for_each(Result::unwrap);
+    match &*multi_testkit::program_args()[0] {
+        "asleep" => wait_until_workers_sleep(),
+        "exit" => std::process::exit(0),
+        _ => {}
+    }
+}
+
+fn what_tasks_leave_in_thread_locals_is_dropped_when_the_program_ends() {
+    for end in ["at once", "asleep", "exit"] {
+        let output = program("log_and_exit").arg(end).output().unwrap();
+        assert_eq!(output.stdout, b"....", "{end}: {output:?}");
+    }
+}
+
+fn leave_a_destructor_that_hangs() {
+    struct Stuck;
+    impl Drop for Stuck {
+        fn drop(&mut self) {
+            std::thread::sleep(std::time::Duration::MAX);
+        }
+    }
+    thread_local!(static STUCK: Stuck = const { Stuck });
+    Threads::new()
+        .scope(|g| {
+            g.spawn(|_| {
+                STUCK.with(|_| ());
+                Ok(())
+            })
+        })
+        .unwrap();
+}
+
+fn a_destructor_that_hangs_does_not_keep_the_program_from_exiting() {
+    assert!(
+        program("leave_a_destructor_that_hangs")
+            .status()
+            .unwrap()
+            .success()
+    );
+}
+
 fn a_long_backlog_of_units_loses_no_index() {
     let group = Threads::new().limit(2).group();
     (0..20_000).for_each(|_| group.spawn(|_| Ok(())));
@@ -286,6 +340,8 @@ fn main() -> ExitCode {
             a_detached_group_keeps_no_value_while_a_task_runs_on,
             a_detached_group_obeys_its_parent_and_its_context,
             a_detached_task_does_not_keep_the_program_from_exiting,
+            what_tasks_leave_in_thread_locals_is_dropped_when_the_program_ends,
+            a_destructor_that_hangs_does_not_keep_the_program_from_exiting,
             a_map_drops_every_item_and_value_once_even_if_its_input_panics,
             a_long_backlog_of_units_loses_no_index,
             a_value_that_borrows_is_never_dropped_after_its_scope,
@@ -294,6 +350,11 @@ fn main() -> ExitCode {
             #[cfg(target_os = "linux")]
             refused_closures_that_own_groups_all_end,
         ])
+        .program("log_and_exit", log_and_exit)
+        .program(
+            "leave_a_destructor_that_hangs",
+            leave_a_destructor_that_hangs,
+        )
         .program("detach", detach_and_exit)
         .run()
 }

@@ -1,6 +1,7 @@
 //! What runs, and what ends, when a worker or its host leaves.
 
-use crate::host::{Host, arguments, state, stay, stdout_of, wait_for_go, worker_pid};
+use crate::family::Hiding;
+use crate::host::{Host, arguments, stdout_of, wait_for_go, worker_pid};
 use crate::support::{announce, assert_no_children, has_ended, wait_for_pid};
 use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, isolate};
@@ -73,6 +74,29 @@ fn a_worker_that_leaves_in_good_order_drops_its_thread_locals() {
     assert_eq!(fs::read_to_string(path()).unwrap(), "......");
 }
 
+fn exit_without_dropping_a_pool() {
+    let ((dir, _), ctx) = (arguments(), Context::new());
+    let pool = Pool::builder()
+        .workers(1)
+        .kill_descendants()
+        .build()
+        .unwrap();
+    File::create(dir.join("log")).unwrap();
+    pool.call(&ctx, dir.join("log"), log).unwrap();
+    pool.call(&ctx, dir.clone(), |_, dir| Ok(Hiding::Setsid.start(&dir)))
+        .unwrap();
+    wait_for_go(&dir);
+    std::process::exit(0);
+}
+
+fn so_does_an_idle_one_whose_program_has_ended() {
+    let host = Host::start("exit_without_dropping_a_pool", ());
+    let child = host.meet("Setsid");
+    host.go();
+    let is_written = || fs::read(host.dir().join("log")).unwrap() == b".";
+    eventually("it leaves", || is_written() && has_ended(child));
+}
+
 fn an_exit_handler_that_hangs_does_not_hang_the_pools_drop() {
     extern "C" fn never() {
         crate::support::hang()
@@ -135,26 +159,39 @@ fn busy_and_idle_pool_workers_end_when_the_host_calls_exec() {
     assert!(!has_ended(host.pid()));
 }
 
-/// A forked task would live on, so the manual says to do this before `exec`.
-fn cancelling_and_waiting_leaves_no_forked_task() {
-    let (dir, ctx) = (tempfile::tempdir().unwrap(), Context::new());
-    let backend = Processes::new().parent(&ctx).grace(crate::support::BRIEF);
-    let (group, path) = (backend.group(), dir.path().to_owned());
-    group.spawn(move |ctx| stay(ctx, path));
-    let task = wait_for_pid(&dir.path().join("task"));
-    ctx.cancel();
-    group.wait().unwrap_err();
-    assert_eq!(state(task), None);
+fn exec_beside_forks() {
+    let ((dir, _), backend) = (arguments(), Processes::new());
+    let groups = [backend.group(), backend.group()];
+    // Each group has a task that is younger than the other group.
+    for (at, name) in [(0, "a"), (1, "b"), (0, "c")] {
+        let dir = dir.join(name);
+        groups[at].spawn(move |ctx| {
+            Hiding::Setsid.start(&dir);
+            never_return(ctx, dir)
+        });
+    }
+    wait_for_go(&dir);
+    panic!("{}", Command::new("sleep").arg("60").exec());
+}
+
+fn forked_tasks_and_their_children_end_when_the_host_calls_exec() {
+    let host = Host::start("exec_beside_forks", ());
+    let pids = ["a/task", "b/task", "c/task", "c/Setsid"].map(|name| host.meet(name));
+    assert!(!pids.into_iter().any(has_ended));
+    host.go();
+    eventually("they end", || pids.into_iter().all(has_ended));
+    assert!(!has_ended(host.pid()));
 }
 
 pub fn add(suite: Suite) -> Suite {
     let cases = cases![
         a_worker_runs_its_own_exit_handlers_but_none_from_before_init,
         a_worker_that_leaves_in_good_order_drops_its_thread_locals,
+        so_does_an_idle_one_whose_program_has_ended,
         an_exit_handler_that_hangs_does_not_hang_the_pools_drop,
         a_forked_task_that_returns_or_calls_underscore_exit_leaves_its_parents_thread_locals,
         busy_and_idle_pool_workers_end_when_the_host_calls_exec,
-        cancelling_and_waiting_leaves_no_forked_task,
+        forked_tasks_and_their_children_end_when_the_host_calls_exec,
     ];
     suite
         .module("exits", cases)
@@ -162,5 +199,7 @@ pub fn add(suite: Suite) -> Suite {
             "leave_an_exit_handler_in_a_worker",
             leave_an_exit_handler_in_a_worker,
         )
+        .program("exit_without_dropping_a_pool", exit_without_dropping_a_pool)
+        .program("exec_beside_forks", exec_beside_forks)
         .program("exec_beside_a_pool", exec_beside_a_pool)
 }

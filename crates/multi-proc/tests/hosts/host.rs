@@ -36,6 +36,10 @@ impl Host {
         self.child.as_ref().unwrap().id()
     }
 
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
     /// Blocks until a process has announced itself under `name`.
     #[track_caller]
     pub fn meet(&self, name: &str) -> u32 {

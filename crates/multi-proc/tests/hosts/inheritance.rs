@@ -1,22 +1,22 @@
 //! What a worker takes over from its host: settings, a name, descriptors and memory.
 
-use crate::host::{crash_a_worker, worker_pid};
+use crate::host::{crash_a_worker, stdout_of, worker_pid};
 use multi_proc::prelude::*;
 use multi_proc::{Chan, isolate};
-use multi_testkit::{Counter, Suite, cases, program};
-use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use multi_testkit::{Counter, Suite, cases, eventually, program};
+use nix::fcntl::{FcntlArg, FdFlag, Flock, FlockArg, fcntl};
 use nix::sys::signal::{SIGUSR1, SigSet};
 use serde::{Deserialize, Serialize};
+use std::fs::File;
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::process::Command;
 use std::{env, thread};
 
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 struct Settings {
-    directory: PathBuf,
     cores: usize,
     nice: i32,
     blocks_sigusr1: bool,
@@ -24,7 +24,6 @@ struct Settings {
 
 fn settings(_: &Context, (): ()) -> anyhow::Result<Settings> {
     Ok(Settings {
-        directory: env::current_dir()?,
         cores: thread::available_parallelism()?.get(),
         // SAFETY: the call takes no pointer.
         nice: unsafe { libc::getpriority(libc::PRIO_PROCESS, 0) },
@@ -51,7 +50,6 @@ fn a_replacement_is_as_at_build_but_for_its_environment() {
     let at_build = settings(&ctx, ()).unwrap();
     assert_eq!(pool.call(&ctx, (), settings).unwrap(), at_build);
 
-    env::set_current_dir("/").unwrap();
     restrict_this_thread();
     // SAFETY: the library's threads do not read the environment while they have nothing to do.
     unsafe { env::set_var(VARIABLE, "yes") };
@@ -111,17 +109,42 @@ fn the_c_library_calls_a_worker_by_the_programs_name() {
     assert_eq!(String::from_utf8_lossy(&said), expected);
 }
 
-fn workers_keep_a_socket_open_only_without_close_on_exec() {
-    let is_closed_with = |flags| {
-        let (mut near, far) = UnixStream::pair().unwrap();
-        fcntl(&far, FcntlArg::F_SETFD(flags)).unwrap();
-        let _pool = Pool::new(1).unwrap();
-        drop(far);
-        near.set_nonblocking(true).unwrap();
-        near.read(&mut [0]).is_ok_and(|len| len == 0)
-    };
-    assert!(!is_closed_with(FdFlag::empty()));
-    assert!(is_closed_with(FdFlag::FD_CLOEXEC));
+fn workers_keep_nothing_that_c_code_has_opened() {
+    let (file, (mut reader, writer)) =
+        (tempfile::NamedTempFile::new().unwrap(), io::pipe().unwrap());
+    let open = || File::open(&file).unwrap();
+    let locked = Flock::lock(open(), FlockArg::LockExclusive).unwrap();
+    for fd in [locked.as_fd(), writer.as_fd()] {
+        fcntl(fd, FcntlArg::F_SETFD(FdFlag::empty())).unwrap();
+    }
+    let pool = Pool::new(2).unwrap();
+    crash_a_worker(&pool);
+    eventually("it is replaced", || pool.stats().restarts == 1);
+    // Dropping it would unlock it for all.
+    nix::unistd::close(locked.as_raw_fd()).unwrap();
+    std::mem::forget(locked);
+    drop(writer);
+    assert_eq!(reader.read(&mut [0]).unwrap(), 0);
+    Flock::lock(open(), FlockArg::LockExclusive).unwrap();
+}
+
+fn read_the_argument_in_a_worker() {
+    let [path] = multi_testkit::program_args().try_into().unwrap();
+    print!(
+        "{}",
+        isolate(path, |_, path| Ok(std::fs::read_to_string(path)?)).unwrap()
+    );
+}
+
+fn workers_keep_what_the_program_was_started_with() {
+    let (reader, mut shell) = (
+        program("read_the_argument_in_a_worker"),
+        Command::new("bash"),
+    );
+    shell
+        .args(["-c", r#""$0" "$@" <(echo piped)"#])
+        .arg(reader.get_program());
+    assert_eq!(stdout_of(shell.args(reader.get_args())), "piped\n");
 }
 
 /// A pipe would not do: the reader has a copy of the writing end.
@@ -171,7 +194,8 @@ pub fn add(suite: Suite) -> Suite {
         a_replacement_starts_though_the_directory_of_build_is_gone,
         ps_shows_a_worker_under_the_programs_name,
         the_c_library_calls_a_worker_by_the_programs_name,
-        workers_keep_a_socket_open_only_without_close_on_exec,
+        workers_keep_nothing_that_c_code_has_opened,
+        workers_keep_what_the_program_was_started_with,
         one_forked_task_reads_another_to_the_end_of_a_socket,
         one_forked_task_reads_another_to_the_end_of_a_chan,
         a_task_may_use_a_joined_threads_value_and_atomics_in_a_shared_mapping,
@@ -179,4 +203,8 @@ pub fn add(suite: Suite) -> Suite {
     suite
         .module("inheritance", cases)
         .program("complain_in_c", complain_in_c)
+        .program(
+            "read_the_argument_in_a_worker",
+            read_the_argument_in_a_worker,
+        )
 }

@@ -5,8 +5,13 @@
 //! or a tool is shown as ignored where that is missing.
 
 #[cfg(target_os = "linux")]
+mod container;
+#[cfg(target_os = "linux")]
 mod coverage;
+mod descendants;
+mod directories;
 mod exits;
+mod family;
 mod host;
 mod inheritance;
 #[cfg(target_os = "linux")]
@@ -39,7 +44,11 @@ fn main() -> ExitCode {
     }
     [
         #[cfg(target_os = "linux")]
+        container::add,
+        #[cfg(target_os = "linux")]
         coverage::add,
+        descendants::add,
+        directories::add,
         exits::add,
         inheritance::add,
         #[cfg(target_os = "linux")]

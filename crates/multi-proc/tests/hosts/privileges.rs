@@ -6,7 +6,7 @@ use crate::support::{BRIEF, announce, assert_says, hang, has_ended, signal, wait
 use crate::way::{Way, each_way};
 use multi_proc::ErrorKind;
 use multi_proc::prelude::*;
-use multi_testkit::{Need, Suite, cases, eventually};
+use multi_testkit::{Case, Need, Suite, cases, eventually};
 use nix::mount::{MsFlags, mount};
 use nix::sys::statvfs::{FsFlags, statvfs};
 use nix::unistd::{Uid, chroot, setuid};
@@ -28,6 +28,57 @@ const FILE_CAPABILITIES: Need = ("a temporary directory that honours capabilitie
 
 fn drop_root() -> anyhow::Result<()> {
     Ok(setuid(Uid::from_raw(NOBODY))?)
+}
+
+/// Has `case` run as an ordinary user, to whom the OS shows less of other processes.
+pub fn as_nobody(case: Case) -> Case {
+    const PUBLIC: Need = ("a test program that any user can run", || {
+        let mut command = multi_testkit::program("enter_namespaces");
+        command.uid(NOBODY).gid(NOBODY).output().is_ok()
+    });
+    case.needs(ROOT).needs(PUBLIC).after(|| {
+        drop_root().unwrap();
+        // As after an `exec`.
+        nix::sys::prctl::set_dumpable(true).unwrap();
+    })
+}
+
+/// Without `CAP_SYS_RESOURCE`, as under Docker, root may kill another user's process, but not ask
+/// for its limits.
+fn a_descendant_that_has_changed_its_user_ends_too() {
+    const CAP_SYS_RESOURCE: u32 = 24;
+    let (mut header, mut sets) = ([0x2008_0522_u32, 0], [0_u32; 6]);
+    // SAFETY: this version of the calls takes a header of two words, and six more.
+    unsafe {
+        assert_eq!(libc::syscall(libc::SYS_capget, &mut header, &mut sets), 0);
+        sets[0] &= !(1 << CAP_SYS_RESOURCE);
+        assert_eq!(libc::syscall(libc::SYS_capset, &mut header, &sets), 0);
+    }
+    let pid = multi_testkit::Counter::new();
+    drop(Processes::new().map([()], |_, ()| -> anyhow::Result<()> {
+        pid.set(Command::new("sleep").arg("20").uid(NOBODY).spawn()?.id() as usize);
+        std::process::abort()
+    }));
+    assert!(pid.get() != 0 && (has_ended(pid.get() as u32) || cfg!(multi_portable)));
+}
+
+fn a_worker_that_cannot_enter_its_callers_directory_says_so() {
+    use std::os::unix::fs::PermissionsExt;
+    let (pool, dir) = (
+        Pool::builder()
+            .workers(1)
+            .on_start(drop_root)
+            .build()
+            .unwrap(),
+        open_directory(),
+    );
+    fs::set_permissions(&dir, fs::Permissions::from_mode(0o700)).unwrap();
+    env::set_current_dir(&dir).unwrap();
+    let error = pool.call(&Context::new(), (), |_, ()| Ok(())).unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::NotStarted);
+    assert_says(&error, "cannot enter the caller's directory");
+    env::set_current_dir("/").unwrap();
+    worker_pid(&pool);
 }
 
 /// Does what `setcap cap_net_bind_service=ep` does.
@@ -154,6 +205,8 @@ pub fn add(suite: Suite) -> Suite {
         a_pool_task_that_cannot_be_killed_is_an_error_in_time,
         a_forked_task_that_cannot_be_killed_is_an_error_in_time,
         a_pool_ends_its_idle_workers_after_dropping_root,
+        a_descendant_that_has_changed_its_user_ends_too,
+        a_worker_that_cannot_enter_its_callers_directory_says_so,
     ]);
     let capable = cases![with_file_capabilities_workers_start_or_the_error_names_them];
     as_root.extend(capable.into_iter().map(|it| it.needs(FILE_CAPABILITIES)));

@@ -7,15 +7,18 @@ use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, TaskError};
 use multi_run::shutdown_signal;
 use multi_testkit::{Suite, cases, eventually, scaled};
-use nix::sys::signal::{self, SIGCONT, SIGPIPE, SIGTERM, SIGTSTP, SigHandler, Signal};
-use std::io::{self, Write};
+use nix::sys::signal::{
+    self, SIGCONT, SIGHUP, SIGINT, SIGPIPE, SIGTERM, SIGTSTP, SIGUSR1, SigHandler, Signal,
+};
+use std::io::{self, BufRead, Write};
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 use std::{process, thread};
 
 fn set_action(signal: Signal, action: SigHandler) {
-    // SAFETY: the handlers here only end the process.
+    // SAFETY: the handlers here make one system call.
     unsafe { signal::signal(signal, action) }.unwrap();
 }
 
@@ -61,10 +64,86 @@ fn a_pool_built_before_shutdown_signal_outlives_sigterm_too() {
     outlives_sigterm_to_the_group(Host::start("drain_an_older_pool", ()));
 }
 
-fn a_worker_that_alone_gets_sigterm_dies(way: Way) {
+/// A service with handlers of its own, which tell through a pipe as signal-hook's do.
+fn handle_signals_itself() {
+    static PIPE: OnceLock<io::PipeWriter> = OnceLock::new();
+    extern "C" fn tell(_: i32) {
+        PIPE.get().map(|pipe| nix::unistd::write(pipe, b"!"));
+    }
+    let ((dir, way), (reader, writer)) = (directory_and_way(), io::pipe().unwrap());
+    PIPE.set(writer).unwrap();
+    [SIGHUP, SIGINT, SIGTERM]
+        .into_iter()
+        .for_each(|signal| set_action(signal, SigHandler::Handler(tell)));
+    let results = way
+        .one_at_a_time()
+        .run([dir.clone(), dir.clone(), dir], stay);
+    nix::unistd::write(PIPE.get().unwrap(), b".").unwrap();
+    let told = io::BufReader::new(reader)
+        .split(b'.')
+        .next()
+        .unwrap()
+        .unwrap();
+    print!("{:?} {}", results.map(kind), told.len());
+}
+
+fn running_and_waiting_tasks_finish_after_a_signal_to_the_group(way: Way) {
+    for signal in [SIGHUP, SIGINT, SIGTERM] {
+        let host = Host::start("handle_signals_itself", way.kind);
+        host.meet("task");
+        host.signal_group(signal);
+        host.go();
+        assert_eq!(host.finish().1, "[Ok(()), Ok(()), Ok(())] 1");
+    }
+}
+
+fn a_worker_that_alone_gets_sigterm_finishes_its_task_and_leaves(way: Way) {
+    let host = Host::start("handle_signals_itself", way.kind);
+    let worker = host.meet("task");
+    // The second is a copy of the first.
+    (0..2).for_each(|_| signal(worker, libc::SIGTERM));
+    host.go();
+    eventually("another worker runs the rest", || {
+        host.meet("task") != worker
+    });
+    assert_eq!(host.finish().1, "[Ok(()), Ok(()), Ok(())] 0");
+}
+
+fn a_later_sigterm_kills_it(way: Way) {
     let host = Host::start("drain", way.kind);
-    signal(host.meet("task"), libc::SIGTERM);
+    let (worker, began) = (host.meet("task"), Instant::now());
+    // It is not yet reaped while the host is stopped, so the pid stays its own.
+    signal(host.pid(), libc::SIGSTOP);
+    eventually("the host has stopped", || state(host.pid()) == Some('T'));
+    eventually("the worker dies", || {
+        signal(worker, libc::SIGTERM);
+        has_ended(worker)
+    });
+    assert!(began.elapsed() > Duration::from_millis(500));
+    signal(host.pid(), libc::SIGCONT);
     assert_eq!(host.finish().1, format!("Err({:?})", crash(SIGTERM)));
+}
+
+fn an_idle_worker_leaves_on_sigterm_and_is_replaced() {
+    let pool = Pool::new(1).unwrap();
+    let worker = worker_pid(&pool);
+    signal(worker, libc::SIGTERM);
+    eventually("it is replaced", || pool.stats().restarts == 1);
+    assert_ne!(worker_pid(&pool), worker);
+}
+
+fn a_fork_for_each_call_and_its_worker_outlive_sigterm_too() {
+    let (pool, dir) = (
+        Pool::builder().workers(1).fork_each_call().build().unwrap(),
+        tempfile::tempdir().unwrap(),
+    );
+    let call = pool.submit(&Context::new(), dir.path().to_owned(), stay);
+    crate::support::wait_for_pid(&dir.path().join("task"));
+    set_action(SIGTERM, SigHandler::SigIgn);
+    // The case leads its own group.
+    signal::killpg(nix::unistd::Pid::this(), SIGTERM).unwrap();
+    std::fs::write(dir.path().join("go"), "").unwrap();
+    call.wait().unwrap();
 }
 
 fn run_without_a_handler() {
@@ -82,28 +161,73 @@ fn without_shutdown_signal_sigterm_to_the_group_ends_everything(way: Way) {
     eventually("the worker ends", || has_ended(worker));
 }
 
-fn a_forked_task_has_the_hosts_handler_unless_on_start_resets_it() {
-    extern "C" fn leave(_: i32) {
-        // SAFETY: the call takes no pointer.
-        unsafe { libc::_exit(42) }
-    }
-    set_action(SIGTERM, SigHandler::Handler(leave));
-    let end_on = |backend: Processes| {
-        let mut results = backend.map([()], |_, ()| Ok(signal::raise(SIGTERM)?));
-        kind(results.remove(0))
-    };
-    let reset = || {
-        set_action(SIGTERM, SigHandler::SigDfl);
+extern "C" fn leave(_: i32) {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::_exit(42) }
+}
+
+fn raise(_: &Context, signal: i32) -> anyhow::Result<()> {
+    Ok(signal::raise(Signal::try_from(signal)?)?)
+}
+
+fn a_signal_that_a_task_sends_itself_has_its_default_effect(way: Way) {
+    let signals = [SIGHUP, SIGINT, SIGTERM, SIGUSR1];
+    signals
+        .into_iter()
+        .for_each(|signal| set_action(signal, SigHandler::Handler(leave)));
+    let results = way.run(signals.map(|it| it as i32), raise);
+    assert_eq!(results.map(kind), signals.map(|it| Err(crash(it))));
+}
+
+fn a_handler_that_on_start_sets_runs(way: Way) {
+    let set = || {
+        set_action(SIGTERM, SigHandler::Handler(leave));
         Ok(())
     };
-    assert_eq!(
-        end_on(Processes::new()),
-        Err(ErrorKind::Exited { code: 42 })
-    );
-    assert_eq!(
-        end_on(Processes::new().on_start(reset)),
-        Err(crash(SIGTERM))
-    );
+    let [result] = way.on_start(set).run([libc::SIGTERM], raise);
+    assert_eq!(kind(result), Err(ErrorKind::Exited { code: 42 }));
+    let pool = Pool::builder()
+        .workers(1)
+        .on_start(set)
+        .fork_each_call()
+        .build();
+    let result = pool.unwrap().call(&Context::new(), libc::SIGTERM, raise);
+    assert_eq!(kind(result), Err(ErrorKind::Exited { code: 42 }));
+}
+
+fn a_task_has_its_own_shutdown_signal(way: Way) {
+    let shutdown = shutdown_signal().unwrap();
+    let [cause] = way.run([()], |ctx, ()| {
+        let own = shutdown_signal()?;
+        raise(ctx, libc::SIGINT)?;
+        own.wait();
+        Ok(own.cause().map(|it| it.to_string()))
+    });
+    assert_eq!(cause.unwrap().unwrap(), "received SIGINT");
+    assert!(!shutdown.is_cancelled());
+}
+
+fn what_a_task_starts_has_the_defaults_but_for_what_the_program_ignores(way: Way) {
+    let signals = [SIGHUP, SIGINT, SIGTERM];
+    let deaths = || {
+        let results = way.run(signals.map(|it| it as i32), |_, signal| {
+            let script = format!("kill -{signal} $$");
+            Ok(process::Command::new("sh")
+                .args(["-c", &script])
+                .status()?
+                .signal())
+        });
+        results.map(Result::unwrap)
+    };
+    signals
+        .into_iter()
+        .for_each(|signal| set_action(signal, SigHandler::Handler(leave)));
+    signal::SigSet::from(SIGTERM).thread_block().unwrap();
+    assert_eq!(deaths(), signals.map(|it| Some(it as i32)));
+    signals
+        .into_iter()
+        .for_each(|signal| set_action(signal, SigHandler::SigIgn));
+    assert_eq!(deaths(), [None; 3]);
 }
 
 fn sigpipe_is_as_in_the_host(way: Way) {
@@ -209,13 +333,20 @@ fn a_killed_idle_worker_is_reaped_without_a_call() {
 pub fn add(suite: Suite) -> Suite {
     let mut all = each_way![
         sigterm_to_the_whole_group_is_the_parents_to_decide,
-        a_worker_that_alone_gets_sigterm_dies,
+        running_and_waiting_tasks_finish_after_a_signal_to_the_group,
+        a_worker_that_alone_gets_sigterm_finishes_its_task_and_leaves,
+        a_later_sigterm_kills_it,
+        a_signal_that_a_task_sends_itself_has_its_default_effect,
+        a_handler_that_on_start_sets_runs,
+        a_task_has_its_own_shutdown_signal,
+        what_a_task_starts_has_the_defaults_but_for_what_the_program_ignores,
         without_shutdown_signal_sigterm_to_the_group_ends_everything,
         sigpipe_is_as_in_the_host,
     ];
     all.extend(cases![
         a_pool_built_before_shutdown_signal_outlives_sigterm_too,
-        a_forked_task_has_the_hosts_handler_unless_on_start_resets_it,
+        an_idle_worker_leaves_on_sigterm_and_is_replaced,
+        a_fork_for_each_call_and_its_worker_outlive_sigterm_too,
         time_after_ctrl_z_counts_for_a_timeout_but_not_for_cpu_limit,
         a_stopped_idle_worker_holds_up_no_call,
         dropping_a_pool_ends_a_stopped_worker,
@@ -224,6 +355,7 @@ pub fn add(suite: Suite) -> Suite {
     suite
         .module("signals", all)
         .program("drain", drain)
+        .program("handle_signals_itself", handle_signals_itself)
         .program(
             "drain_an_older_pool",
             drain_a_pool_that_is_older_than_the_handler,

@@ -114,25 +114,31 @@ fn recycle_above_replaces_a_worker_that_has_grown_since_it_was_ready() {
     assert_ne!(pid(&pool), first);
 }
 
-#[cfg(target_os = "linux")]
-fn with_recycle_above_a_leak_fails_nobody() {
-    let (limited, ctx) = (one().memory_limit(80 * MB), Context::new());
-    let results = limited
-        .clone()
-        .build()
-        .unwrap()
-        .map(&ctx, [8 * MB; 30], leak);
-    assert_says(
-        &results.into_iter().find_map(Result::err).unwrap(),
-        "recycle_above",
-    );
+/// Which worker has run each of `count` tasks that leak `bytes`.
+fn leakers(builder: multi_proc::PoolBuilder, bytes: usize, count: usize) -> Vec<u32> {
+    let task = |ctx: &Context, bytes| leak(ctx, bytes).map(|_| process::id());
+    let results = (builder.build().unwrap()).map(&Context::new(), vec![bytes; count], task);
+    let mut pids = Vec::from_iter(results.into_iter().map(Result::unwrap));
+    pids.dedup();
+    pids
+}
 
-    let pool = limited.recycle_above(40 * MB).build().unwrap();
-    let calls = [8 * MB; 30].map(|bytes| pool.submit(&ctx, bytes, leak));
-    calls.into_iter().for_each(|call| _ = call.wait().unwrap());
-    pool.map(&ctx, [8 * MB; 30], leak)
-        .into_iter()
-        .for_each(|result| _ = result.unwrap());
+fn a_worker_is_recycled_at_a_quarter_of_its_memory_limit_unless_recycle_above_is_set() {
+    let limited = one().memory_limit(80 * MB);
+    assert_eq!(leakers(limited.clone(), 8 * MB, 15).len(), 5);
+    assert_eq!(
+        leakers(limited.recycle_above(usize::MAX), 8 * MB, 15).len(),
+        1
+    );
+}
+
+fn recycle_above_works_without_the_right_to_open_files() {
+    let forbid = || {
+        use nix::sys::resource::{Resource::RLIMIT_NOFILE, setrlimit};
+        Ok(setrlimit(RLIMIT_NOFILE, 0, 0)?)
+    };
+    let builder = one().on_start(forbid).recycle_above(20 * MB);
+    assert_eq!(leakers(builder, 8 * MB, 15).len(), 5);
 }
 
 /// Uses `time` of CPU.
@@ -208,8 +214,8 @@ pub fn cases() -> Vec<Case> {
         env_is_set_before_the_worker_starts_and_only_there,
         a_variable_that_cannot_be_set_fails_build,
         recycle_above_replaces_a_worker_that_has_grown_since_it_was_ready,
-        #[cfg(target_os = "linux")]
-        with_recycle_above_a_leak_fails_nobody,
+        a_worker_is_recycled_at_a_quarter_of_its_memory_limit_unless_recycle_above_is_set,
+        recycle_above_works_without_the_right_to_open_files,
         kill_descendants_acts_when_a_worker_is_killed_or_leaves,
     ];
     let slow = cases![cpu_limit_counts_for_each_task].into_iter();

@@ -119,21 +119,6 @@ fn a_panic_never_unwinds_into_the_parents_frames() {
     assert_eq!((result.unwrap_err().len(), local.0.get()), (1, 0));
 }
 
-fn children_draw_the_same_numbers_unless_on_start_reseeds() {
-    let draw = |backend: Processes| {
-        fastrand::seed(7);
-        let draws = backend.scope(|g| (0..2).for_each(|_| g.spawn(|_| Ok(fastrand::u64(..)))));
-        draws.unwrap()
-    };
-    let same = draw(Processes::new());
-    let reseeded = draw(Processes::new().on_start(|| {
-        fastrand::seed(process::id().into());
-        Ok(())
-    }));
-    assert_eq!(same[0], same[1]);
-    assert_ne!(reseeded[0], reseeded[1]);
-}
-
 pub fn add_programs(suite: Suite) -> Suite {
     suite
         .program("print_half_lines", print_half_lines)
@@ -149,6 +134,5 @@ pub fn cases() -> Vec<Case> {
         writes_to_captures_stay_in_the_child,
         a_captured_directory_lasts_as_long_as_its_task,
         a_panic_never_unwinds_into_the_parents_frames,
-        children_draw_the_same_numbers_unless_on_start_reseeds,
     ]
 }

@@ -101,8 +101,89 @@ fn a_task_can_fork_a_group_of_its_own(way: Way) {
     assert_eq!(sum.unwrap(), 45);
 }
 
+/// Each returns once the context has ended.
+const WAITS: [fn(&Context); 7] = [
+    Context::wait,
+    |ctx| _ = ctx.sleep(Duration::MAX),
+    |ctx| multi_testkit::eventually("it ends", || ctx.is_cancelled()),
+    |ctx| {
+        let (tell, told) = mpsc::channel();
+        let _guard = ctx.on_cancel(move || tell.send(()).unwrap());
+        told.recv().unwrap();
+    },
+    |ctx| {
+        drop(
+            multi_thread::Threads::new()
+                .parent(ctx)
+                .map([()], |ctx, ()| {
+                    ctx.wait();
+                    Ok(())
+                }),
+        )
+    },
+    |ctx| {
+        drop(Processes::new().parent(ctx).map([()], |ctx, ()| {
+            ctx.wait();
+            Ok(())
+        }))
+    },
+    |ctx| {
+        drop(Processes::new().map([()], |_, ()| {
+            ctx.wait();
+            Ok(())
+        }))
+    },
+];
+
+/// Has a forked task wait in each way for `captured`, and for contexts that follow it.
+fn wait_in_forks(captured: &Context) {
+    let child = captured.child();
+    let contexts: [&(dyn Fn() -> Context + Sync); 5] = [
+        &|| captured.clone(),
+        &|| child.clone(),
+        &|| captured.child().child(),
+        &|| Context::any([captured, &Context::new()]),
+        &|| Context::all([captured, &child]),
+    ];
+    let ended = Processes::new().scope(|g| {
+        for (context, wait) in contexts.iter().flat_map(|it| WAITS.map(|wait| (it, wait))) {
+            g.spawn(move |_| {
+                let context = context();
+                wait(&context);
+                context.wait();
+                Ok(context.deadline().unwrap() <= std::time::Instant::now())
+            });
+        }
+    });
+    assert_eq!(ended.unwrap(), [true; 35]);
+}
+
+fn a_captured_context_ends_at_its_deadline_by_every_way_of_waiting() {
+    let (calls, time) = (
+        multi_testkit::Counter::new(),
+        multi_testkit::scaled(Duration::from_millis(500)),
+    );
+    let (captured, count) = (Context::new().with_timeout(time), calls.clone());
+    let _guard = captured.on_cancel(move || _ = count.increment());
+    wait_in_forks(&captured);
+    calls.wait_for(1);
+    assert_eq!(calls.get(), 1, "only the parent runs its callback");
+}
+
+fn so_does_a_child_of_the_context_of_the_task_around(way: Way) {
+    let way = way
+        .task_timeout(multi_testkit::scaled(Duration::from_millis(500)))
+        .grace(Duration::MAX);
+    let [result] = way.run([()], |ctx, ()| {
+        wait_in_forks(&ctx.child());
+        Ok(())
+    });
+    result.unwrap();
+}
+
 pub fn cases() -> Vec<Case> {
-    each_way![
+    let mut all = each_way![
+        so_does_a_child_of_the_context_of_the_task_around,
         children_callbacks_and_the_cause_all_see_a_cancellation,
         a_nested_group_of_threads_is_cancelled_too,
         a_task_that_ignores_a_cancellation_is_killed,
@@ -110,5 +191,9 @@ pub fn cases() -> Vec<Case> {
         a_task_that_cancels_its_context_does_not_cancel_the_next,
         nothing_runs_under_a_context_that_has_ended,
         a_task_can_fork_a_group_of_its_own,
-    ]
+    ];
+    all.extend(multi_testkit::cases![
+        a_captured_context_ends_at_its_deadline_by_every_way_of_waiting
+    ]);
+    all
 }

@@ -22,6 +22,7 @@ mod pool_start;
 #[cfg(target_os = "linux")]
 mod stray;
 mod support;
+mod task_thread;
 mod values;
 mod way;
 
@@ -48,6 +49,7 @@ fn main() -> ExitCode {
         .module("pool", pool::cases())
         .module("pool_sharing", pool_sharing::cases())
         .module("pool_start", pool_start::cases())
+        .module("task_thread", task_thread::cases())
         .module("values", values::cases());
     #[cfg(target_os = "linux")]
     let suite = suite.module("stray", stray::cases());
@@ -59,6 +61,7 @@ fn main() -> ExitCode {
         output::add_programs,
         parent::add_programs,
         pool_start::add_programs,
+        task_thread::add_programs,
     ]
     .into_iter()
     .fold(suite, |suite, add| add(suite))

@@ -1,6 +1,6 @@
 //! What `memory_limit` counts, and when it is blamed.
 
-use crate::support::{MB, assert_says, hang, read_null};
+use crate::support::{MB, hang, read_null};
 use crate::way::{Way, each_way};
 use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, TaskError};
@@ -35,7 +35,7 @@ fn a_fault_after_a_failed_malloc_blames_it(way: Way) {
         .memory_limit(64 * MB)
         .run([function], crate::faulty::call);
     let error = result.unwrap_err();
-    assert_says(&error, "killed by SIGSEGV");
+    crate::support::assert_says(&error, "killed by SIGSEGV");
     assert!(blames_the_limit(&error), "{error}");
 }
 
@@ -171,24 +171,72 @@ fn a_worker_that_ends_a_task_above_it_costs_the_next_nothing() {
     results[1].as_ref().unwrap();
 }
 
-fn leaks_that_add_up_name_the_remedy() {
-    let leak = |_: &Context, ()| {
-        black_box(vec![1_u8; 10 * MB].leak());
-        thread::sleep(Duration::from_millis(10));
-        Ok(())
-    };
-    let (builder, ctx) = (
-        Pool::builder().workers(1).memory_limit(100 * MB),
-        Context::new(),
-    );
-    let results = builder.clone().build().unwrap().map(&ctx, [(); 25], leak);
-    let error = results.into_iter().find_map(Result::err).unwrap();
-    assert!(blames_the_limit(&error), "{error}");
-    assert_says(&error, "`recycle_above`");
-    let pool = builder.recycle_above(50 * MB).build().unwrap();
-    pool.map(&ctx, [(); 25], leak)
+fn no_task_pays_for_the_leak_of_another(way: Way) {
+    let way = way.one_at_a_time().memory_limit(64 * MB);
+    // The first is too small to have its worker replaced, and the second is never touched.
+    let leaks = [(12, 1), (55, 0), (30, 1), (40, 1), (55, 1)];
+    let leak = |_: &Context, (size, byte)| Ok(black_box(vec![byte as u8; size * MB].leak()).len());
+    way.run(leaks, leak)
         .into_iter()
-        .for_each(Result::unwrap);
+        .for_each(|it| _ = it.unwrap());
+}
+
+/// As with an allocator that has reserved its memory, only what is touched shows.
+fn a_quick_item_that_can_stop_its_map_pays_for_its_own_leak() {
+    let backend = Processes::new().limit(1).memory_limit(MB / 2);
+    let until = Until::Quorum {
+        successes: 20,
+        allowed_errors: 20,
+    };
+    let results = backend.until(until).map(0..20, |_, n| {
+        if n == 10 {
+            lift_the_kernels_limit();
+            black_box(vec![1_u8; 2 * MB].leak());
+        }
+        thread::sleep(Duration::from_millis(if n > 10 { 20 } else { 0 }));
+        Ok(())
+    });
+    let failed = Vec::from_iter(results.iter().filter_map(|it| it.as_ref().err()));
+    assert!(
+        matches!(failed[..], [only] if only.index() == 10 && blames_the_limit(only)),
+        "{failed:?}"
+    );
+}
+
+/// It leaves no memory for std to find the names with.
+#[cfg(target_os = "linux")]
+fn print_an_error_at_the_limit() {
+    for kind in crate::way::Kind::ALL {
+        let [result] = Way::new(kind).memory_limit(16 * MB).run([()], |_, ()| {
+            let error = anyhow::anyhow!("it has failed");
+            let mut out = Vec::with_capacity(MB);
+            for size in [MB, 4096, 64] {
+                let mut piece = Vec::<u8>::new();
+                while piece.try_reserve_exact(size).is_ok() {
+                    std::mem::forget(black_box(std::mem::take(&mut piece)));
+                }
+            }
+            Ok(std::io::Write::write_fmt(
+                &mut out,
+                format_args!("{error:?}"),
+            )?)
+        });
+        let error = result.unwrap_err();
+        assert!(blames_the_limit(&error), "{error}");
+    }
+}
+
+#[cfg(target_os = "linux")]
+fn a_task_that_prints_an_error_at_its_memory_limit_ends() {
+    let output = program("print_an_error_at_the_limit")
+        .env("RUST_BACKTRACE", "1")
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
 }
 
 fn panic_and_then_eat() {
@@ -237,18 +285,23 @@ pub fn cases() -> Vec<Case> {
         it_holds_without_the_kernels_help,
         a_mapped_file_does_not_count,
         a_value_on_its_way_counts_once,
+        no_task_pays_for_the_leak_of_another,
     ];
     all.extend(cases![
         an_argument_that_fits_a_small_memory_limit_arrives,
         a_value_that_can_stop_its_group_counts_once,
         a_large_value_from_the_snapshot_does_not_count_while_it_is_sent,
         a_worker_that_ends_a_task_above_it_costs_the_next_nothing,
-        leaks_that_add_up_name_the_remedy,
+        a_quick_item_that_can_stop_its_map_pays_for_its_own_leak,
+        #[cfg(target_os = "linux")]
+        a_task_that_prints_an_error_at_its_memory_limit_ends,
         printing_a_backtrace_does_not_count,
     ]);
     all
 }
 
 pub fn add_programs(suite: Suite) -> Suite {
+    #[cfg(target_os = "linux")]
+    let suite = suite.program("print_an_error_at_the_limit", print_an_error_at_the_limit);
     suite.program("panic_and_then_eat", panic_and_then_eat)
 }

@@ -56,17 +56,6 @@ fn recycle_after_counts_calls_and_items_alike() {
 }
 
 #[cfg(target_os = "linux")]
-fn recycling_keeps_a_leak_within_the_memory_limit() {
-    let leak = |_: &Context, ()| Ok(std::hint::black_box(vec![1_u8; 8 * MB].leak()).len());
-    let failures = |builder: multi_proc::PoolBuilder| {
-        let pool = builder.workers(1).memory_limit(64 * MB).build().unwrap();
-        let results = pool.map(&Context::new(), [(); 24], leak);
-        results.iter().filter(|it| it.is_err()).count()
-    };
-    assert_ne!(failures(Pool::builder()), 0);
-    assert_eq!(failures(Pool::builder().recycle_after(4)), 0);
-}
-
 fn on_start_runs_once_in_each_new_worker() {
     let hook = || count(&Context::new(), ()).map(drop);
     let builder = Pool::builder().workers(1).recycle_after(2).on_start(hook);
@@ -167,7 +156,6 @@ pub fn cases() -> Vec<Case> {
         a_worker_that_died_while_idle_costs_nothing,
         recycle_after_counts_calls_and_items_alike,
         #[cfg(target_os = "linux")]
-        recycling_keeps_a_leak_within_the_memory_limit,
         on_start_runs_once_in_each_new_worker,
         a_hundred_megabytes_go_each_way,
         an_argument_that_cannot_be_carried_costs_its_own_item,

@@ -63,7 +63,10 @@ fn a_worker_has_its_parents_arguments_and_environment() {
         let arguments: Vec<_> = env::args().skip(1).collect();
         Ok((
             arguments,
-            env::vars_os().collect::<std::collections::BTreeMap<_, _>>(),
+            // Where no limit can carry the mark of its descendants, this does.
+            std::collections::BTreeMap::from_iter(
+                env::vars_os().filter(|it| it.0 != "MULTI_ANCESTORS"),
+            ),
         ))
     };
     assert!(isolate((), look).unwrap() == look(&Context::new(), ()).unwrap());

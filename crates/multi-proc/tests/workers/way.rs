@@ -66,7 +66,16 @@ impl Way {
         on_start: fn() -> anyhow::Result<()>
     );
 
-    #[cfg(target_os = "linux")]
+    /// One worker runs all the items, unless each has its own.
+    pub fn one_at_a_time(self) -> Self {
+        Self {
+            processes: self.processes.limit(1),
+            pool: self.pool.workers(1),
+            ..self
+        }
+    }
+
+    #[cfg_attr(not(target_os = "linux"), allow(dead_code))]
     pub fn kill_descendants(self) -> Self {
         Self {
             processes: self.processes.kill_descendants(),

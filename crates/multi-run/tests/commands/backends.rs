@@ -7,7 +7,6 @@ use multi_run::prelude::*;
 use multi_run::{Cancelled, RunCommand};
 use multi_testkit::{Case, cases};
 use multi_thread::Threads;
-use nix::unistd::{getpgid, getpgrp};
 use std::time::Duration;
 use std::{process, thread};
 
@@ -16,13 +15,12 @@ pub fn all() -> Vec<Case> {
         it_gives_up_on_threads,
         it_gives_up_on_pthreads,
         it_gives_up_on_processes,
-        it_gives_up_in_a_worker_that_leads_a_group,
         it_gives_up_on_a_pool_and_the_worker_goes_on,
         #[cfg(target_os = "linux")]
         a_worker_keeps_no_thread_or_descriptor_for_each_command,
         a_task_timeout_is_timed_out,
         the_deadline_of_a_captured_context_counts_in_a_child,
-        kill_descendants_finds_the_command_of_a_killed_task,
+        the_command_of_a_killed_task_ends,
         a_process_can_fork_after_a_command,
     ]
 }
@@ -64,15 +62,6 @@ fn it_gives_up_on_pthreads() {
 
 fn it_gives_up_on_processes() {
     gives_up(Processes::new().limit(2).grace(Duration::MAX));
-}
-
-fn it_gives_up_in_a_worker_that_leads_a_group() {
-    gives_up(
-        Processes::new()
-            .limit(2)
-            .grace(Duration::MAX)
-            .kill_descendants(),
-    );
 }
 
 fn it_gives_up_on_a_pool_and_the_worker_goes_on() -> anyhow::Result<()> {
@@ -143,13 +132,12 @@ fn the_deadline_of_a_captured_context_counts_in_a_child() {
     assert!(errors.to_string().ends_with(": timed out"), "{errors}");
 }
 
-fn kill_descendants_finds_the_command_of_a_killed_task() {
+fn the_command_of_a_killed_task_ends() {
     let _dir = enter_temp_dir();
-    let backend = Processes::new().kill_descendants().grace(Duration::ZERO);
+    let backend = Processes::new().grace(Duration::ZERO);
     let result = backend.scope(|g| {
         g.spawn(|_| resist(&Context::new(), ()));
-        let group = getpgid(Some(noted("ready"))).unwrap();
-        assert!(group != noted("ready") && group != getpgrp());
+        noted("ready");
         g.context().cancel();
     });
     assert!(result.is_err());

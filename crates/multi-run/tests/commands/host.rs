@@ -2,20 +2,31 @@
 
 use crate::support::*;
 use multi_run::{Context, RunCommand};
-use multi_testkit::{Case, cases};
+use multi_testkit::{Case, Flag, cases};
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
-use nix::sys::signal::{SIGCHLD, SIGKILL, SigHandler, kill, signal};
+use nix::sys::signal::{SIGCHLD, SigHandler, signal};
 use nix::sys::wait::waitpid;
-use std::fs;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+use std::{fs, io, thread};
 
 pub fn all() -> Vec<Case> {
-    cases![
+    #[cfg_attr(not(target_os = "linux"), expect(unused_mut))]
+    let mut all = cases![
+        a_log_to_closed_standard_streams_is_discarded,
         with_sigchld_ignored_a_lost_status_is_an_error_and_commands_still_stop,
-        the_group_of_a_child_that_the_host_reaped_is_never_signalled_by_number,
+        the_descendants_of_a_child_that_the_host_has_reaped_still_end,
         too_few_descriptors_are_an_error_and_none_leaks,
         #[cfg(all(target_os = "linux", not(multi_portable)))]
         a_wait_does_not_poll,
-    ]
+    ];
+    #[cfg(target_os = "linux")]
+    all.extend(
+        cases![a_command_that_may_not_be_signalled_is_an_error_in_time]
+            .into_iter()
+            .map(|case| case.needs(("root", || nix::unistd::geteuid().is_root()))),
+    );
+    all
 }
 
 fn with_sigchld_ignored_a_lost_status_is_an_error_and_commands_still_stop() {
@@ -30,25 +41,69 @@ fn with_sigchld_ignored_a_lost_status_is_an_error_and_commands_still_stop() {
     assert_ends("ready");
 }
 
-/// Whether a pidfd can name a process group.
-fn has_group_handles() -> bool {
-    let release = fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let version = release.split('.').map_while(|it| it.parse::<u32>().ok());
-    !cfg!(multi_portable) && version.ge([6, 9])
-}
-
-fn the_group_of_a_child_that_the_host_reaped_is_never_signalled_by_number() {
+fn the_descendants_of_a_child_that_the_host_has_reaped_still_end() {
     let _dir = enter_temp_dir();
     // It cannot print this much before the library is reading, with its handle open.
     let mut command = sh("printf %200000s; sleep 60 & note grandchild $!; note child $$");
     let reap = || _ = waitpid(noted("child"), None).unwrap();
     cancel_call(|ctx| command.output_until(ctx), reap);
-    if has_group_handles() {
-        assert_ends("grandchild");
-    } else {
-        assert!(!has_ended(noted("grandchild")));
-        kill(noted("grandchild"), SIGKILL).unwrap();
-    }
+    assert!(has_ended(noted("grandchild")));
+}
+
+fn a_log_to_closed_standard_streams_is_discarded() {
+    let (is_done, ctx) = (Flag::new(), Context::new());
+    let saved = io::stderr().as_fd().try_clone_to_owned().unwrap();
+    // SAFETY: std treats a closed standard stream as one that takes everything.
+    unsafe { assert_eq!([libc::close(1), libc::close(2)], [0, 0]) };
+    let outputs = thread::scope(|scope| {
+        scope.spawn(|| {
+            while !is_done.is_set() {
+                println!("{:1000}", "out");
+                eprintln!("{:1000}", "error");
+            }
+        });
+        let run = |_| {
+            sh("sleep 0.01").status_until(&ctx)?;
+            sh("sleep 60")
+                .status_until(&ctx.with_timeout(Duration::from_millis(10)))
+                .unwrap_err();
+            sh("echo hi").output_until(&ctx)
+        };
+        let outputs: io::Result<Vec<_>> = (0..10).map(run).collect();
+        is_done.set();
+        outputs
+    });
+    let first_free = fs::File::open("/").map(|it| it.as_raw_fd());
+    nix::unistd::dup2_stderr(&saved).unwrap();
+    assert_eq!(first_free.unwrap(), 1);
+    assert!(
+        outputs
+            .unwrap()
+            .iter()
+            .all(|it| it.stdout == b"hi\n" && it.stderr.is_empty())
+    );
+}
+
+/// As under `sudo`: the command is root's, and the program is not.
+#[cfg(target_os = "linux")]
+fn a_command_that_may_not_be_signalled_is_an_error_in_time() {
+    let (_dir, ctx) = (enter_temp_dir(), Context::new());
+    let become_user = |id| nix::unistd::setresuid(id, id, nix::unistd::ROOT).unwrap();
+    let error = thread::scope(|scope| {
+        scope.spawn(|| {
+            noted("ready");
+            become_user(65534.into());
+            ctx.cancel();
+        });
+        sh("note ready $$; exec sleep 60")
+            .status_until(&ctx)
+            .unwrap_err()
+    });
+    become_user(nix::unistd::ROOT);
+    assert_eq!(error.kind(), io::ErrorKind::PermissionDenied);
+    assert!(error.to_string().contains("still running"), "{error}");
+    nix::sys::signal::kill(noted("ready"), nix::sys::signal::SIGKILL).unwrap();
+    multi_testkit::eventually("it is reaped", || state(noted("ready")).is_none());
 }
 
 fn too_few_descriptors_are_an_error_and_none_leaks() {

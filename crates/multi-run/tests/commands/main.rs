@@ -8,6 +8,7 @@ mod host;
 mod running;
 mod stopping;
 mod support;
+mod terminal;
 
 use multi_testkit::{Suite, program_args};
 
@@ -18,6 +19,9 @@ fn main() -> std::process::ExitCode {
         .module("host", host::all())
         .module("running", running::all())
         .module("stopping", stopping::all())
+        .module("terminal", terminal::all())
+        .program("job", terminal::job)
+        .program("shell", terminal::shell)
         .program("example", || example::run(program_args()))
         .program("cat", running::cat)
         .program("escape", stopping::escape)

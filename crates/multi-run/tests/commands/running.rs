@@ -68,7 +68,8 @@ fn status_waits_for_no_descendant_and_kills_none() -> anyhow::Result<()> {
         .stdout(Stdio::piped())
         .status_until(&Context::new())?;
     fs::write("go", "")?;
-    assert_eq!(noted("lived"), getpgid(Some(noted("daemon")))?);
+    noted("lived");
+    assert_eq!(getpgid(Some(noted("daemon")))?, getpgid(None)?);
     Ok(kill(noted("daemon"), SIGKILL)?)
 }
 

@@ -1,10 +1,11 @@
 //! Commands that resist. Each would outlast the watchdog if it were not stopped.
 
 use crate::support::*;
-use multi_run::RunCommand;
-use multi_testkit::{Case, cases, eventually, program};
+use multi_run::{Context, RunCommand};
+use multi_testkit::{Case, cases, eventually, program, program_args};
 use nix::sys::signal::{SIGKILL, kill};
-use nix::unistd::{Pid, getpgid, getppid, setpgid};
+use nix::unistd::{getpgid, setsid};
+use std::os::unix::process::CommandExt;
 use std::time::{Duration, Instant};
 use std::{fs, process, thread};
 
@@ -14,8 +15,12 @@ pub fn all() -> Vec<Case> {
         one_that_cleans_up_may_print_and_has_still_been_cut_short,
         a_grandchild_gets_time_to_clean_up_after_its_shell_has_died,
         a_grandchild_that_holds_the_pipes_is_killed,
-        a_grandchild_outside_the_group_is_not_waited_for,
-        one_that_has_left_its_group_is_stopped,
+        descendants_end_however_they_hide,
+        one_that_leads_a_group_of_its_own_is_stopped,
+        bystanders_are_spared,
+        a_shell_does_not_go_on_to_its_next_command,
+        many_that_stop_together_all_end,
+        one_that_exits_in_good_order_on_the_programs_signal_has_been_cut_short,
         one_that_fills_both_pipes_for_ever_is_stopped,
         one_that_has_closed_its_pipes_is_stopped,
         a_stopped_one_is_continued_to_clean_up,
@@ -56,35 +61,112 @@ fn a_grandchild_that_holds_the_pipes_is_killed() {
     assert_ends("grandchild");
 }
 
-/// Moves to its parent's process group if it leads one, and otherwise to a new one.
+/// Starts a session, and notes its pid under the name that it is given.
 pub fn escape() -> anyhow::Result<()> {
-    let group = match getpgid(None)? == Pid::this() {
-        true => getpgid(Some(getppid()))?,
-        false => Pid::this(),
-    };
-    setpgid(Pid::this(), group)?;
-    fs::write("ready", format!("{}\n", process::id()))?;
+    setsid()?;
+    fs::write(&program_args()[0], format!("{}\n", process::id()))?;
     thread::sleep(Duration::from_secs(60));
     Ok(())
 }
 
-fn a_grandchild_outside_the_group_is_not_waited_for() {
-    let (_dir, escape) = (enter_temp_dir(), program("escape"));
-    let mut command = sh(r#""$0" "$@" & wait"#);
+/// In `script`, `"$0" "$@" NAME` runs [`escape`].
+fn sh_with_escape(script: &str) -> process::Command {
+    let (escape, mut command) = (program("escape"), sh(script));
     command.arg(escape.get_program()).args(escape.get_args());
-    cancel_call(|ctx| command.output_until(ctx), || _ = noted("ready"));
-    assert_no_children();
-    assert!(!has_ended(noted("ready")));
-    kill(noted("ready"), SIGKILL).unwrap();
+    command
 }
 
-fn one_that_has_left_its_group_is_stopped() {
+fn descendants_end_however_they_hide() {
     let _dir = enter_temp_dir();
-    cancel_call(
-        |ctx| program("escape").output_until(ctx),
-        || _ = noted("ready"),
-    );
+    let mut script =
+        String::from(r#""$0" "$@" session & ("$0" "$@" orphan &); env -i "$0" "$@" cleared & "#);
+    let mut names = vec!["session", "orphan", "cleared"];
+    if cfg!(all(target_os = "linux", not(multi_portable))) {
+        // It cannot print this much before the library is reading, and so has marked it.
+        script += r#"printf %200000s; (env -i "$0" "$@" daemon &); "#;
+        names.push("daemon");
+    }
+    let mut command = sh_with_escape(&(script + "note ready $$; wait"));
+    let all_run = || {
+        names
+            .iter()
+            .chain(&["ready"])
+            .for_each(|name| _ = noted(name))
+    };
+    cancel_call(|ctx| command.output_until(ctx), all_run);
     assert_no_children();
+    names.retain(|name| !has_ended(noted(name)));
+    assert_eq!(names, [""; 0]);
+}
+
+fn one_that_leads_a_group_of_its_own_is_stopped() {
+    let _dir = enter_temp_dir();
+    let mut command = sh("sleep 60 & note grandchild $!; note child $$; wait");
+    let leads = || assert_eq!(getpgid(Some(noted("child"))), Ok(noted("child")));
+    cancel_call(|ctx| command.process_group(0).output_until(ctx), leads);
+    assert!(has_ended(noted("grandchild")));
+}
+
+fn bystanders_are_spared() {
+    let _dir = enter_temp_dir();
+    let mut own = sh("exec sleep 60").spawn().unwrap();
+    // The same `Command` first leaves one behind on purpose, and is then stopped.
+    let mut command =
+        sh_with_escape(r#"[ -e earlier ] && exec "$0" "$@" ready; "$0" "$@" earlier &"#);
+    command.status_until(&Context::new()).unwrap();
+    let sibling = |ctx: &Context| sh("sleep 60 & note sibling $!; wait").status_until(ctx);
+    cancel_call(sibling, || {
+        let bystanders = ["earlier", "sibling"].map(noted);
+        cancel_call(|ctx| command.status_until(ctx), || _ = noted("ready"));
+        assert!(!bystanders.into_iter().any(has_ended));
+    });
+    assert_eq!(own.try_wait().unwrap(), None);
+    kill(noted("earlier"), SIGKILL).unwrap();
+    own.kill().and_then(|()| own.wait()).unwrap();
+}
+
+fn a_shell_does_not_go_on_to_its_next_command() {
+    let _dir = enter_temp_dir();
+    cancel_script("sh -c 'echo $$ > ready; exec sleep 60'; note next $$");
+    assert!(!is_noted("next"));
+}
+
+fn many_that_stop_together_all_end() {
+    let (_dir, ctx) = (enter_temp_dir(), Context::new());
+    let names = Vec::from_iter((0..40).map(|n| format!("grandchild{n}")));
+    thread::scope(|scope| {
+        for name in &names {
+            let (mut command, ctx) = (sh(&format!("sleep 60 & note {name} $!; wait")), &ctx);
+            scope.spawn(move || assert_cancelled(&command.status_until(ctx).unwrap_err()));
+        }
+        names.iter().for_each(|name| _ = noted(name));
+        ctx.cancel();
+    });
+    assert!(names.iter().all(|name| has_ended(noted(name))));
+    assert_no_children();
+}
+
+/// The context ends only once the command has, as when the signal's way to it is slow.
+fn one_that_exits_in_good_order_on_the_programs_signal_has_been_cut_short() {
+    let (_dir, _handled) = (enter_temp_dir(), multi_run::shutdown_signal().unwrap());
+    let (ctx, began) = (Context::new(), Instant::now());
+    let (result, lag) = thread::scope(|scope| {
+        let canceller = scope.spawn(|| {
+            assert_ends("ready");
+            thread::sleep(Duration::from_millis(10));
+            ctx.cancel();
+            began.elapsed()
+        });
+        nix::sys::signal::raise(nix::sys::signal::SIGINT).unwrap();
+        (
+            sh("note ready $$").status_until(&ctx),
+            canceller.join().unwrap(),
+        )
+    });
+    // A busy machine can take longer than the library waits.
+    if lag < Duration::from_millis(250) {
+        assert_cancelled(&result.unwrap_err());
+    }
 }
 
 fn one_that_fills_both_pipes_for_ever_is_stopped() {

@@ -5,18 +5,18 @@ use multi_assert::Check;
 use multi_run::prelude::*;
 use multi_run::{Signal, catch};
 use multi_runtime::ClosedGate;
-use multi_testkit::{Case, Flag, cases};
+use multi_testkit::{Case, cases};
 use nix::sys::signal::{self, SIGINT, SIGTERM};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{self, ForkResult, Pid};
-use std::os::unix::process::{ExitStatusExt, parent_id};
+use std::os::unix::process::ExitStatusExt;
 use std::process::{self, ExitStatus};
 use std::time::Duration;
 
 pub fn all() -> Vec<Case> {
     cases![
         a_child_that_is_signalled_alone_dies_and_the_parent_sees_nothing,
-        a_child_outlives_a_signal_that_its_parent_has_had_but_not_two,
+        a_child_keeps_the_deadlines_that_it_waits_for,
         a_child_can_listen_for_its_own_signals,
         a_child_that_listens_does_not_hear_its_parents_signal,
         an_inherited_service_is_not_running,
@@ -63,18 +63,10 @@ fn a_child_that_is_signalled_alone_dies_and_the_parent_sees_nothing() {
     check.equal(signal_of(&shutdown), Some(Signal::Terminate));
 }
 
-fn a_child_outlives_a_signal_that_its_parent_has_had_but_not_two() {
-    let (shutdown, survived) = (shutdown_signal().unwrap(), Flag::new());
-    let child = fork(|| {
-        send(parent_id(), SIGINT);
-        raise(SIGINT);
-        survived.set();
-        raise(SIGTERM);
-    });
-    let check = Check::new();
-    check.equal(reap(child).signal(), Some(SIGTERM as i32));
-    check.is_true(survived.is_set());
-    check.equal(signal_of(&shutdown), Some(Signal::Interrupt));
+fn a_child_keeps_the_deadlines_that_it_waits_for() {
+    let ctx = Context::new().with_timeout(Duration::from_millis(200));
+    let children = [fork(|| ctx.wait()), fork(|| ctx.child().wait())];
+    assert!(children.into_iter().all(|child| reap(child).success()));
 }
 
 fn a_child_can_listen_for_its_own_signals() {

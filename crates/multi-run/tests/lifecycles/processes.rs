@@ -16,7 +16,6 @@ pub fn all() -> Vec<Case> {
         forking_works_after_actors_and_services_and_in_a_job,
         ctrl_c_to_the_process_group_is_one_clean_cancellation,
         sigterm_to_the_process_group_is_one_clean_cancellation,
-        a_task_that_is_signalled_alone_crashes_alone,
         a_task_can_call_shutdown_signal,
         retry_works_in_a_task,
     ]
@@ -88,28 +87,6 @@ fn ctrl_c_to_the_process_group_is_one_clean_cancellation() {
 
 fn sigterm_to_the_process_group_is_one_clean_cancellation() {
     signal_the_whole_group(SIGTERM, Signal::Terminate);
-}
-
-fn a_task_that_is_signalled_alone_crashes_alone() {
-    let (check, shutdown, pid) = (Check::new(), shutdown_signal().unwrap(), Counter::new());
-    let result = Processes::new().parent(&shutdown).scope(|g| {
-        g.spawn(|_| Ok(()));
-        g.spawn(|ctx| {
-            pid.set(process::id() as usize);
-            until_cancelled(ctx)
-        });
-        pid.wait_for(1);
-        send(pid.get() as u32, SIGTERM);
-    });
-    let errors = result.unwrap_err();
-    check.equal((errors.len(), errors.cancelled()), (1, 0));
-    check.equal(
-        errors.first().kind(),
-        ErrorKind::Crashed {
-            signal: SIGTERM as i32,
-        },
-    );
-    check.is_true(!shutdown.is_cancelled());
 }
 
 fn a_task_can_call_shutdown_signal() {

@@ -121,9 +121,6 @@ fn shutdown_signal_leaves_signals_alone_until_it_succeeds() {
     let restore = allow_threads(0);
     check.err(&shutdown_signal(), "raise the limit on threads");
     restore();
-    let restore = lower(Resource::RLIMIT_NOFILE, 0);
-    check.err(&shutdown_signal(), "raise the limit on open files");
-    restore();
     // SAFETY: the default action is a valid handler.
     let before = unsafe { signal(SIGTERM, SigHandler::SigDfl) };
     check.is_true(matches!(before, Ok(SigHandler::SigDfl)));

@@ -1,4 +1,4 @@
-use crate::support::{Running, send};
+use crate::support::{AFTER_COPIES, Running, send};
 use multi_assert::Check;
 use multi_run::Signal;
 use multi_run::prelude::*;
@@ -14,9 +14,9 @@ pub fn all() -> Vec<Case> {
         each_call_has_its_own_context_and_one_signal_ends_them_all,
         an_earlier_handler_is_still_called,
         a_second_signal_ends_the_process,
-        a_blocked_signal_counts_once_it_is_unblocked,
+        a_signal_counts_though_the_program_was_started_with_it_blocked,
         #[cfg(target_os = "linux")]
-        timeout_in_the_foreground_sends_one_signal,
+        the_two_signals_of_timeout_count_as_one,
     ]
 }
 
@@ -74,22 +74,24 @@ pub fn stuck() -> std::io::Result<()> {
 fn a_second_signal_ends_the_process() {
     for (first, second) in [(SIGINT, SIGINT), (SIGTERM, SIGTERM), (SIGINT, SIGTERM)] {
         let mut stuck = Running::start(program("stuck"));
-        for (line, signal) in [("ready", first), ("stopping", second)] {
-            stuck.line_after(line);
-            send(stuck.child.id(), signal);
-        }
+        stuck.line_after("ready");
+        send(stuck.child.id(), first);
+        stuck.line_after("stopping");
+        std::thread::sleep(AFTER_COPIES);
+        send(stuck.child.id(), second);
         assert_eq!(stuck.child.wait().unwrap().signal(), Some(second as i32));
     }
 }
 
-fn a_blocked_signal_counts_once_it_is_unblocked() {
-    let sigterm = signal::SigSet::from(SIGTERM);
-    sigterm.thread_block().unwrap();
-    let shutdown = shutdown_signal().unwrap();
-    send(process::id(), SIGTERM);
-    assert!(shutdown.sleep(50 * crate::support::MS).is_ok());
-    sigterm.thread_unblock().unwrap();
-    assert_eq!(signal_of(&shutdown), Some(Signal::Terminate));
+fn a_signal_counts_though_the_program_was_started_with_it_blocked() {
+    signal::SigSet::from(SIGTERM).thread_block().unwrap();
+    let mut stuck = Running::start(program("stuck"));
+    stuck.line_after("ready");
+    send(stuck.child.id(), SIGTERM);
+    stuck.line_after("stopping");
+    std::thread::sleep(AFTER_COPIES);
+    send(stuck.child.id(), SIGTERM);
+    assert_eq!(stuck.child.wait().unwrap().signal(), Some(libc::SIGTERM));
 }
 
 /// A program that is on a CPU when its signal comes, and takes a while to clean up.
@@ -105,10 +107,16 @@ pub fn busy() -> std::io::Result<()> {
 }
 
 #[cfg(target_os = "linux")]
-fn timeout_in_the_foreground_sends_one_signal() {
+fn the_two_signals_of_timeout_count_as_one() {
+    // The two are often merged before the first is delivered.
+    (0..20).for_each(|_| clean_up_under_timeout());
+}
+
+#[cfg(target_os = "linux")]
+fn clean_up_under_timeout() {
     let (busy, mut command) = (program("busy"), process::Command::new("timeout"));
     command
-        .args(["--foreground", "1h"])
+        .arg("1h")
         .arg(busy.get_program())
         .args(busy.get_args());
     let mut timeout = Running::start(command);

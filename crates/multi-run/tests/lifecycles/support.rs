@@ -9,6 +9,8 @@ use std::time::Duration;
 use std::{error, fmt};
 
 pub const MS: Duration = Duration::from_millis(1);
+/// A signal that comes this long after the first is a second one.
+pub const AFTER_COPIES: Duration = Duration::from_millis(600);
 
 #[derive(Debug, PartialEq)]
 pub struct Code(pub usize);

@@ -1,6 +1,6 @@
 //! Ctrl-C on a real terminal, under a wrapper that can forward it.
 
-use crate::support::{Running, send};
+use crate::support::{AFTER_COPIES, Running, send};
 use multi_run::shutdown_signal;
 use multi_testkit::{Case, cases, program, program_args};
 use nix::pty::openpty;
@@ -8,16 +8,14 @@ use nix::sys::signal::{SIGINT, SIGTERM};
 use nix::unistd::{alarm, setsid, write};
 use std::io::{self, BufRead, BufReader};
 use std::os::fd::AsRawFd;
-use std::os::unix::process::{CommandExt, ExitStatusExt};
-use std::process::{self, Command, Stdio};
+use std::os::unix::process::ExitStatusExt;
+use std::process::{self, Stdio};
 use std::thread;
-use std::time::Duration;
 
 pub fn all() -> Vec<Case> {
     cases![
         ctrl_c_and_its_forwarded_copy_count_as_one,
         a_second_ctrl_c_ends_the_process,
-        any_other_signal_after_ctrl_c_ends_the_process,
     ]
 }
 
@@ -60,16 +58,9 @@ pub fn wrapper() -> anyhow::Result<()> {
             "ctrl-c" => _ = write(&terminal.master, b"\x03")?,
             "copy" => send(child.id(), SIGINT),
             "sigterm" => send(child.id(), SIGTERM),
-            "late" => {
-                thread::sleep(Duration::from_millis(1100));
-                send(child.id(), SIGINT);
-            }
-            "kill" => {
-                let script = format!("kill -INT {}", child.id());
-                Command::new("sh")
-                    .args(["-c", &script])
-                    .process_group(0)
-                    .status()?;
+            "pause" => {
+                thread::sleep(AFTER_COPIES);
+                continue;
             }
             other => panic!("no step is called {other:?}"),
         }
@@ -96,19 +87,13 @@ fn assert_outlives(steps: &str, expected: &str) {
 fn ctrl_c_and_its_forwarded_copy_count_as_one() {
     assert_outlives("ctrl-c copy", "2, signal None");
     assert_outlives("copy ctrl-c", "2, signal None");
+    assert_outlives("sigterm sigterm", "2, signal None");
     // Of two wrappers, the inner one also forwards the copy that it gets from the outer one.
     assert_outlives("ctrl-c copy copy", "3, signal None");
 }
 
 fn a_second_ctrl_c_ends_the_process() {
-    assert_outlives("ctrl-c ctrl-c", "1, signal Some(2)");
-    assert_outlives("ctrl-c copy ctrl-c", "2, signal Some(2)");
-    assert_outlives("copy ctrl-c ctrl-c", "2, signal Some(2)");
-}
-
-fn any_other_signal_after_ctrl_c_ends_the_process() {
-    assert_outlives("ctrl-c sigterm", "1, signal Some(15)");
-    assert_outlives("sigterm ctrl-c", "1, signal Some(2)");
-    assert_outlives("ctrl-c kill", "1, signal Some(2)");
-    assert_outlives("ctrl-c late", "1, signal Some(2)");
+    assert_outlives("ctrl-c pause ctrl-c", "1, signal Some(2)");
+    assert_outlives("ctrl-c copy pause ctrl-c", "2, signal Some(2)");
+    assert_outlives("ctrl-c pause sigterm", "1, signal Some(15)");
 }

@@ -117,6 +117,15 @@ fn a_subscriber_of_one_thread_follows_its_span<B: Backend<()> + Default>() {
     assert_eq!(global.take(), ["work"]);
 }
 
+fn a_forked_task_runs_in_the_span_of_its_spawn() {
+    let log = Log::default();
+    let task = |ctx: &Context| work(ctx).map(|()| log.take());
+    let lines = tracing::subscriber::with_default(log.subscriber(), || {
+        multi_proc::Processes::new().scope(|g| info_span!("request").in_scope(|| g.spawn(task)))
+    });
+    assert_eq!(lines.unwrap()[0].last().unwrap(), "request: work");
+}
+
 fn an_actor_runs_in_the_span_of_run() {
     let log = Log::global();
     let actors = Actors::new().add_task("actor", work);
@@ -196,6 +205,7 @@ fn main() -> ExitCode {
         .module("threads", on_threads::<Threads>())
         .module("pthreads", on_threads::<Pthreads>())
         .cases(cases![
+            a_forked_task_runs_in_the_span_of_its_spawn,
             an_actor_runs_in_the_span_of_run,
             a_pool_reports_starts_and_deaths,
             forks_report_starts_and_deaths

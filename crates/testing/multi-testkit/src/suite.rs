@@ -63,6 +63,16 @@ impl Case {
         self
     }
 
+    /// Calls `prepare` in the case's process, before its body.
+    pub fn after(mut self, prepare: impl FnOnce() + 'static) -> Self {
+        let body = self.body;
+        self.body = Box::new(|| {
+            prepare();
+            body()
+        });
+        self
+    }
+
     /// Renames the case to `module::name`.
     pub fn under(mut self, module: &str) -> Self {
         self.name = format!("{module}::{}", self.name);

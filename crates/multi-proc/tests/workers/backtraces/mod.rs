@@ -80,7 +80,8 @@ fn a_stack_overflow_on_any_thread_is_named_once(way: Way) {
         false => Ok(dive(0)),
     });
     // std's handler still has its say. With musl it does not know where the main stack ends.
-    let on_main = if cfg!(target_env = "musl") {
+    let on_main = if cfg!(target_env = "musl") && matches!(way.kind, Kind::PoolCall | Kind::PoolMap)
+    {
         SIGSEGV
     } else {
         SIGABRT
