@@ -81,6 +81,7 @@ pub struct Totals {
     pub refusals: Word,
     pub crashes: Word,
     pub cancelled: Word,
+    pub children: Word,
     pub tasks: Word,
     pub messages: Word,
     pub violations: Word,
@@ -90,6 +91,7 @@ pub struct Totals {
 struct Cell {
     times: AtomicU32,
     worker: AtomicU32,
+    has_left_descendant: AtomicU32,
 }
 
 /// What the board says of one item or message.
@@ -112,6 +114,16 @@ impl Board {
         self.cells[cell].worker.store(worker, SeqCst);
         self.cells[cell].times.fetch_add(1, SeqCst);
         self.marks.add(1);
+    }
+
+    /// Notes that the task of `cell` returns, with a descendant running.
+    pub fn leave_descendant(&self, cell: usize) {
+        self.cells[cell].has_left_descendant.store(1, SeqCst);
+    }
+
+    /// Reads that, and clears it for the next round.
+    pub fn take_descendant(&self, cell: usize) -> bool {
+        self.cells[cell].has_left_descendant.swap(0, SeqCst) != 0
     }
 
     /// Reads the first `count` cells, and clears them for the next round.

@@ -132,5 +132,10 @@ impl Drop for Stage {
         // Neither does anything to a host that has been reaped.
         let _ = self.host.kill();
         let _ = self.host.wait();
+        // The descendants of a round that has hung leave too.
+        self.board
+            .totals
+            .rounds
+            .add(u64::from(self.board.totals.violations.get() > 0));
     }
 }

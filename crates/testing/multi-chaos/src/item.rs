@@ -1,8 +1,8 @@
 //! A task's script, and the bytes that can be checked without a copy.
 
-use crate::board::Shared;
+use crate::board::{Board, Shared};
 use crate::parcel::Parcel;
-use crate::seats;
+use crate::{descendant, seats};
 use anyhow::bail;
 use fastrand::Rng;
 use multi_proc::Context;
@@ -96,10 +96,20 @@ impl Item {
         format!("item {:x} gives up", self.key)
     }
 
+    pub fn has_descendant(&self) -> bool {
+        descendant::is_started_by(self.key, self.micros)
+    }
+
     pub fn run(self, ctx: &Context) -> anyhow::Result<Payload> {
-        let board = Shared::inherited()?.board;
+        let shared @ Shared { board, .. } = Shared::inherited()?;
         board.mark(self.cell, seats::worker());
         seats::expose(board);
+        let has_descendant =
+            self.has_descendant() && descendant::start(shared, self.cell, self.key);
+        let _returning = has_descendant.then(|| {
+            board.totals.children.add(1);
+            Returning(board, self.cell)
+        });
         let (began, time) = (Instant::now(), Duration::from_micros(self.micros));
         match self.micros {
             0 => {}
@@ -126,6 +136,15 @@ impl Item {
             End::Hang => thread::sleep(Duration::MAX),
         }
         bail!("it has outlived its end, {:?}", self.end)
+    }
+}
+
+/// Notes that a task with a descendant has come to its end.
+struct Returning(&'static Board, usize);
+
+impl Drop for Returning {
+    fn drop(&mut self) {
+        self.0.leave_descendant(self.1);
     }
 }
 

@@ -6,6 +6,7 @@
 
 mod board;
 mod check;
+mod descendant;
 mod director;
 mod flags;
 mod host;
@@ -34,6 +35,9 @@ fn main() -> ExitCode {
 fn run() -> anyhow::Result<ExitCode> {
     if env::var_os(seats::ANCHOR_VARIABLE).is_some() {
         return Ok(ExitCode::SUCCESS);
+    }
+    if let Ok(orders) = env::var(descendant::VARIABLE) {
+        return descendant::run(&orders).map(|()| ExitCode::SUCCESS);
     }
     if env::var_os(board::VARIABLE).is_some() {
         return host::run().map(|()| ExitCode::SUCCESS);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 type Column = (&'static str, fn(&Board) -> u64);
 
-const COLUMNS: [Column; 10] = [
+const COLUMNS: [Column; 11] = [
     ("rounds", |it| it.totals.rounds.get()),
     ("sigkills", |it| it.kills_sent.get()),
     ("kills", |it| it.totals.kills.get()),
@@ -14,6 +14,7 @@ const COLUMNS: [Column; 10] = [
     ("refusals", |it| it.totals.refusals.get()),
     ("crashes", |it| it.totals.crashes.get()),
     ("cancelled", |it| it.totals.cancelled.get()),
+    ("children", |it| it.totals.children.get()),
     ("tasks", |it| it.totals.tasks.get()),
     ("messages", |it| it.totals.messages.get()),
     ("violations", |it| it.totals.violations.get()),

@@ -58,8 +58,7 @@ impl Seats {
 
     /// The pid of the living worker in `seat`. It is only good for telling workers apart.
     pub fn holder(&self, seat: usize) -> Option<libc::pid_t> {
-        let lock = lock(self.fd, libc::F_GETLK, seat).ok()?;
-        (lock.l_type != libc::F_UNLCK as Kind).then_some(lock.l_pid)
+        holder(self.fd, seat)
     }
 
     /// Sends `signal` to the worker in `seat`, if there is one.
@@ -82,7 +81,7 @@ impl Drop for Seats {
 pub fn take() -> anyhow::Result<()> {
     let Shared { board, fd } = Shared::inherited()?;
     WORKER.store(board.workers.add(1) as u32, Relaxed);
-    let Some(seat) = (0..SEATS).find(|&seat| lock(fd, libc::F_SETLK, seat).is_ok()) else {
+    let Some(seat) = (0..SEATS).find(|&seat| hold(fd, seat).is_ok()) else {
         bail!("more than {SEATS} workers are alive at once");
     };
     // A fork may get its worker's stop just as it changes group, and miss the SIGCONT. Only a
@@ -107,15 +106,26 @@ pub fn worker() -> u32 {
     WORKER.load(Relaxed)
 }
 
+/// The other process that has locked this `byte` of the board's file.
+pub fn holder(fd: RawFd, byte: usize) -> Option<libc::pid_t> {
+    let lock = lock(fd, libc::F_GETLK, byte).ok()?;
+    (lock.l_type != libc::F_UNLCK as Kind).then_some(lock.l_pid)
+}
+
+/// Locks it, for the rest of this process's life.
+pub fn hold(fd: RawFd, byte: usize) -> io::Result<()> {
+    lock(fd, libc::F_SETLK, byte).map(drop)
+}
+
 /// The type of `flock::l_type`, which is not that of its constants on every system.
 type Kind = libc::c_short;
 
-/// Asks for or about a write lock on the byte of `seat`.
-fn lock(fd: RawFd, command: libc::c_int, seat: usize) -> io::Result<libc::flock> {
+/// Asks for or about a write lock on `byte`.
+fn lock(fd: RawFd, command: libc::c_int, byte: usize) -> io::Result<libc::flock> {
     // SAFETY: zeros are a valid `flock`.
     let mut lock: libc::flock = unsafe { mem::zeroed() };
     (lock.l_type, lock.l_whence) = (libc::F_WRLCK as Kind, libc::SEEK_SET as Kind);
-    (lock.l_start, lock.l_len) = (seat as libc::off_t, 1);
+    (lock.l_start, lock.l_len) = (byte as libc::off_t, 1);
     // SAFETY: both commands take a pointer to one `flock`.
     os(unsafe { libc::fcntl(fd, command, &mut lock) })?;
     Ok(lock)

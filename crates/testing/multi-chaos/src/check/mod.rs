@@ -1,12 +1,14 @@
 //! The rules that a round must keep. They judge plain records, so that tests can break each one.
 
 mod delivery;
+mod descendants;
 mod holdings;
 mod tasks;
 mod traffic;
 mod watchdog;
 
 pub use delivery::Delivery;
+pub use descendants::{Family, descendants};
 pub use holdings::Holdings;
 pub use tasks::{Account, Fate, tasks};
 pub use traffic::{Message, Order, Sender, Traffic, traffic};

@@ -6,8 +6,9 @@ mod fork;
 mod pool;
 mod state;
 
-use crate::board::Board;
+use crate::board::{Board, Shared};
 use crate::check::{self, Delivery, Fate, Verdict};
+use crate::descendant;
 use crate::item::{Item, Payload};
 use crate::refusal::Invitation;
 use fastrand::Rng;
@@ -158,7 +159,27 @@ impl Round {
             }
         });
         let marks = self.board.take_marks(self.cells);
-        check::tasks(&accounts.collect::<Vec<_>>(), &marks, self.sigkills())
+        let accounts = Vec::from_iter(accounts);
+        let mut verdict = check::tasks(&accounts, &marks, self.sigkills());
+        let families = accounts.iter().flat_map(|account| self.families(account));
+        check::descendants(&Vec::from_iter(families), &mut verdict);
+        verdict
+    }
+
+    fn families<'a>(&self, account: &'a check::Account) -> Vec<check::Family<'a>> {
+        let shared = Shared::inherited().expect("the host has mapped it");
+        let items = account.items.iter().enumerate();
+        let family = |(index, item): (usize, &Item)| check::Family {
+            cell: item.cell,
+            has_returned: self.board.take_descendant(item.cell),
+            fate: account
+                .outcomes
+                .iter()
+                .find(|it| it.0 == index)
+                .map(|it| &it.1),
+            descendant_lives: descendant::lives(shared, item.cell),
+        };
+        Vec::from_iter(items.filter(|it| it.1.has_descendant()).map(family))
     }
 }
 
