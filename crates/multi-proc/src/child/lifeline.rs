@@ -29,7 +29,7 @@ const HIGH: RawFd = 63;
 /// Whether a task runs, or the code that starts the worker.
 static IS_AT_WORK: AtomicBool = AtomicBool::new(true);
 
-/// Say that it is not before the reply, after which the program may end.
+/// Clear it before the reply, after which the program may end.
 #[inline]
 pub(super) fn set_at_work(is_at_work: bool) {
     IS_AT_WORK.store(is_at_work, Relaxed);

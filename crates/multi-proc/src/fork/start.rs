@@ -63,8 +63,8 @@ pub(super) unsafe fn become_worker(
     let mut parts = Some((port, inherited.span, inherited.pipe));
     let mut serve = |has_own_thread: bool, started: Result<(), Failure>| {
         let (port, span, pipe) = parts.take().expect("only one thread serves");
+        signals::set_mask(mask);
         let set_up = |port: &mut Port| {
-            signals::set_mask(mask);
             started?;
             if has_own_thread {
                 crash::name_overflows(port.record());

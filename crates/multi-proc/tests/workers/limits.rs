@@ -160,6 +160,8 @@ fn a_late_task_is_killed_while_its_owner_is_busy() {
 }
 
 fn cpu_limit_stops_a_task_that_spins() {
+    // Even in a program that waits for its signals on one thread.
+    nix::sys::signal::SigSet::all().thread_block().unwrap();
     let backend = Processes::new().limit(1).cpu_limit(Duration::from_secs(1));
     let results = backend.map([false, true, false], |_, spin| {
         while black_box(spin) {}
