@@ -6,6 +6,7 @@ use super::stdio::exit;
 use crate::clock::Moment;
 use crate::link::{JobHead, Message, Tag};
 use crate::options::Options;
+use crate::sys;
 use multi_core::backend::{Failure, attempt};
 use multi_core::{Context, ErrorKind};
 use multi_runtime::{contain, generation};
@@ -102,22 +103,23 @@ impl Call<'_> {
         // Such a value is encoded in one piece, in a buffer that grows by doubling.
         let most = self.terms.options.max_result_size;
         if is_heeded {
+            // With that room, the task's own leak would go unseen.
+            if self.terms.options.memory_limit.is_some() {
+                sys::own_memory()
+                    .into_iter()
+                    .for_each(memory::abort_if_over);
+            }
             *self.room = Room::new(most.saturating_mul(2));
         }
         let descriptors = attempt(|| self.encode(&value));
         contain(|| drop(value));
-        let mut descriptors = descriptors.and_then(|it| it);
+        let descriptors = descriptors??;
+        // Only the group's owner can decode, and it may be busy. The rules must know now.
         if is_heeded {
-            // Only the group's owner can decode, and it may be busy. The rules must know now.
-            descriptors = descriptors.and_then(|count| {
-                let copy: T = codec::decode(self.out).map_err(Message::failure)?;
-                contain(|| drop(copy));
-                Ok(count)
-            });
-            // Any more, and the task could have leaked that much unseen.
-            *self.room = Room::new(self.out.capacity());
+            let copy: T = codec::decode(self.out).map_err(Message::failure)?;
+            contain(|| drop(copy));
         }
-        Ok((Tag::Value, descriptors?))
+        Ok((Tag::Value, descriptors))
     }
 
     #[inline]
