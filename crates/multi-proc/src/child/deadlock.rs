@@ -30,12 +30,18 @@ impl Lookout {
     /// Starts one for the calling thread, which must last as long as the process, if std can
     /// deadlock.
     pub fn start() -> Result<Option<&'static Self>, Failure> {
-        if !cfg!(target_os = "linux") || !crash::traces_errors() {
+        // macOS refuses no memory, and with musl the unwinder does not find the failed allocation.
+        if !cfg!(target_env = "gnu") || !crash::traces_errors() {
             return Ok(None);
         }
         let lookout: &Self = Box::leak(Box::default());
         lookout.set_busy(true);
-        let (thread, id, errno) = (pthread_self(), ThreadId::current(), own_errno());
+        #[allow(
+            clippy::unnecessary_cast,
+            reason = "with musl it is a pointer, which is not `Send`"
+        )]
+        let thread = pthread_self() as usize;
+        let (id, errno) = (ThreadId::current(), own_errno());
         let watch = move || {
             loop {
                 let rest = || {
@@ -47,7 +53,7 @@ impl Lookout {
                 // SAFETY: no lock is held, and this only sleeps.
                 unsafe { idle(rest) };
                 if errno.load(Relaxed) == libc::ENOMEM && id.is_asleep() != Some(false) {
-                    take_signal().then(|| pthread_kill(thread, LOOK));
+                    take_signal().then(|| pthread_kill(thread as _, LOOK));
                 }
             }
         };

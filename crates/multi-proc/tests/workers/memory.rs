@@ -204,7 +204,7 @@ fn a_quick_item_that_can_stop_its_map_pays_for_its_own_leak() {
 }
 
 /// It leaves no memory for std to find the names with.
-#[cfg(target_os = "linux")]
+#[cfg(target_env = "gnu")]
 fn print_an_error_at_the_limit() {
     for kind in crate::way::Kind::ALL {
         let [result] = Way::new(kind).memory_limit(16 * MB).run([()], |_, ()| {
@@ -226,7 +226,7 @@ fn print_an_error_at_the_limit() {
     }
 }
 
-#[cfg(target_os = "linux")]
+#[cfg(target_env = "gnu")]
 fn a_task_that_prints_an_error_at_its_memory_limit_ends() {
     let output = program("print_an_error_at_the_limit")
         .env("RUST_BACKTRACE", "1")
@@ -293,7 +293,7 @@ pub fn cases() -> Vec<Case> {
         a_large_value_from_the_snapshot_does_not_count_while_it_is_sent,
         a_worker_that_ends_a_task_above_it_costs_the_next_nothing,
         a_quick_item_that_can_stop_its_map_pays_for_its_own_leak,
-        #[cfg(target_os = "linux")]
+        #[cfg(target_env = "gnu")]
         a_task_that_prints_an_error_at_its_memory_limit_ends,
         printing_a_backtrace_does_not_count,
     ]);
@@ -301,7 +301,7 @@ pub fn cases() -> Vec<Case> {
 }
 
 pub fn add_programs(suite: Suite) -> Suite {
-    #[cfg(target_os = "linux")]
+    #[cfg(target_env = "gnu")]
     let suite = suite.program("print_an_error_at_the_limit", print_an_error_at_the_limit);
     suite.program("panic_and_then_eat", panic_and_then_eat)
 }

@@ -198,7 +198,7 @@ fn a_busy_machine_is_not_taken_for_a_held_lock() {
 
 #[inline(never)]
 fn use_stack(bytes: usize) -> u8 {
-    let frame = black_box([1_u8; 64 << 10]);
+    let frame = black_box([1_u8; 1024]);
     match bytes.checked_sub(frame.len()) {
         Some(rest) => use_stack(rest) | black_box(&frame)[rest % 64],
         None => 1,

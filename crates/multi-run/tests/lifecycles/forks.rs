@@ -53,6 +53,8 @@ fn signal_of(context: &Context) -> Option<Signal> {
 }
 
 fn a_child_that_is_signalled_alone_dies_and_the_parent_sees_nothing() {
+    // SAFETY: the default action runs no code. A shell starts background jobs with it ignored.
+    unsafe { signal::signal(SIGINT, signal::SigHandler::SigDfl) }.unwrap();
     let (check, shutdown) = (Check::new(), shutdown_signal().unwrap());
     let children = [SIGINT, SIGTERM].map(|signal| (fork(|| raise(signal)), signal));
     for (child, signal) in children {
