@@ -82,10 +82,7 @@ impl Action {
     }
 
     fn handler_of(signal: i32) -> usize {
-        let mut old = Self::new(SIG_DFL, 0);
-        // SAFETY: the call writes one `sigaction`.
-        unsafe { libc::sigaction(signal, ptr::null(), &mut old.0) };
-        old.0.sa_sigaction
+        multi_runtime::signal::action(signal).sa_sigaction
     }
 
     /// Sets it, and returns the action that was there.

@@ -14,6 +14,20 @@ fn blames_the_limit(error: &TaskError) -> bool {
     error.to_string().contains("`memory_limit`")
 }
 
+/// Runs the program `name` with RUST_BACKTRACE set to `backtrace`.
+#[track_caller]
+fn assert_succeeds(name: &str, backtrace: &str) {
+    let output = program(name)
+        .env("RUST_BACKTRACE", backtrace)
+        .output()
+        .unwrap();
+    assert!(
+        output.status.success(),
+        "{}",
+        String::from_utf8_lossy(&output.stderr)
+    );
+}
+
 fn other_crashes_do_not_blame_it(way: Way) {
     let results = way.memory_limit(64 * MB).run([0, 1, 0, 2], |_, n| match n {
         0 => Ok(u8::from(Vec::<u8>::new().try_reserve(1 << 30).is_err())),
@@ -228,15 +242,7 @@ fn print_an_error_at_the_limit() {
 
 #[cfg(target_env = "gnu")]
 fn a_task_that_prints_an_error_at_its_memory_limit_ends() {
-    let output = program("print_an_error_at_the_limit")
-        .env("RUST_BACKTRACE", "1")
-        .output()
-        .unwrap();
-    assert!(
-        output.status.success(),
-        "{}",
-        String::from_utf8_lossy(&output.stderr)
-    );
+    assert_succeeds("print_an_error_at_the_limit", "1");
 }
 
 fn panic_and_then_eat() {
@@ -265,15 +271,7 @@ fn panic_and_then_eat() {
 
 fn printing_a_backtrace_does_not_count() {
     for setting in ["0", "1"] {
-        let output = program("panic_and_then_eat")
-            .env("RUST_BACKTRACE", setting)
-            .output()
-            .unwrap();
-        assert!(
-            output.status.success(),
-            "{}",
-            String::from_utf8_lossy(&output.stderr)
-        );
+        assert_succeeds("panic_and_then_eat", setting);
     }
 }
 

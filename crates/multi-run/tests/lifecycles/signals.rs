@@ -71,27 +71,26 @@ pub fn stuck() -> std::io::Result<()> {
     Ok(())
 }
 
+#[track_caller]
+fn assert_stops_and_then_dies(first: signal::Signal, second: signal::Signal) {
+    let mut stuck = Running::start(program("stuck"));
+    stuck.line_after("ready");
+    send(stuck.child.id(), first);
+    stuck.line_after("stopping");
+    std::thread::sleep(AFTER_COPIES);
+    send(stuck.child.id(), second);
+    assert_eq!(stuck.child.wait().unwrap().signal(), Some(second as i32));
+}
+
 fn a_second_signal_ends_the_process() {
     for (first, second) in [(SIGINT, SIGINT), (SIGTERM, SIGTERM), (SIGINT, SIGTERM)] {
-        let mut stuck = Running::start(program("stuck"));
-        stuck.line_after("ready");
-        send(stuck.child.id(), first);
-        stuck.line_after("stopping");
-        std::thread::sleep(AFTER_COPIES);
-        send(stuck.child.id(), second);
-        assert_eq!(stuck.child.wait().unwrap().signal(), Some(second as i32));
+        assert_stops_and_then_dies(first, second);
     }
 }
 
 fn a_signal_counts_though_the_program_was_started_with_it_blocked() {
     signal::SigSet::from(SIGTERM).thread_block().unwrap();
-    let mut stuck = Running::start(program("stuck"));
-    stuck.line_after("ready");
-    send(stuck.child.id(), SIGTERM);
-    stuck.line_after("stopping");
-    std::thread::sleep(AFTER_COPIES);
-    send(stuck.child.id(), SIGTERM);
-    assert_eq!(stuck.child.wait().unwrap().signal(), Some(libc::SIGTERM));
+    assert_stops_and_then_dies(SIGTERM, SIGTERM);
 }
 
 /// A program that is on a CPU when its signal comes, and takes a while to clean up.
