@@ -243,14 +243,9 @@ impl Jobs {
     }
 
     /// Ends a job that nobody holds any more.
+    #[inline]
     pub fn answer(&mut self, id: u64, reply: Reply) {
-        self.answer_with(id, reply.tag, || reply);
-    }
-
-    /// The same for a reply with this `tag`. It is made in its place, since a move of what has just
-    /// been written stalls the processor.
-    #[inline(always)]
-    pub fn answer_with(&mut self, id: u64, tag: Tag, reply: impl FnOnce() -> Reply) {
+        let tag = reply.tag;
         *(if tag == Tag::Value {
             &mut self.succeeded
         } else {
@@ -262,16 +257,16 @@ impl Jobs {
 
     /// Sends a notice that ends no job.
     pub fn notify(&mut self, id: u64, notice: Reply) {
-        self.tell(id, || notice);
+        self.tell(id, notice);
     }
 
-    #[inline(always)]
-    fn tell(&mut self, id: u64, reply: impl FnOnce() -> Reply) -> Option<&mut Source> {
+    #[inline]
+    fn tell(&mut self, id: u64, reply: Reply) -> Option<&mut Source> {
         let source = self.sources.get_mut(&id)?;
         if source.replies.is_empty() {
             self.touched.push(id);
         }
-        source.replies.extend(std::iter::once_with(reply));
+        source.replies.push(reply);
         Some(source)
     }
 

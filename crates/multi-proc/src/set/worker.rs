@@ -274,13 +274,13 @@ impl Worker {
         let &Ticket { source, index, .. } = current.ok_or(Broken::Scribbled)?;
         self.held.pop_front();
         self.unacknowledged = Some(job);
-        let reply = || Reply {
+        let reply = Reply {
             index,
             tag,
             message: message.into(),
             at,
         };
-        jobs.answer_with(source, tag, reply);
+        jobs.answer(source, reply);
         Ok(())
     }
 
