@@ -3,15 +3,11 @@
 //! Each end keeps its own position in private memory, and checks the one that the other publishes.
 
 use crossbeam_utils::CachePadded;
-use multi_runtime::prefetch_to_write;
 use multi_wire::Mapping;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicU64, compiler_fence};
-
-/// How many bytes ahead a writer asks for its memory.
-const AHEAD: u64 = 256;
 
 /// Why a link is of no more use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -123,7 +119,6 @@ impl Writer {
     #[inline]
     pub fn publish(&self) {
         self.ring.cursors().written.store(self.position, Release);
-        prefetch_to_write(self.ring.pieces(self.position + AHEAD, 0)[0].0);
     }
 }
 

@@ -11,7 +11,6 @@
 use super::{Board, Header};
 use crate::clock::{self, Moment};
 use crossbeam_utils::CachePadded;
-use multi_runtime::prefetch_to_write;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -23,8 +22,6 @@ pub(crate) const FIRST_JOB: u64 = 1 << 30;
 const JOBS: usize = 4096;
 const WORDS: usize = 1 << 16;
 const HEAD_WORDS: usize = 6;
-/// About how many small jobs ahead the parent asks for their memory.
-const AHEAD: usize = 16;
 
 pub(super) type Claims = [AtomicU64; JOBS];
 
@@ -217,13 +214,7 @@ impl QueueWriter {
         if !rest.is_empty() {
             put(pad(rest));
         }
-        let (place, ahead) = (
-            self.back as usize % JOBS,
-            (self.back as usize + AHEAD) % JOBS,
-        );
-        prefetch_to_write(&jobs.words[at.wrapping_add(8 * AHEAD) % WORDS]);
-        prefetch_to_write(&jobs.starts[ahead]);
-        prefetch_to_write(&self.board.claims()[ahead]);
+        let place = self.back as usize % JOBS;
         jobs.starts[place].store(self.end, Relaxed);
         self.board.claims()[place].store(claim_word(self.back, Holder::Nobody), Release);
         (self.back, self.end) = (self.back + 1, self.end + len);
