@@ -67,7 +67,7 @@ pub(crate) fn serve<S>(
         let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
         let mut run = |call: &mut Call<'_>| run(&mut state, call);
-        stdio::flush_output();
+        stdio::flush();
         server.directory = at_start.as_ref().map(Directory::new);
         let gauge = Gauge::new(terms);
         server.gauge = gauge.unwrap_or_else(|failure| server.refuse(&failure));
@@ -237,7 +237,7 @@ impl Server<'_> {
             false => self.call(number, head, began, run),
         };
         // Before the reply, after which this process may be killed at any time.
-        stdio::flush_output();
+        stdio::flush();
         self.gauge.iter_mut().for_each(Gauge::check);
         self.marker.move_on(number);
         lifeline::set_at_work(false);

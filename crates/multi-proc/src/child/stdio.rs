@@ -13,51 +13,6 @@ pub(crate) fn flush() {
     unsafe { libc::fflush(std::ptr::null_mut()) };
 }
 
-/// As [`flush`], but it may leave C's input streams alone, which is not enough before a fork.
-#[inline]
-pub(super) fn flush_output() {
-    match c_may_hold_output() {
-        true => flush(),
-        false => _ = io::stdout().flush(),
-    }
-}
-
-/// To flush nothing, glibc still takes four locks, which is a sixth of a worker's time for a tiny task.
-#[cfg(target_env = "gnu")]
-fn c_may_hold_output() -> bool {
-    use libc::FILE;
-    unsafe extern "C" {
-        static mut _IO_2_1_stdin_: FILE;
-        static mut _IO_2_1_stdout_: FILE;
-        static mut _IO_2_1_stderr_: FILE;
-        safe fn _IO_iter_begin() -> *mut FILE;
-        fn _IO_iter_next(stream: *mut FILE) -> *mut FILE;
-        fn __fpending(stream: *mut FILE) -> usize;
-    }
-    // The list of streams as a program starts with it. Any other stream may be closed at any time.
-    let standard = [
-        &raw mut _IO_2_1_stderr_,
-        &raw mut _IO_2_1_stdout_,
-        &raw mut _IO_2_1_stdin_,
-    ];
-    let mut next = _IO_iter_begin();
-    for stream in standard {
-        // SAFETY: these three are never freed, and the calls only read their fields.
-        unsafe {
-            if next != stream || __fpending(stream) > 0 {
-                return true;
-            }
-            next = _IO_iter_next(stream);
-        }
-    }
-    !next.is_null()
-}
-
-#[cfg(not(target_env = "gnu"))]
-fn c_may_hold_output() -> bool {
-    true
-}
-
 /// Makes `pipe` the standard output and error.
 pub(crate) fn redirect(pipe: OwnedFd) -> io::Result<()> {
     dup2_stdout(&pipe)?;
@@ -85,7 +40,7 @@ pub(crate) fn exit(code: i32) -> ! {
 /// Ends a forked worker whose tasks have all returned.
 pub(crate) fn leave() -> ! {
     multi_runtime::end_parked_threads();
-    flush_output();
+    flush();
     exit(0)
 }
 
