@@ -7,7 +7,7 @@ use crate::clock::{self, Moment};
 use crate::crash::Record;
 use crate::link::{
     ABANDONED, Board, Broken, Extras, Head, Header, Link, Listening, Message, PIECE, QUIET,
-    QueueReader, Reader, SHARED_BELL, SUPERVISOR, Tag, Writer,
+    QueueReader, Reader, SUPERVISOR, Tag, Writer,
 };
 use crate::sys::{Socket, socket_pair};
 use multi_core::ErrorKind;
@@ -132,11 +132,6 @@ impl Port {
                 self.socket.iter().for_each(|(socket, _)| socket.wake());
             }
         }
-    }
-
-    /// Wakes the thread that may be waiting for its pool to start, sooner than the supervisor would.
-    pub(super) fn ring_builder(&self) {
-        self.board.bell(SHARED_BELL).ring();
     }
 
     /// Blocks until `ready`. It ends the process if the parent has given up on it.

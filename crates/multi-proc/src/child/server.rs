@@ -150,9 +150,6 @@ impl Server<'_> {
         self.port.dates_values = terms.is_heeded();
         let mut left = terms.recycle_after.unwrap_or(usize::MAX);
         self.announce();
-        if snapshot.is_none() {
-            self.port.ring_builder();
-        }
         // The parent is rung after the next claim, which shows how much it is needed.
         let mut untold = Some(Need::Parent);
         while left > 0 && header.orders.dismissed.load(Relaxed) == 0 && !signals::has_had_sigterm()
