@@ -1,6 +1,6 @@
 //! `init`, where a program and its workers part ways.
 
-use super::worker::{OTHER_BUILD, become_worker};
+use super::worker::become_worker;
 use super::{code, mark};
 use crate::child;
 use crate::sys::{self, Executable};
@@ -12,8 +12,6 @@ use std::sync::OnceLock;
 static STARTED: OnceLock<Result<Executable, String>> = OnceLock::new();
 
 const ADVICE: &str = "add `multi_proc::init();` as the first line of `main`, or in tests `multi_proc::init_for_tests!();` outside any function";
-/// The `argv[0]` of a worker of an earlier release, whose executable has been replaced by this one.
-const OLD_MARK: &[u8] = b"multi-pool-worker ";
 
 /// Makes [`Pool`](crate::Pool) and [`isolate`](crate::isolate) possible. Call it on the first line
 /// of `main`; tests use [`init_for_tests!`](crate::init_for_tests) instead.
@@ -25,11 +23,6 @@ pub fn init() {
         return;
     }
     let started = STARTED.get_or_init(find_executable);
-    let has_old_mark = || {
-        sys::arguments()
-            .first()
-            .is_some_and(|it| it.as_encoded_bytes().starts_with(OLD_MARK))
-    };
     // Only the executable's copy of this library can be a worker.
     let Err(why) = match (
         code::is_in_executable().then(mark::socket).flatten(),
@@ -38,7 +31,6 @@ pub fn init() {
         (Some(Ok(socket)), Ok(executable)) => become_worker(socket, code::identity(executable)),
         (Some(Err(error)), _) => Err(error.to_string()),
         (Some(_), Err(why)) => Err(why.clone()),
-        (None, _) if has_old_mark() && !sys::is_privileged() => Err(OTHER_BUILD.to_owned()),
         (None, _) => return,
     };
     eprintln!("multi-proc: this process cannot be a worker: {why}");

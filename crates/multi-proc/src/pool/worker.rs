@@ -16,8 +16,7 @@ use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, OnceLock};
 
-pub(super) const OTHER_BUILD: &str =
-    "its executable is not the build that started it; restart the program";
+const OTHER_BUILD: &str = "its executable is not the build that started it; restart the program";
 
 static INDEX: OnceLock<usize> = OnceLock::new();
 

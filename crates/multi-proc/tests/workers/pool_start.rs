@@ -5,7 +5,9 @@ use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, isolate};
 use multi_testkit::{Case, Suite, cases, program};
 use std::io::Write;
-use std::os::unix::process::CommandExt;
+use std::io::Write;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
 use std::process::{self, Command};
 use std::{env, fs};
 
@@ -73,8 +75,13 @@ fn a_worker_has_its_parents_arguments_and_environment() {
 }
 
 fn a_mark_from_another_build_is_refused() {
+    let (mut ours, theirs) = UnixStream::pair().unwrap();
+    ours.write_all(&[1; 64]).unwrap();
     let mut command = program("greet");
-    let output = command.arg0("multi-pool-worker 1.2.3 00").output().unwrap();
+    command
+        .env("MULTI_POOL_WORKER", "0")
+        .stdin(OwnedFd::from(theirs));
+    let output = command.output().unwrap();
     assert_eq!((output.status.code(), &*output.stdout), (Some(1), &b""[..]));
     let said = String::from_utf8_lossy(&output.stderr);
     assert!(said.contains("not the build that started it"), "{said}");
