@@ -34,6 +34,12 @@ pub(crate) fn after(moment: Moment, time: Duration) -> Moment {
     moment.saturating_add(time.as_nanos().try_into().unwrap_or(NEVER))
 }
 
+/// The moment of `deadline`, as workers read it.
+#[inline]
+pub(crate) fn moment_of(deadline: Option<Instant>) -> Moment {
+    deadline.map_or(NEVER, |it| Anchor::get().moment(Some(it)))
+}
+
 /// One moment, read both ways. An `Instant` does not show its number.
 #[derive(Clone, Copy)]
 pub(crate) struct Anchor(Instant, Moment);

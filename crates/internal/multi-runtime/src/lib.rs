@@ -13,6 +13,7 @@ mod event;
 pub mod futex;
 mod gate;
 mod large;
+mod last_owner;
 mod latch;
 mod lock;
 #[cfg(loom)]
@@ -37,6 +38,7 @@ pub use daemon::{as_daemon, spawn_bare_daemon, spawn_daemon};
 pub use event::{Event, LocalEvent};
 pub use gate::{ClosedGate, count_one_as_idle, idle, thread_names};
 pub use large::{prefer_huge_pages, reserve_to_fill, try_extend};
+pub use last_owner::{drop_last, with_upgraded};
 pub use latch::Latch;
 pub use lock::{Lock, LockGuard};
 pub use offload::{discard, offload};

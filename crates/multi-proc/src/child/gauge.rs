@@ -1,9 +1,9 @@
 //! What a worker does about its memory between two tasks: it gives each the whole `memory_limit`,
 //! and leaves once it has grown too much.
 
-use super::call::Terms;
 use super::memory;
 use crate::clock::{self, MILLISECOND, Moment};
+use crate::options::Options;
 use crate::sys::{self, Memory};
 use multi_core::backend::Failure;
 use std::io;
@@ -24,9 +24,9 @@ pub(super) struct Gauge {
 
 impl Gauge {
     /// For a worker that is ready. `None` if nothing depends on its memory.
-    pub fn new(terms: &Terms) -> Result<Option<Self>, Failure> {
-        let limit = terms.options.memory_limit;
-        let Some(growth) = terms.recycle_above.or(limit.map(|bytes| bytes / 4)) else {
+    pub fn new(options: &Options) -> Result<Option<Self>, Failure> {
+        let limit = options.memory_limit;
+        let Some(growth) = options.recycle_above.or(limit.map(|bytes| bytes / 4)) else {
             return Ok(None);
         };
         let memory = sys::own_memory().and_then(|now| memory::renew(limit, now));
@@ -41,12 +41,12 @@ impl Gauge {
         }))
     }
 
-    /// Call it before a task.
+    /// RunningJob it before a task.
     pub fn begin(&mut self) {
         self.began = clock::now();
     }
 
-    /// Has a task that has ended above its limit pay for that. Call it before the reply.
+    /// Has a task that has ended above its limit pay for that. RunningJob it before the reply.
     pub fn check(&mut self) {
         let now = clock::now();
         if now > self.began + QUICK || now > self.measured_at + MILLISECOND {
@@ -56,15 +56,15 @@ impl Gauge {
         }
     }
 
-    /// Sets the limit for the next task. Call it once the last one's buffers are gone, and say
+    /// Sets the limit for the next task. RunningJob it once the last one's buffers are gone, and say
     /// whether there `were_buffers` since the check.
-    pub fn renew(&mut self, terms: &Terms, were_buffers: bool) {
+    pub fn renew(&mut self, options: &Options, were_buffers: bool) {
         let memory = match were_buffers {
             true => Some(sys::own_memory()),
             false => self.measured.take(),
         };
         if let Some(memory) = memory {
-            let memory = memory.and_then(|now| memory::renew(terms.options.memory_limit, now));
+            let memory = memory.and_then(|now| memory::renew(options.memory_limit, now));
             // One that can no longer measure is replaced by one that can.
             self.is_spent = !memory.is_ok_and(|it| it.resident <= self.most);
             self.measured = None;

@@ -48,7 +48,7 @@ pub(crate) struct Lifeline {
 }
 
 impl Lifeline {
-    /// Call it before any code of the user's runs.
+    /// RunningJob it before any code of the user's runs.
     pub fn new(parent: i32, socket: Option<Arc<Socket>>, mark: Mark, port: &Port) -> Self {
         set_at_work(true);
         // So that the thread need not allocate, which a `memory_limit` could refuse it.

@@ -1,6 +1,5 @@
 //! `memory_limit` and `cpu_limit`, which a worker sets on itself.
 
-use super::call::Terms;
 use super::deadlock::Lookout;
 use super::memory;
 use super::port::Port;
@@ -24,9 +23,8 @@ pub(super) fn reset_signal(options: &Options) {
 }
 
 /// Sets the limits for the user's code that starts the worker.
-pub(crate) fn apply(terms: &Terms, port: &mut Port) -> Result<(), Failure> {
-    let options = &terms.options;
-    if terms.recycle_above.is_some() {
+pub(crate) fn apply(options: &Options, port: &mut Port) -> Result<(), Failure> {
+    if options.recycle_above.is_some() {
         // That code may take away the right to open what this reads.
         let _ = sys::own_memory();
     }

@@ -6,8 +6,8 @@ use super::stdio::exit;
 use crate::clock::{self, Moment};
 use crate::crash::Record;
 use crate::link::{
-    ABANDONED, Board, Broken, Extras, Head, Header, Link, Listening, Message, PIECE, QUIET,
-    QueueReader, Reader, SUPERVISOR, Tag, Writer,
+    ABANDONED, Broken, Extras, Head, Header, Interest, Link, Message, PIECE, QUIET, QueueReader,
+    Reader, SUPERVISOR, SetMemory, Tag, Writer,
 };
 use crate::sys::{Socket, socket_pair};
 use multi_core::ErrorKind;
@@ -30,16 +30,16 @@ pub(super) enum Need {
 }
 
 pub(crate) struct Port {
-    board: Arc<Board>,
+    memory: Arc<SetMemory>,
     link: &'static Link,
     header: &'static Header,
     writer: Writer,
     reader: Reader,
-    slot: usize,
+    pub(super) slot: usize,
     /// A pool's socket, and the slot that the pool knows this process by.
     socket: Option<(Arc<Socket>, usize)>,
-    /// The bell of whoever waits for the last job.
-    pub(super) bell: usize,
+    /// The wake word of whoever waits for the last job.
+    pub(super) wake_word: usize,
     /// When it last sent a frame, and when it last called the supervisor.
     sent_at: Moment,
     called_at: Moment,
@@ -58,23 +58,23 @@ fn sound(result: Result<usize, Broken>) -> usize {
 
 impl Port {
     pub fn new(
-        board: Arc<Board>,
+        memory: Arc<SetMemory>,
         link: Link,
         slot: usize,
-        bell: usize,
+        wake_word: usize,
         socket: Option<(Arc<Socket>, usize)>,
     ) -> Self {
         let (writer, reader) = link.child_ends();
         let link: &Link = Box::leak(Box::new(link));
         Self {
-            board,
+            memory,
             link,
             header: link.header(),
             writer,
             reader,
             slot,
             socket,
-            bell,
+            wake_word,
             sent_at: 0,
             called_at: 0,
             dates_values: true,
@@ -102,33 +102,37 @@ impl Port {
         self.socket.as_ref().is_some_and(|it| it.0.is_open())
     }
 
+    pub(super) fn protect_queue(&self) -> io::Result<()> {
+        self.memory.protect_jobs()
+    }
+
     pub(super) fn queue(&self) -> QueueReader {
-        QueueReader::new(Arc::clone(&self.board), self.slot)
+        QueueReader::new(Arc::clone(&self.memory), self.slot)
     }
 
     /// Wakes the thread that waits for the last job, if it wants to be, or else the supervisor.
     #[inline]
-    pub(super) fn ring(&mut self, need: Need) {
+    pub(super) fn notify(&mut self, need: Need) {
         fence(SeqCst);
-        let bell = self.board.bell(self.bell);
-        let is_heard = self.bell != SUPERVISOR
-            && match bell.listening() {
-                Listening::No => false,
-                Listening::Urgent => need != Need::Nothing,
-                Listening::Replies => true,
+        self.memory.add_sender(self.slot);
+        let word = self.memory.word(self.wake_word);
+        let is_heard = self.wake_word != SUPERVISOR
+            && match word.interest() {
+                Interest::None => false,
+                Interest::Stalls => need != Need::Nothing,
+                Interest::Replies => true,
             };
         if is_heard {
-            bell.ring();
+            word.wake();
         }
         let call = match need {
-            // Without a socket this wakes nobody, and only leaves news.
-            Need::Parent => !is_heard || self.socket.is_none(),
-            Need::Work => self.bell == SUPERVISOR,
-            Need::Nothing => self.bell == SUPERVISOR && self.sent_at > self.called_at + QUIET,
+            Need::Parent => !is_heard,
+            Need::Work => self.wake_word == SUPERVISOR,
+            Need::Nothing => self.wake_word == SUPERVISOR && self.sent_at > self.called_at + QUIET,
         };
         if call {
             self.called_at = self.sent_at;
-            if self.board.call_supervisor() {
+            if self.memory.call_supervisor() {
                 self.socket.iter().for_each(|(socket, _)| socket.wake());
             }
         }
@@ -139,7 +143,7 @@ impl Port {
     fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> bool) {
         if !ready(self) {
             self.reader.publish();
-            self.ring(Need::Parent);
+            self.notify(Need::Parent);
             let orders = &self.header.orders;
             orders.changed.wait_until(None, || {
                 ready(self) || orders.dismissed.load(Relaxed) == ABANDONED
@@ -212,7 +216,7 @@ impl Port {
             self.reader.publish();
             left -= piece;
             if left > 0 {
-                self.ring(Need::Parent);
+                self.notify(Need::Parent);
             }
         }
         has_room.then_some(bytes)
@@ -224,10 +228,10 @@ impl Port {
         socket.send_for(*slot, job, fds)
     }
 
-    /// Sends a frame. It rings only for a long one.
+    /// Sends a frame. It notifies the parent only of a long one.
     #[inline]
     pub(super) fn send(&mut self, tag: Tag, job: u64, descriptors: usize, mut body: &[u8]) {
-        if tag != Tag::Value || self.dates_values || self.bell == SUPERVISOR {
+        if tag != Tag::Value || self.dates_values || self.wake_word == SUPERVISOR {
             self.sent_at = clock::now();
         }
         self.wait(|port| sound(port.writer.room(Head::LEN)) >= Head::LEN);
@@ -245,7 +249,7 @@ impl Port {
             self.writer.put(piece);
             self.writer.publish();
             if !rest.is_empty() || tag == Tag::Part {
-                self.ring(Need::Parent);
+                self.notify(Need::Parent);
             }
             if rest.is_empty() {
                 return;

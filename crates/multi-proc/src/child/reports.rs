@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{panic, thread};
 
-/// Call it before any code of the user's, on the thread that runs tasks.
+/// RunningJob it before any code of the user's, on the thread that runs tasks.
 pub(super) fn prepare(record: &'static Record, options: &Options) {
     if crash::IS_ON || options.memory_limit.is_some() {
         crash::install(record);

@@ -1,8 +1,8 @@
 //! A worker's loop: start up, and then claim, run and answer jobs.
 
-use super::call::{Answer, Call, KEPT_BUFFER, Terms, Trouble};
 use super::directory::{Directory, Place};
 use super::gauge::Gauge;
+use super::job::{Answer, KEPT_BUFFER, Run, RunningJob, Trouble};
 use super::memory::Room;
 use super::port::{Need, Port};
 use super::{lifeline, limits, memory, reports, signals, stdio};
@@ -10,18 +10,29 @@ use crate::clock::{self, Anchor, Moment};
 use crate::crash;
 use crate::descendants::Marker;
 use crate::link::{ABANDONED, Claim, JobHead, Message, QueueReader, START, Tag};
+use crate::options::Options;
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
 use multi_core::{Cause, Context, ErrorKind};
 use multi_runtime::descendants::Mark;
 use multi_runtime::{contain, generation};
 use multi_wire::relay;
 use std::panic::RefUnwindSafe;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+static INDEX: OnceLock<usize> = OnceLock::new();
+
+/// In a pool's worker, its place among the pool's `workers`, counted from 0. Its replacement gets
+/// the same, so it can choose a GPU or a port.
+#[must_use]
+pub fn worker_index() -> Option<usize> {
+    INDEX.get().copied()
+}
 
 /// Which jobs are a worker's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Jobs {
-    /// The one with this number, which it is born with.
+pub(crate) enum Assignment {
+    /// The one with this number, for which it was forked.
     One(u64, JobHead),
     /// Those in the queue whose items were read before its fork, which come before this index.
     Before(usize),
@@ -32,56 +43,60 @@ pub(crate) enum Jobs {
 /// Calls `set_up`, and then `run` for each job. Once this returns, the process must end.
 pub(crate) fn serve<S>(
     port: Port,
-    (terms, anchor, mark, jobs): (&Terms, Anchor, Mark, Jobs),
+    (options, anchor, mark, assignment): (&Options, Anchor, Mark, Assignment),
     set_up: impl FnOnce(&mut Port) -> Result<S, Failure>,
-    mut run: impl FnMut(&mut S, &mut Call<'_>) -> Answer,
+    mut run: impl FnMut(&mut S, &mut RunningJob<'_>) -> Answer,
 ) {
     // Nothing may unwind from here into frames that belong to the parent.
     let served = attempt(|| {
         let header = port.header();
         let mut server = Server {
             port,
-            terms,
+            options,
             anchor,
             cause: Box::leak(Box::new(|live| header.cause(live))),
             spare: None,
             argument: Message::default(),
             out: Vec::new(),
             room: Room::default(),
-            marker: Marker::new(mark, &header.trail, terms.options.kill_descendants),
+            marker: Marker::new(mark, &header.trail, options.kill_descendants),
             gauge: None,
             directory: None,
             generation: generation(),
         };
+        if assignment == Assignment::All {
+            let _ = INDEX.set(server.port.slot);
+        }
         // Before any code of the user's runs.
         signals::wake_through(header);
-        limits::reset_signal(&terms.options);
-        reports::prepare(server.port.record(), &terms.options);
-        if !matches!(jobs, Jobs::One(..))
-            && let Err(error) = server.port.queue().protect()
+        limits::reset_signal(options);
+        reports::prepare(server.port.record(), &options);
+        if !matches!(assignment, Assignment::One(..))
+            && let Err(error) = server.port.protect_queue()
         {
             let advice = "cannot make the queue read-only; raise the limit on mappings";
             server.refuse(&Failure::refused(advice, &error));
         }
-        let at_start = terms.follows_directory.then(Place::now);
+        // A fork is in its caller's directory already.
+        let at_start = (assignment == Assignment::All).then(Place::now);
         let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
-        let mut run = |call: &mut Call<'_>| run(&mut state, call);
+        let mut run = |job: &mut RunningJob<'_>| run(&mut state, job);
         stdio::flush();
         server.directory = at_start.as_ref().map(Directory::new);
-        let gauge = Gauge::new(terms);
+        let gauge = Gauge::new(options);
         server.gauge = gauge.unwrap_or_else(|failure| server.refuse(&failure));
         server.marker.move_on(0);
         lifeline::set_at_work(false);
-        match jobs {
-            Jobs::One(number, head) => server.run_one(number, head, &mut run),
-            Jobs::Before(snapshot) => server.run_queue(Some(snapshot), &mut run),
-            Jobs::All => server.run_queue(None, &mut run),
+        match assignment {
+            Assignment::One(number, head) => server.run_one(number, head, &mut run),
+            Assignment::Before(snapshot) => server.run_queue(Some(snapshot), &mut run),
+            Assignment::All => server.run_queue(None, &mut run),
         }
         contain(|| drop(state));
         // The parent may have gone, or be unable to find them once this process has.
         let is_alone = header.orders.dismissed.load(Relaxed) == ABANDONED;
-        if terms.options.kill_descendants && (is_alone || !mark.fits_limit()) {
+        if options.kill_descendants && (is_alone || !mark.fits_limit()) {
             header.trail.own_sweep(mark).finish();
         }
         std::mem::forget(server);
@@ -93,7 +108,7 @@ pub(crate) fn serve<S>(
 
 struct Server<'a> {
     port: Port,
-    terms: &'a Terms,
+    options: &'a Options,
     anchor: Anchor,
     cause: &'static (dyn Fn(u32) -> Cause + Sync + RefUnwindSafe),
     /// The context of the last job, if nothing has happened to it.
@@ -107,20 +122,18 @@ struct Server<'a> {
     generation: u32,
 }
 
-type Run<'a> = &'a mut dyn FnMut(&mut Call<'_>) -> Answer;
-
 impl Server<'_> {
     fn refuse(&mut self, failure: &Failure) -> ! {
         self.write_failure(failure);
         stdio::flush();
         self.port.send(Tag::Refused, 0, 0, &self.out);
-        self.port.ring(Need::Parent);
+        self.port.notify(Need::Parent);
         stdio::exit(1)
     }
 
     /// Says that it is ready. The parent must first drop what has been printed so far.
     fn announce(&mut self) {
-        let waits = self.terms.has_set_up && self.terms.options.capture_output.is_some();
+        let waits = self.options.has_set_up && self.options.capture_output.is_some();
         self.port
             .send(Tag::Ready, if waits { START } else { 0 }, 0, &[]);
         if waits {
@@ -132,25 +145,25 @@ impl Server<'_> {
         let began = clock::now();
         self.port.header().begin(began);
         self.announce();
-        if self.terms.task_timeout.is_some() {
-            self.port.ring(Need::Parent);
+        if self.options.task_timeout.is_some() {
+            self.port.notify(Need::Parent);
         }
         self.run_job(number, &head, began, run);
-        self.port.ring(Need::Parent);
+        self.port.notify(Need::Parent);
     }
 
     /// A worker with a `snapshot` leaves as soon as it has nothing to do.
     fn run_queue(&mut self, snapshot: Option<usize>, run: Run<'_>) {
-        let (header, terms) = (self.port.header(), self.terms);
+        let (header, options) = (self.port.header(), self.options);
         let mut queue = self.port.queue();
         // If a task closes the socket, a new worker takes over once descriptors are to pass.
         let had_socket = self.port.has_socket();
         let lacks_socket = |port: &Port| had_socket && !port.has_socket();
-        queue.is_timed = terms.task_timeout.is_some();
-        self.port.dates_values = terms.is_heeded();
-        let mut left = terms.recycle_after.unwrap_or(usize::MAX);
+        queue.is_timed = options.task_timeout.is_some();
+        self.port.dates_values = options.can_stop_group();
+        let mut left = options.recycle_after.unwrap_or(usize::MAX);
         self.announce();
-        // The parent is rung after the next claim, which shows how much it is needed.
+        // The parent is notified after the next claim, which shows how much it is needed.
         let mut untold = Some(Need::Parent);
         while left > 0 && header.orders.dismissed.load(Relaxed) == 0 && !signals::has_had_sigterm()
         {
@@ -167,14 +180,14 @@ impl Server<'_> {
                     }
                     Claim::Empty | Claim::Unfit => break,
                 };
-            untold.inspect(|&need| self.port.ring(need));
-            self.port.bell = head.bell.into();
-            let heeded = match self.run_job(number, &head, began, run) {
-                Tag::Value => terms.heeds_successes,
-                _ => terms.heeds_errors,
+            untold.inspect(|&need| self.port.notify(need));
+            self.port.wake_word = head.wake_word.into();
+            let can_stop = match self.run_job(number, &head, began, run) {
+                Tag::Value => options.success_can_stop,
+                _ => options.error_can_stop,
             };
             // What is printed before the acknowledgement is this job's.
-            if header.finish() || heeded || terms.options.capture_output.is_some() {
+            if header.finish() || can_stop || options.capture_output.is_some() {
                 self.port.wait_until_acknowledged(number);
             }
             let is_spent = (self.port.passes_descriptors && lacks_socket(&self.port))
@@ -184,7 +197,7 @@ impl Server<'_> {
         self.port.send(Tag::Leaving, 0, 0, &[]);
         // The parent of one that is dismissed already waits for its end, but not for a reply.
         if untold.is_some() || header.orders.dismissed.load(Relaxed) == 0 {
-            self.port.ring(Need::Parent);
+            self.port.notify(Need::Parent);
         }
     }
 
@@ -198,9 +211,9 @@ impl Server<'_> {
                 || signals::has_had_sigterm()
         };
         if untold == Some(Need::Parent) || queue.has_backlog() {
-            self.port.ring(Need::Parent);
+            self.port.notify(Need::Parent);
         } else if untold.is_some() {
-            self.port.ring(Need::Work);
+            self.port.notify(Need::Work);
         }
         if let Some(directory) = self
             .directory
@@ -246,14 +259,14 @@ impl Server<'_> {
         self.out.clear();
         self.room = Room::default();
         if let Some(gauge) = &mut self.gauge {
-            gauge.renew(self.terms, is_large);
+            gauge.renew(self.options, is_large);
         }
         tag
     }
 
     #[inline]
     fn call(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> (Tag, usize) {
-        let (terms, (word, live)) = (self.terms, self.port.header().cancel_word(number));
+        let (options, (word, live)) = (self.options, self.port.header().cancel_word(number));
         let own_deadline = self.own_deadline(began);
         let remote = Remote {
             word,
@@ -276,7 +289,7 @@ impl Server<'_> {
         self.gauge.iter_mut().for_each(Gauge::begin);
         crash::forget_survived();
         crash::forget_panic();
-        let call = &mut Call {
+        let job = &mut RunningJob {
             number,
             head,
             own_deadline,
@@ -284,13 +297,13 @@ impl Server<'_> {
             room: &mut self.room,
             context: &context,
             port: &mut self.port,
-            terms,
+            options,
             out: &mut self.out,
         };
         let answer = attempt(|| {
             fetched?;
-            limits::renew(&terms.options)?;
-            run(call)
+            limits::renew(options)?;
+            run(job)
         });
         if generation() != self.generation {
             // The task forked, and this is its child.
@@ -307,20 +320,21 @@ impl Server<'_> {
         };
         let answer = match answer.unwrap_or_else(|panic| Err(panic.into())) {
             Ok(answer) => Ok(answer),
-            Err(Trouble::Failure(failure)) => Err(failure),
+            Err(Trouble::Failure(tag, failure)) => Err((tag, failure)),
             Err(Trouble::Returned(error)) => attempt(|| {
                 let tag = if is_late() {
                     Tag::LateError
                 } else {
                     Tag::Error
                 };
-                let limit = tag.limit(terms.options.max_result_size);
-                relay::write_error(&mut self.out, &error, &terms.packs, limit);
-                let end = clock::after(own_deadline.min(head.deadline), terms.options.grace);
+                let limit = tag.limit(options.max_result_size);
+                relay::write_error(&mut self.out, &error, &options.carriers, limit);
+                let end = clock::after(own_deadline.min(head.deadline), options.grace);
                 memory::exempt(|| crash::append_returned(&mut self.out, &error, limit, end));
                 contain(|| drop(error));
                 (tag, 0)
-            }),
+            })
+            .map_err(|panic| (Tag::Failure, panic)),
         };
         if is_shared(&context) {
             // The next job takes over its word.
@@ -330,21 +344,21 @@ impl Server<'_> {
             true => contain(|| drop(context)),
             false => self.spare = Some(context),
         }
-        answer.unwrap_or_else(|failure| {
+        answer.unwrap_or_else(|(tag, failure)| {
             self.write_failure(&failure);
-            (Tag::Failure, 0)
+            (tag, 0)
         })
     }
 
     #[inline]
     fn own_deadline(&self, began: Moment) -> Moment {
-        let timeout = self.terms.task_timeout;
+        let timeout = self.options.task_timeout;
         timeout.map_or(clock::NEVER, |it| clock::after(began, it))
     }
 
     fn write_failure(&mut self, failure: &Failure) {
-        let limit = Tag::Failure.limit(self.terms.options.max_result_size);
-        relay::write_failure(&mut self.out, failure, &self.terms.packs, limit);
+        let limit = Tag::Failure.limit(self.options.max_result_size);
+        relay::write_failure(&mut self.out, failure, &self.options.carriers, limit);
         if failure.kind() == ErrorKind::Panicked {
             crash::append_location(&mut self.out, failure, limit);
             crash::append_panic(&mut self.out, limit);

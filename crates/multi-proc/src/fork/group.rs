@@ -1,12 +1,11 @@
 //! A process for each task.
 
 use super::Processes;
-use super::forker::Forker;
-use super::owner::{Held, Owner};
-use crate::child::{Call, Jobs};
-use crate::clock::{self, Anchor};
-use crate::link::{FIRST_JOB, JobHead, Listening};
-use crate::set::{Client, Job, State};
+use super::owner::{Owner, OwnerHandle};
+use crate::child::{Assignment, RunningJob};
+use crate::clock;
+use crate::link::{FIRST_JOB, Interest, JobHead};
+use crate::set::{Forker, Mode};
 use multi_core::Context;
 use multi_core::backend::{Engine, Outcomes, Roll, Task, Want, abandon};
 use serde::Serialize;
@@ -22,7 +21,7 @@ use std::time::Instant;
 /// tasks, and blocks until their processes are gone.
 #[must_use = "dropping a group cancels its tasks"]
 pub struct ProcessGroup<T: Serialize + DeserializeOwned> {
-    owner: Held,
+    owner: OwnerHandle,
     forker: Forker,
     limit: usize,
     outcomes: RefCell<Outcomes<T>>,
@@ -32,7 +31,7 @@ pub struct ProcessGroup<T: Serialize + DeserializeOwned> {
 
 impl<T: Serialize + DeserializeOwned> ProcessGroup<T> {
     pub(super) fn new(backend: &Processes) -> Self {
-        let (owner, forker) = Owner::hold(backend, None);
+        let (owner, forker) = Owner::new(backend, None);
         Self {
             owner,
             forker,
@@ -54,7 +53,7 @@ impl<T: Serialize + DeserializeOwned> ProcessGroup<T> {
 }
 
 // SAFETY: the owner has one roll. `start` admits every task that it accepts, and the owner ends one
-// only after it has dropped the parent's copy. All user code in `attend` runs under `attempt`.
+// only after it has dropped the parent's copy. All user code in `wait` runs under `attempt`.
 unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
     type Value = T;
 
@@ -72,41 +71,48 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
         if !self.block(Want::Outcome, (!wait).then(Instant::now), has_room) {
             return Err(task);
         }
-        let mut task = Some(task);
-        let mut head = JobHead {
-            deadline: Client::deadline(context),
+        let mut unstarted = Some((name, task));
+        // Counts the task, of which the parent keeps its own copy until it has ended.
+        let admit = |unstarted: &mut Option<(Option<String>, F)>| {
+            let (name, task) = unstarted.take().expect("it is admitted once");
+            let keep = move |_: &Context| {
+                drop(task);
+                Ok(())
+            };
+            // SAFETY: the caller keeps the task's borrows valid while the roll counts it.
+            (unsafe { Task::new(keep) }, roll.admit(name))
+        };
+        let head = JobHead {
+            deadline: clock::moment_of(context.deadline()),
             ..JobHead::default()
         };
         let forked = (!context.is_cancelled()).then(|| {
-            let client = owner.open(&self.forker)?;
-            let run = &mut |call: &mut Call<'_>| {
-                call.answer(task.take().expect("the process has one job"))
-            };
-            // SAFETY: the task is `Send`.
-            let newborn =
-                unsafe { (self.forker).fork(client, (0, Jobs::One(FIRST_JOB, head)), run) };
-            Ok((client, newborn?))
-        });
-        let keep = move |_: &Context| {
-            drop(task);
-            Ok(())
-        };
-        // SAFETY: the caller keeps the task's borrows valid while the roll counts it.
-        let (copy, label) = (unsafe { Task::new(keep) }, roll.admit(name));
-        match forked {
-            Some(Ok((client, newborn))) => {
-                head.index = label.index;
+            let client = owner.open(&self.forker, Mode::OneTask)?;
+            client.submit_forked(FIRST_JOB, |slot| {
+                let run = &mut |job: &mut RunningJob<'_>| {
+                    job.answer(unstarted.take().expect("the process has one job").1)
+                };
+                // SAFETY: the task is `Send`.
+                let worker = unsafe {
+                    self.forker
+                        .fork(client, slot, Assignment::One(FIRST_JOB, head), run)
+                }?;
+                let (copy, label) = admit(&mut unstarted);
+                let index = label.index;
                 owner.keep(label, copy);
-                owner.step(client, |state: &mut State| {
-                    state.adopt(newborn, client.id(), FIRST_JOB, Job::from(head));
-                    state.catch_up();
-                });
-                owner.enrol();
-            }
-            Some(Err(failure)) => {
-                owner.end(label.clone(), Err(judge.failed(&label, failure)), copy)
-            }
-            None => owner.end(label.clone(), Err(judge.skipped(&label, ())), copy),
+                Ok((worker, JobHead { index, ..head }))
+            })?;
+            owner.after_step(client);
+            owner.ensure_supervised();
+            Ok(())
+        });
+        if unstarted.is_some() {
+            let (copy, label) = admit(&mut unstarted);
+            let setback = match forked {
+                Some(Err(failure)) => judge.failed(&label, failure),
+                _ => judge.skipped(&label, ()),
+            };
+            owner.end(label, Err(setback), copy);
         }
         self.collect();
         Ok(())
@@ -129,9 +135,8 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
             None => self.roll().wait_until(want, deadline, ready),
             Some(_) if ready() => true,
             Some(client) => {
-                let deadline = deadline.map_or(clock::NEVER, |it| Anchor::get().moment(Some(it)));
                 self.owner
-                    .attend(client, Listening::Replies, deadline, ready)
+                    .wait(client, Interest::Replies, clock::moment_of(deadline), ready)
             }
         }
     }

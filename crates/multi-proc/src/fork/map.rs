@@ -4,13 +4,12 @@
 //! and then exits. So each batch costs a fork.
 
 use super::Processes;
-use super::forker::Forker;
 use super::items::{Items, WINDOW};
-use super::owner::{Held, Owner, Reports};
-use crate::child::{Call, Jobs};
+use super::owner::{Owner, OwnerHandle, Reports};
+use crate::child::{Assignment, RunningJob};
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
-use crate::link::{JobHead, Listening, Tag};
-use crate::set::{Client, Job, Reply, State};
+use crate::link::{Interest, JobHead, Message};
+use crate::set::{Client, Forker, Job, Mode};
 use crate::sys::Watermark;
 use multi_core::backend::{Collect, Dispatch, Label, Map, Setback, attempt};
 use multi_core::{Context, TaskError};
@@ -30,20 +29,20 @@ const BETWEEN_LOOKS: usize = 16;
 pub(super) struct Forks<I, F> {
     /// They are dropped first, since the drop of `owner` or `f` may wait for what they hold.
     items: RefCell<Items<I>>,
-    owner: Held,
+    owner: OwnerHandle,
     forker: Forker,
     f: F,
     workers: usize,
     /// How many items the set has heard of, and how many outcomes have been handed over.
     offered: Cell<usize>,
     drained: Cell<usize>,
-    /// Whether the last look for a vacancy has left reports, which are no longer in the mailbox.
+    /// Whether the last look for a free slot has left reports, which are no longer in the mailbox.
     has_reports: Cell<bool>,
     /// Whether the input has been read to its end, so that a worker is forked only once.
     is_whole: bool,
     deadline: Moment,
-    /// How many items had been sent at the last look for a vacancy, and when that was.
-    staffed: Cell<(usize, Moment)>,
+    /// How many items had been sent at the last look for a free slot, and when that was.
+    forked: Cell<(usize, Moment)>,
     batch: Cell<usize>,
     /// Whether the map has been told that there is no room, and waits for some.
     is_full: Cell<bool>,
@@ -76,9 +75,9 @@ where
 {
     pub fn new(backend: &Processes, f: F) -> Self {
         let workers = backend.config.map_limit();
-        let (owner, forker) = Owner::hold(backend, Some(workers));
+        let (owner, forker) = Owner::new(backend, Some(workers));
         Self {
-            deadline: Client::deadline(owner.roll.judge().context()),
+            deadline: clock::moment_of(owner.roll.judge().context().deadline()),
             owner,
             forker,
             f,
@@ -88,7 +87,7 @@ where
             drained: Cell::new(0),
             has_reports: Cell::new(false),
             is_whole: false,
-            staffed: Cell::new((0, 0)),
+            forked: Cell::new((0, 0)),
             batch: Cell::new(1),
             is_full: Cell::new(false),
             cost: Cell::new(Duration::from_micros(25)),
@@ -125,68 +124,66 @@ where
         (0..self.items.borrow().unsent.len()).map(next)
     }
 
+    fn mode(&self) -> Mode {
+        match self.is_whole {
+            true => Mode::WholeInput,
+            false => Mode::Batches { last_submit: 0 },
+        }
+    }
+
     /// Tells the set of more items, and takes a step.
-    fn offer(&self, client: &Client, state: &mut State) {
+    fn offer(&self, client: &Client) {
         let (items, offered) = (self.items.borrow(), self.offered.get());
         // Outcomes take memory too, until they are handed over.
         let most = (self.drained.get() + 2 * OFFERED).saturating_add(self.workers);
-        let room = OFFERED.saturating_sub(state.unclaimed());
+        let room = OFFERED.saturating_sub(client.set().stats().unclaimed);
         let end = items.end().min(offered + room).min(most).max(offered);
-        if end > offered {
-            let head = JobHead {
-                deadline: self.deadline,
-                bell: client.job_bell(),
-                ..JobHead::default()
-            };
-            let jobs = (offered..end).map(|index| Job::from(JobHead { index, ..head }));
-            state.push(client.id(), jobs);
-            if !self.is_whole {
-                state.outdate_workers();
-            }
-        }
+        let head = JobHead {
+            deadline: self.deadline,
+            ..JobHead::default()
+        };
+        let jobs =
+            (offered..end).map(|index| Job::new(JobHead { index, ..head }, Message::default()));
+        client.submit(jobs, end < items.read());
         self.offered.set(end);
-        state.hold_back(end < items.read());
-        state.step();
+        drop(items);
+        client.set().step();
+        self.owner.after_step(client);
     }
 
     /// Forks workers for the items that wait, as far as there is room.
-    fn staff(&self) {
+    fn fork_workers(&self) {
         let Some(client) = self.owner.client() else {
             return;
         };
-        self.owner.step(client, |state| self.offer(client, state));
-        while let Some(slot) = client.set.with(State::vacancy) {
-            self.stalls
-                .run(client.set.with(|state| state.is_between_workers()));
+        self.offer(client);
+        let mut stats = client.set().stats();
+        while stats.wants_worker {
+            self.stalls.run(stats.busy + stats.idle == 0);
             let (snapshot, mut last) = (self.items.borrow().read(), None);
-            let run = &mut |call: &mut Call<'_>| {
-                let index = call.head.index;
+            let run = &mut |job: &mut RunningJob<'_>| {
+                let index = job.head.index;
                 assert!(last < Some(index), "jobs come in order");
                 last = Some(index);
                 // SAFETY: each index is new, and only a worker gets here. It leaves by `_exit`.
                 let item = unsafe { self.items.borrow_mut().take_unmarked(index) };
-                call.answer(|context| (self.f)(context, item.expect("its item has not ended")))
+                job.answer(|context| (self.f)(context, item.expect("its item has not ended")))
             };
+            let assignment = Assignment::Before(snapshot);
             // SAFETY: the items are `Send`, and the function is `Sync`.
-            let born = unsafe {
-                self.forker
-                    .fork(client, (slot, Jobs::Before(snapshot)), run)
-            };
-            let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
-            client.set.with(|state| state.fill(slot, born));
-            self.owner.enrol();
+            client
+                .set()
+                .add_worker(|slot| unsafe { self.forker.fork(client, slot, assignment, run) });
+            self.owner.ensure_supervised();
             self.stalls.run(false);
+            stats = client.set().stats();
         }
-        if let Some(start) = client
-            .set
-            .with(|state| state.quickest_start())
-            .filter(|_| !self.is_whole)
-        {
+        if let Some(start) = stats.quickest_start.filter(|_| !self.is_whole) {
             let starts = start.saturating_mul(self.workers.try_into().unwrap_or(u32::MAX));
             let copies = COPY * self.batch.get().min(OFFERED) as u32;
             self.cost.set(starts.saturating_add(copies));
         }
-        self.staffed.set((self.items.borrow().end(), clock::now()));
+        self.forked.set((self.items.borrow().end(), clock::now()));
         self.has_reports.set(self.owner.has_reports());
     }
 
@@ -200,11 +197,12 @@ where
             return unoffered < OFFERED;
         }
         // An item that the set has not heard of waits for a worker too.
-        let is_free =
-            |state: &mut State| unoffered + state.unclaimed() == 0 && state.size() < self.workers;
+        let is_free = |client: &Client| {
+            let stats = client.set().stats();
+            unoffered + stats.unclaimed == 0 && stats.workers < self.workers
+        };
         (self.batch.get() > 1 && !self.lacks_descriptors())
-            || (!self.owner.has_reports()
-                && self.owner.client().is_none_or(|it| it.set.with(is_free)))
+            || (!self.owner.has_reports() && self.owner.client().is_none_or(is_free))
     }
 
     /// The slower a fork is, the further ahead items are read. If they are files, that must end.
@@ -216,12 +214,8 @@ where
 
 impl<I, F> Drop for Forks<I, F> {
     fn drop(&mut self) {
-        if let Some(client) = self.owner.client().filter(|it| !it.set.is_inherited()) {
-            client.cancel("the map was abandoned");
-            client.set.with(|state| state.closed = true);
-            self.owner.attend(client, Listening::Replies, NEVER, || {
-                client.set.with(|state| state.is_over())
-            });
+        if let Some(client) = self.owner.client() {
+            client.abandon(|| self.owner.after_step(client));
         }
     }
 }
@@ -239,23 +233,23 @@ where
         let (forks, owner) = (self.0, &self.0.owner);
         forks.items.borrow_mut().send(item);
         if owner.client().is_none()
-            && let Err(failure) = owner.open(&forks.forker)
+            && let Err(failure) = owner.open(&forks.forker, forks.mode())
         {
             let label = Label::unnamed(index);
             forks.offered.set(index + 1);
-            return owner.report(
+            return owner.add_report(
                 label.clone(),
                 Err(owner.roll.judge().failed(&label, failure)),
             );
         }
         forks.batch.set(batch);
-        let (staffed, at) = forks.staffed.get();
+        let (forked, at) = forks.forked.get();
         let is_slow = || {
             !forks.is_whole
                 && clock::recently() > clock::after(at, forks.cost.get().saturating_mul(10))
         };
-        if index + 1 - staffed >= batch || is_slow() {
-            forks.staff();
+        if index + 1 - forked >= batch || is_slow() {
+            forks.fork_workers();
         }
     }
 
@@ -266,7 +260,7 @@ where
     }
 
     fn flush(&mut self) {
-        self.0.staff();
+        self.0.fork_workers();
     }
 }
 
@@ -282,16 +276,13 @@ where
 
     #[inline]
     fn has_results(&self) -> bool {
-        let has_mail = |client: &Client| client.mailbox.has_mail();
-        self.0.has_reports.get() || self.0.owner.client().is_some_and(has_mail)
+        self.0.has_reports.get() || self.0.owner.client().is_some_and(Client::has_replies)
     }
 
     fn drain(&mut self, mut each: impl FnMut(usize, Result<T, TaskError>)) {
         let Self(forks, reports) = self;
         let (owner, judge) = (&forks.owner, forks.owner.roll.judge());
-        owner
-            .client()
-            .inspect(|client| owner.step(client, |state| forks.offer(client, state)));
+        owner.client().inspect(|client| forks.offer(client));
         owner.take_reports(reports);
         forks.has_reports.set(false);
         forks.drained.update(|count| count + reports.len());
@@ -317,18 +308,17 @@ where
             return;
         };
         let was_full = forks.is_full.take();
-        forks.staff();
-        let (listening, deadline) = match quick && client.set.with(|state| state.unclaimed() > 0) {
-            true => (Listening::Urgent, clock::now() + MILLISECOND),
-            false => (Listening::Replies, NEVER),
+        forks.fork_workers();
+        let (interest, deadline) = match quick && client.set().stats().unclaimed > 0 {
+            true => (Interest::Stalls, clock::now() + MILLISECOND),
+            false => (Interest::Replies, NEVER),
         };
-        // After one sleep the caller looks again, since a seat may have become free.
+        // After one sleep the caller looks again, since a slot may have become free.
         let mut has_slept = false;
-        owner.attend(client, listening, deadline, || {
-            let look = |state: &mut State| (state.wants_worker(), state.is_between_workers());
-            let (wants_worker, is_stalled) = client.set.with(look);
-            forks.stalls.run(is_stalled);
-            let is_needed = wants_worker || (was_full && forks.has_room());
+        owner.wait(client, interest, deadline, || {
+            let stats = client.set().stats();
+            forks.stalls.run(stats.busy + stats.idle == 0);
+            let is_needed = stats.wants_worker || (was_full && forks.has_room());
             std::mem::replace(&mut has_slept, true) || is_needed || owner.has_reports()
         });
         forks.stalls.run(false);

@@ -1,20 +1,14 @@
 //! The backend that forks.
 
-mod forker;
 mod group;
 mod items;
 mod map;
-pub(crate) mod once;
 mod owner;
-mod start;
-mod supervisor;
-mod task_thread;
-mod tether;
 
 pub use group::ProcessGroup;
 
+use crate::child::fork::ForkOptions;
 use crate::options::Options;
-use forker::Hook;
 use map::Forks;
 use multi_core::backend::{Config, is_endless};
 use multi_core::{Backend, Configure, Context, Outcome, Stream, TaskError};
@@ -51,9 +45,8 @@ use std::time::Duration;
 #[derive(Clone, Default)]
 pub struct Processes {
     config: Config,
-    options: Arc<Options>,
-    on_start: Option<Hook>,
-    assume_fork_safe: bool,
+    options: Options,
+    fork_options: ForkOptions,
 }
 
 impl Processes {
@@ -63,16 +56,12 @@ impl Processes {
         Self::default()
     }
 
-    fn with(mut self, change: impl FnOnce(&mut Options)) -> Self {
-        change(Arc::make_mut(&mut self.options));
-        self
-    }
-
     /// Gives a cancelled or late task this long to stop by itself before it is killed. It is
     /// one second unless set.
     #[must_use]
-    pub fn grace(self, time: Duration) -> Self {
-        self.with(|options| options.grace = time)
+    pub fn grace(mut self, time: Duration) -> Self {
+        self.options.grace = time;
+        self
     }
 
     /// Lets each task add `bytes` of private memory to its process. Past that,
@@ -84,15 +73,17 @@ impl Processes {
     ///
     /// A map's worker that has grown by a quarter of the limit is replaced between two items.
     #[must_use]
-    pub fn memory_limit(self, bytes: usize) -> Self {
-        self.with(|options| options.memory_limit = Some(bytes))
+    pub fn memory_limit(mut self, bytes: usize) -> Self {
+        self.options.memory_limit = Some(bytes);
+        self
     }
 
     /// Kills a task with SIGXCPU once it has used this much CPU time. The OS counts in whole
     /// seconds, so it may get up to one more.
     #[must_use]
-    pub fn cpu_limit(self, time: Duration) -> Self {
-        self.with(|options| options.cpu_limit = Some(time))
+    pub fn cpu_limit(mut self, time: Duration) -> Self {
+        self.options.cpu_limit = Some(time);
+        self
     }
 
     /// Calls `hook` in each new process, on the thread of its tasks and before the first.
@@ -102,15 +93,16 @@ impl Processes {
         mut self,
         hook: impl Fn() -> anyhow::Result<()> + Send + Sync + 'static,
     ) -> Self {
-        self.on_start = Some(Arc::new(hook));
+        self.fork_options.on_start = Some(Arc::new(hook));
         self
     }
 
     /// Also kills what tasks have left running on purpose, when their process ends. What a task has
     /// started is always killed if that task is killed or crashes.
     #[must_use]
-    pub fn kill_descendants(self) -> Self {
-        self.with(|options| options.kill_descendants = true)
+    pub fn kill_descendants(mut self) -> Self {
+        self.options.kill_descendants = true;
+        self
     }
 
     /// Takes each task's standard output and error, merged, and keeps the last `bytes` for
@@ -118,25 +110,28 @@ impl Processes {
     ///
     /// It costs a descriptor for each running process, and a round trip for each item of a map.
     #[must_use]
-    pub fn capture_output(self, bytes: usize) -> Self {
-        self.with(|options| options.capture_output = Some(bytes))
+    pub fn capture_output(mut self, bytes: usize) -> Self {
+        self.options.capture_output = Some(bytes);
+        self
     }
 
     /// Refuses a value that encodes to more than `bytes`, with a
     /// [`Codec`](multi_core::ErrorKind::Codec) error, before any of it is sent. It is 1 GiB unless set.
     #[must_use]
-    pub fn max_result_size(self, bytes: usize) -> Self {
-        self.with(|options| options.max_result_size = bytes)
+    pub fn max_result_size(mut self, bytes: usize) -> Self {
+        self.options.max_result_size = bytes;
+        self
     }
 
     /// Brings errors of type `E` back whole, so that `downcast_ref` and `find` see them. Other
     /// types keep only their message, apart from `io::Error` and this library's errors.
     #[must_use]
-    pub fn carry_error<E>(self) -> Self
+    pub fn carry_error<E>(mut self) -> Self
     where
         E: Error + Serialize + DeserializeOwned + Send + Sync + 'static,
     {
-        self.with(|options| options.carriers.push(Carrier::of::<E>()))
+        self.options.carriers.push(Carrier::of::<E>());
+        self
     }
 
     /// Forks even though the program has other threads.
@@ -153,7 +148,7 @@ impl Processes {
     /// and the allocator must survive one, as the system's does.
     #[must_use]
     pub unsafe fn assume_fork_safe(mut self) -> Self {
-        self.assume_fork_safe = true;
+        self.fork_options.assume_fork_safe = true;
         self
     }
 }

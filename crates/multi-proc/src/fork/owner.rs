@@ -2,15 +2,13 @@
 //! as it comes, whether or not the caller is waiting.
 
 use super::Processes;
-use super::forker::{self, Forker};
-use super::supervisor::{self, Supervised};
-use crate::child::Terms;
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
-use crate::link::{Listening, Message, Tag};
+use crate::link::{Interest, Message};
 use crate::options::Options;
-use crate::set::{Client, Reply, State, TICK, WorkerSet, drop_last};
+use crate::set::supervisor::{Sleep, Supervised, Supervisor};
+use crate::set::{Client, Ending, Forker, Mode, Reply, WorkerSet};
 use multi_core::backend::{Failure, Label, Report, Roll, Setback, Task, attempt};
-use multi_runtime::{Lock, offload};
+use multi_runtime::{Lock, drop_last, offload, with_upgraded};
 use std::collections::BTreeMap;
 use std::mem;
 use std::ops::Deref;
@@ -19,28 +17,26 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 /// A caller that has been away for less than this is likely to come back for the replies.
-const ERRAND: u64 = 2 * MILLISECOND;
+const CALLER_ABSENT_AFTER: u64 = 2 * MILLISECOND;
 
 pub(super) type Reports = Vec<(Label, Report<Message>)>;
 
 pub(super) struct Owner {
     pub roll: Roll,
-    options: Arc<Options>,
-    /// How many workers share the queue of a map. `None` for a group.
-    workers: Option<usize>,
+    is_map: bool,
     /// There is none until the first fork.
     client: OnceLock<Client>,
-    ledger: Lock<Ledger>,
-    /// When the caller last stepped. `NEVER` while it waits.
-    seen_at: AtomicU64,
-    is_enrolled: AtomicBool,
+    results: Lock<Results>,
+    /// When the caller last took a step. `NEVER` while it waits.
+    caller_seen_at: AtomicU64,
+    is_supervised: AtomicBool,
 }
 
-/// The caller's hold on its owner. Dropping it waits for the threads that look after the owner to
+/// The caller's handle on its owner. Dropping it waits for the threads that supervise the owner to
 /// let go, so no callback runs and nothing stays mapped once a group or a map has ended.
-pub(super) struct Held(Option<Arc<Owner>>);
+pub(super) struct OwnerHandle(Option<Arc<Owner>>);
 
-impl Deref for Held {
+impl Deref for OwnerHandle {
     type Target = Arc<Owner>;
 
     #[inline]
@@ -49,11 +45,11 @@ impl Deref for Held {
     }
 }
 
-impl Drop for Held {
+impl Drop for OwnerHandle {
     fn drop(&mut self) {
         // A forked child has none of those threads.
         if let Some(owner) = self.0.take().filter(|it| !it.roll.is_inherited()) {
-            let set = owner.client().map(|client| client.set.clone());
+            let set = owner.client().map(|client| client.set().clone());
             drop_last(owner);
             set.into_iter().for_each(WorkerSet::release);
         }
@@ -61,9 +57,9 @@ impl Drop for Held {
 }
 
 #[derive(Default)]
-struct Ledger {
-    /// Whether a thread is judging replies. One does at a time, so that their order holds.
-    settling: bool,
+struct Results {
+    /// Whether a thread is reporting replies to the rules. One does at a time, so that their order holds.
+    is_reporting: bool,
     /// Empty, and kept for their room: after a fork, new memory is slow to touch.
     spare: (Vec<Reply>, Reports),
     /// A group's tasks whose processes are not yet gone.
@@ -79,30 +75,29 @@ struct Running {
 }
 
 impl Owner {
-    pub fn hold(backend: &Processes, workers: Option<usize>) -> (Held, Forker) {
+    /// The owner of a map with so many `workers`, or else of a group.
+    pub fn new(backend: &Processes, workers: Option<usize>) -> (OwnerHandle, Forker) {
         let roll = Roll::new(&backend.config);
-        let (judge, options) = (roll.judge(), Arc::clone(&backend.options));
-        let mut forker = Forker::new(Terms {
-            options: Arc::clone(&options),
-            packs: options.packs(),
-            task_timeout: judge.task_timeout(),
-            heeds_successes: judge.heeds_successes(),
-            heeds_errors: judge.heeds_errors(),
-            has_set_up: backend.on_start.is_some(),
-            ..Terms::default()
-        });
-        (forker.on_start, forker.assume_fork_safe) =
-            (backend.on_start.clone(), backend.assume_fork_safe);
+        let options = Options {
+            workers: workers.unwrap_or(0),
+            task_timeout: roll.judge().task_timeout(),
+            success_can_stop: roll.judge().heeds_successes(),
+            error_can_stop: roll.judge().heeds_errors(),
+            has_set_up: backend.fork_options.on_start.is_some(),
+            ..backend.options.clone()
+        };
         let owner = Self {
             roll,
-            options,
-            workers,
+            is_map: workers.is_some(),
             client: OnceLock::new(),
-            ledger: Lock::default(),
-            seen_at: AtomicU64::new(0),
-            is_enrolled: AtomicBool::new(false),
+            results: Lock::default(),
+            caller_seen_at: AtomicU64::new(0),
+            is_supervised: AtomicBool::new(false),
         };
-        (Held(Some(Arc::new(owner))), forker)
+        (
+            OwnerHandle(Some(Arc::new(owner))),
+            Forker::new(Arc::new(options), backend.fork_options.clone()),
+        )
     }
 
     #[inline]
@@ -111,21 +106,22 @@ impl Owner {
     }
 
     /// Makes the set, unless that has been done.
-    pub fn open(&self, forker: &Forker) -> Result<&Client, Failure> {
-        supervisor::start()?;
-        if self.client().is_none() {
-            let mut client = forker.open(self.workers)?;
-            client.follow(self.roll.judge().context());
-            return Ok(self.client.get_or_init(|| client));
+    pub fn open(&self, forker: &Forker, mode: Mode) -> Result<&Client, Failure> {
+        if let Some(client) = self.client() {
+            return Ok(client);
         }
-        Ok(self.client().expect("it has been made"))
+        Supervisor::of_forks()?;
+        let mut client = forker.open(mode)?;
+        client.cancel_with(self.roll.judge().context());
+        Ok(self.client.get_or_init(|| client))
     }
 
-    /// Has the set looked after while the caller is away. Call it after adding a worker.
-    pub fn enrol(self: &Arc<Self>) {
-        self.seen_at.store(clock::now(), Relaxed);
-        if !self.is_enrolled.swap(true, SeqCst) {
-            supervisor::enrol(Arc::downgrade(self) as _);
+    /// Has the set supervised while the caller is away. Call it after adding a worker.
+    pub fn ensure_supervised(self: &Arc<Self>) {
+        self.caller_seen_at.store(clock::now(), Relaxed);
+        if !self.is_supervised.swap(true, SeqCst) {
+            let supervisor = Supervisor::of_forks().expect("`open` has started it");
+            supervisor.add(Arc::downgrade(self) as _);
         }
     }
 
@@ -136,7 +132,7 @@ impl Owner {
             task,
             report: Err(Setback::Skipped),
         };
-        self.ledger
+        self.results
             .lock()
             .running
             .insert(running.label.index, running);
@@ -144,108 +140,95 @@ impl Owner {
 
     /// Swaps the reports with the empty `reports`.
     pub fn take_reports(&self, reports: &mut Reports) {
-        mem::swap(&mut self.ledger.lock().reports, reports);
+        mem::swap(&mut self.results.lock().reports, reports);
     }
 
     pub fn has_reports(&self) -> bool {
-        !self.ledger.lock().reports.is_empty()
+        !self.results.lock().reports.is_empty()
     }
 
     /// Reports an item that never reached the set.
-    pub fn report(&self, label: Label, report: Report<Message>) {
-        self.ledger.lock().reports.push((label, report));
+    pub fn add_report(&self, label: Label, report: Report<Message>) {
+        self.results.lock().reports.push((label, report));
     }
 
-    /// Has the caller take a step with `step`, and judge what has come.
-    pub fn step<R>(&self, client: &Client, step: impl FnOnce(&mut State) -> R) -> R {
-        let result = client.set.with(step);
-        self.settle(client);
-        self.seen_at.store(clock::now(), Relaxed);
-        result
+    /// For the caller, after it has taken a step.
+    pub fn after_step(&self, client: &Client) {
+        self.report_replies(client);
+        self.caller_seen_at.store(clock::now(), Relaxed);
     }
 
-    /// Steps until `ready` is true or `deadline` passes, and says which.
-    pub fn attend(
+    /// As [`Client::wait`], and it reports the replies as they come.
+    pub fn wait(
         &self,
         client: &Client,
-        listening: Listening,
+        interest: Interest,
         deadline: Moment,
         mut ready: impl FnMut() -> bool,
     ) -> bool {
-        client.listen(listening);
-        let is_ready = loop {
-            client.hear();
-            self.step(client, State::step);
+        let is_ready = client.wait(interest, deadline, |_| {
+            self.after_step(client);
             let is_ready = ready();
-            if is_ready || clock::now() >= deadline {
-                break is_ready;
-            }
-            self.seen_at.store(NEVER, Relaxed);
-            let is_map = self.workers.is_some();
-            forker::wait(
-                client,
-                !is_map,
-                deadline,
-                is_map && listening == Listening::Replies,
-            );
-        };
-        client.listen(Listening::No);
+            self.caller_seen_at.store(NEVER, Relaxed);
+            is_ready
+        });
+        self.caller_seen_at.store(clock::now(), Relaxed);
         is_ready
     }
 
-    /// Judges replies until there are none, unless another thread does. This runs users' code.
-    fn settle(&self, client: &Client) {
+    /// Tells the rules of replies until there are none, unless another thread does. This runs users'
+    /// code.
+    fn report_replies(&self, client: &Client) {
+        let (judge, options) = (self.roll.judge(), client.set().options());
         let begin = || {
-            let ledger = &mut *self.ledger.lock();
-            (!mem::replace(&mut ledger.settling, true)).then(|| mem::take(&mut ledger.spare))
+            let results = &mut *self.results.lock();
+            (!mem::replace(&mut results.is_reporting, true)).then(|| mem::take(&mut results.spare))
         };
-        while client.mailbox.has_mail()
+        while client.has_replies()
             && let Some((mut replies, mut reports)) = begin()
         {
-            client.mailbox.take(&mut replies);
-            let judge = self.roll.judge();
-            let is_heeded = judge.heeds_errors() || judge.heeds_successes();
-            if is_heeded || self.workers.is_none() {
+            client.take_replies(&mut replies);
+            if options.can_stop_group() || !self.is_map {
                 replies.sort_by_key(|reply| reply.at);
             }
-            let report = |reply: Reply| {
+            let report_item = |reply: Reply| {
                 let label = Label::unnamed(reply.index);
-                let report = reply.judge(judge, &label, &self.options.carriers);
-                (label, report.map(|()| reply.message))
+                let report = reply.ending.judge(judge, &label, options);
+                (label, report)
             };
-            match self.workers {
-                Some(_) => reports.extend(replies.drain(..).map(report)),
-                None => replies.drain(..).for_each(|it| self.settle_task(it)),
+            match self.is_map {
+                true => reports.extend(replies.drain(..).map(report_item)),
+                false => replies
+                    .drain(..)
+                    .for_each(|it| self.report_task(it, options)),
             }
-            if is_heeded && self.workers.is_some() {
+            if options.can_stop_group() && self.is_map {
                 // A cancellation by another thread may not have reached the set yet.
-                judge
-                    .context()
-                    .cause()
-                    .inspect(|_| client.cancel_for(judge.context()));
-                client
-                    .set
-                    .with(|state| (!client.mailbox.has_mail()).then(|| state.acknowledge()));
+                if judge.context().is_cancelled() {
+                    client.cancel(judge.context());
+                }
+                client.acknowledge();
             }
-            let mut ledger = self.ledger.lock();
-            match ledger.reports.is_empty() {
-                true => mem::swap(&mut ledger.reports, &mut reports),
-                false => ledger.reports.append(&mut reports),
+            let mut results = self.results.lock();
+            match results.reports.is_empty() {
+                true => mem::swap(&mut results.reports, &mut reports),
+                false => results.reports.append(&mut reports),
             }
-            (ledger.settling, ledger.spare) = (false, (replies, reports));
+            (results.is_reporting, results.spare) = (false, (replies, reports));
         }
     }
 
-    fn settle_task(&self, reply: Reply) {
-        let Some(mut running) = self.ledger.lock().running.remove(&reply.index) else {
+    fn report_task(&self, reply: Reply, options: &Options) {
+        let Some(mut running) = self.results.lock().running.remove(&reply.index) else {
             return;
         };
-        if reply.tag == Tag::Exited {
+        if let Ending::Reaped = reply.ending {
             return self.end(running.label, running.report, running.task);
         }
-        let judged = reply.judge(self.roll.judge(), &running.label, &self.options.carriers);
-        running.report = judged.map(|()| reply.message);
-        self.ledger
+        running.report = reply
+            .ending
+            .judge(self.roll.judge(), &running.label, options);
+        self.results
             .lock()
             .running
             .insert(running.label.index, running);
@@ -258,51 +241,39 @@ impl Owner {
         {
             report = Err(self.roll.judge().failed(&label, panic));
         }
-        let mut ledger = self.ledger.lock();
+        let mut results = self.results.lock();
         // SAFETY: a label travels with its task, which has just been dropped.
         unsafe { self.roll.end(&label) };
-        ledger.reports.push((label, report));
-        drop(ledger);
-        self.client().inspect(|client| client.bell().ring());
+        results.reports.push((label, report));
+        drop(results);
+        self.client().inspect(|client| client.wake());
         self.roll.announce(true);
     }
 }
 
 impl Supervised for Owner {
-    fn look_after(self: Arc<Self>) -> Option<Moment> {
-        let client = self.client()?;
-        // First, so that a worker which is added from now on enrols it again.
-        self.is_enrolled.store(false, SeqCst);
-        let now = clock::now();
-        let (stirred, due, size, length) = client.set.with(|state| {
-            (
-                state.catch_up(),
-                state.due,
-                state.size(),
-                state.tick_length(now),
-            )
-        });
-        let (tick, has_mail) = (now + length.unwrap_or(TICK), client.mailbox.has_mail());
-        let is_away = self.seen_at.load(Relaxed).saturating_add(ERRAND) < now;
-        let due = match (is_away, stirred) {
-            // The caller keeps the time itself, and should it leave, the next tick takes over.
-            (false, _) => tick,
-            // A long message flows only as fast as it is read.
-            (true, true) => now,
-            (true, false) => due.min(tick),
-        };
-        if has_mail && is_away && !self.ledger.lock().settling {
+    fn supervise(self: Arc<Self>, sleep: &mut Sleep) -> bool {
+        let client = self.client().expect("it has had a worker");
+        // First, so that a worker which is added from now on has it supervised again.
+        self.is_supervised.store(false, SeqCst);
+        let absent_from = self
+            .caller_seen_at
+            .load(Relaxed)
+            .saturating_add(CALLER_ABSENT_AFTER);
+        let is_present = clock::now() <= absent_from;
+        client.set().supervise(sleep, is_present);
+        let (workers, has_replies) = (client.set().stats().workers, client.has_replies());
+        if has_replies && !is_present && !self.results.lock().is_reporting {
             // A user's callback or destructor may block, which must not hold up kills.
             let owner = Arc::downgrade(&self);
             offload(move |_| {
-                if let Some(owner) = owner.upgrade()
-                    && let Some(client) = owner.client()
-                {
-                    owner.settle(client);
-                    client.bell().ring();
-                }
+                with_upgraded(&owner, |owner| {
+                    let client = owner.client().expect("it has replies");
+                    owner.report_replies(client);
+                    client.wake();
+                });
             });
         }
-        ((size > 0 || has_mail) && !self.is_enrolled.swap(true, SeqCst)).then_some(due)
+        (workers > 0 || has_replies) && !self.is_supervised.swap(true, SeqCst)
     }
 }

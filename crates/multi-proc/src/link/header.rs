@@ -69,7 +69,8 @@ impl Header {
     /// The word behind the context of `job`, and its value until the job is cancelled.
     #[inline]
     pub fn cancel_word(&self, job: u64) -> (&AtomicU32, u32) {
-        (&self.current.cancel, (job as u32) << 1)
+        // The top bit stays clear, so that no job has the value `NO_JOB`.
+        (&self.current.cancel, (job as u32) << 2 >> 1)
     }
 
     /// Makes `job` ready to be cancelled.
@@ -137,5 +138,22 @@ impl Header {
         let text = self.cause.text.iter().take(len as usize);
         let bytes: Vec<_> = text.map(|byte| byte.load(Relaxed)).collect();
         cause_from_text(&String::from_utf8_lossy(&bytes), len == u32::MAX)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::link::{FIRST_JOB, Link};
+    use multi_wire::Mapping;
+
+    #[test]
+    fn a_cancelled_worker_never_looks_free() {
+        let link = Link::new(Mapping::anonymous(Link::LEN).unwrap());
+        for job in [FIRST_JOB, (1 << 31) - 1, (1 << 32) - 1, u64::MAX] {
+            link.header().prepare(job, 0);
+            link.header().cancel(job, None);
+            assert!(!link.header().is_free(), "job {job}");
+            assert!(link.header().finish(), "job {job}");
+        }
     }
 }

@@ -1,14 +1,12 @@
 //! The shared memory between a parent and its workers.
 //!
-//! A set of workers shares a [`Board`], with the queue from which they claim jobs and the bells
-//! that they ring. Each worker has a [`Link`] of its own, with a ring for its replies and one for
+//! A set of workers shares a [`SetMemory`], with the queue from which they claim jobs and the
+//! words through which they wake the parent. Each worker has a [`Link`] of its own, with a ring for its replies and one for
 //! arguments that are too large for the queue. So a worker needs no descriptor.
 //!
 //! A crashing worker can write anything in all of this but the jobs themselves. So every field is
 //! an atomic, bytes are copied out before they are read, and the parent checks what it finds.
 
-mod bell;
-mod board;
 mod body;
 mod frame;
 mod header;
@@ -16,9 +14,9 @@ mod message;
 mod outbox;
 mod queue;
 mod ring;
+mod set_memory;
+mod wake;
 
-pub(crate) use bell::{Bell, Listening, QUIET, SUPERVISOR};
-pub(crate) use board::{BELLS, Board, SHARED_BELL};
 use body::{Body, Short};
 pub(crate) use frame::{Frame, Head, Inbox, PIECE, Tag};
 pub(crate) use header::{ABANDONED, DISMISSED, Header, START};
@@ -26,6 +24,8 @@ pub(crate) use message::{Extras, Message};
 pub(crate) use outbox::Outbox;
 pub(crate) use queue::{Claim, FIRST_JOB, Holder, JobHead, Origin, QueueReader, QueueWriter};
 pub(crate) use ring::{Broken, Reader, Writer};
+pub(crate) use set_memory::{QUIET, SET_WORD, SUPERVISOR, SetMemory, WAKE_WORDS};
+pub(crate) use wake::{Interest, WakeWord};
 
 use crate::crash::Record;
 use multi_wire::Mapping;

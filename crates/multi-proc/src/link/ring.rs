@@ -12,7 +12,7 @@ use std::sync::atomic::{AtomicU64, compiler_fence};
 /// Why a link is of no more use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Broken {
-    Scribbled,
+    Corrupt,
     /// There is no memory for a message of this size.
     NoMemory(usize),
 }
@@ -66,7 +66,7 @@ impl Ring {
         if held <= self.capacity as u64 {
             Ok(held as usize)
         } else {
-            Err(Broken::Scribbled)
+            Err(Broken::Corrupt)
         }
     }
 }

@@ -2,13 +2,12 @@
 
 use super::briefing::Briefing;
 use super::launcher::Launcher;
-use super::supervisor::Supervisor;
 use super::task::{self, Names};
 use super::{Pool, StatefulPool, code, entry};
-use crate::clock::NEVER;
 use crate::link::Message;
 use crate::options::Options;
-use crate::set::{Rules, Timing, WorkerSet};
+use crate::set::Mode;
+use crate::set::supervisor::Supervisor;
 use multi_core::backend::{Config, Failure, Label, task_error};
 use multi_core::{ErrorKind, TaskError};
 use multi_wire::relay::Carrier;
@@ -21,22 +20,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 const MOST_WORKERS: usize = 1 << 16;
-const QUEUE: usize = 1 << 16;
-/// With `fork_each_call` a worker kills its late fork. This much later, it is killed itself.
-const BACKSTOP: Duration = Duration::from_secs(1);
 
 /// The options of a [`Pool`]. [`Pool::builder`] makes one.
 #[derive(Clone, Debug, Default)]
 #[must_use = "call `build` to start the pool"]
 pub struct PoolBuilder {
     workers: Option<usize>,
-    queue: Option<usize>,
     read_ahead: Option<usize>,
-    task_timeout: Option<Duration>,
-    idle_timeout: Option<Duration>,
-    recycle_after: Option<usize>,
-    recycle_above: Option<usize>,
-    fork_each_call: bool,
     on_start: Option<fn() -> anyhow::Result<()>>,
     variables: Vec<(OsString, OsString)>,
     options: Options,
@@ -52,7 +42,7 @@ impl PoolBuilder {
     /// Lets at most `calls` wait for a worker. The next fails at once with
     /// [`Overloaded`](ErrorKind::Overloaded); maps and streams wait instead. It is 65,536 unless set.
     pub fn queue(mut self, calls: usize) -> Self {
-        self.queue = Some(calls);
+        self.options.queue = calls;
         self
     }
 
@@ -65,7 +55,7 @@ impl PoolBuilder {
 
     /// Lets a worker leave once it has been idle for this long. It starts again when it is needed.
     pub fn idle_timeout(mut self, time: Duration) -> Self {
-        self.idle_timeout = Some(time);
+        self.options.idle_timeout = Some(time);
         self
     }
 
@@ -85,7 +75,7 @@ impl PoolBuilder {
     /// random state in the state repeats. Limits and kills apply to the fork, and only the worker
     /// drops the state. A plain pool's task has a new thread, and one with a state has the state's.
     pub fn fork_each_call(mut self) -> Self {
-        self.fork_each_call = true;
+        self.options.fork_each_call = true;
         self
     }
 
@@ -105,7 +95,7 @@ impl PoolBuilder {
     /// Cancels each task's context this long after a worker takes it up. A task that stops or is
     /// killed for that has failed with [`TimedOut`](ErrorKind::TimedOut).
     pub fn task_timeout(mut self, timeout: Duration) -> Self {
-        self.task_timeout = Some(timeout);
+        self.options.task_timeout = Some(timeout);
         self
     }
 
@@ -138,7 +128,7 @@ impl PoolBuilder {
 
     /// Replaces a worker once it has run this many tasks, which bounds what a leak can grow to.
     pub fn recycle_after(mut self, tasks: usize) -> Self {
-        self.recycle_after = Some(tasks);
+        self.options.recycle_after = Some(tasks);
         self
     }
 
@@ -146,7 +136,7 @@ impl PoolBuilder {
     /// `bytes` since it became ready. It is a quarter of the `memory_limit` unless set, and
     /// `usize::MAX` means never.
     pub fn recycle_above(mut self, bytes: usize) -> Self {
-        self.recycle_above = Some(bytes);
+        self.options.recycle_above = Some(bytes);
         self
     }
 
@@ -212,7 +202,7 @@ impl PoolBuilder {
     fn check(&self) -> Result<(), String> {
         let counts = [
             ("workers", self.workers),
-            ("recycle_after", self.recycle_after),
+            ("recycle_after", self.options.recycle_after),
             ("read_ahead", self.read_ahead),
         ];
         if let Some((option, _)) = counts.iter().find(|(_, count)| *count == Some(0)) {
@@ -246,20 +236,19 @@ impl PoolBuilder {
         let mut config = Config::default();
         (config.limit, config.read_ahead) = (self.workers, self.read_ahead);
         let workers = *config.limit.insert(config.map_limit());
+        let options = Options {
+            workers,
+            has_set_up: true,
+            ..self.options
+        };
+        let carriers = options
+            .carriers
+            .iter()
+            .map(|it| code::name_of(it.make as _));
         let briefing = Briefing {
             parent: std::process::id() as i32,
             program: executable.name(),
-            options: self.options.clone(),
-            packs: self
-                .options
-                .packs()
-                .iter()
-                .map(|&pack| code::name_of(pack as _))
-                .collect::<Result<_, _>>()?,
-            task_timeout: self.task_timeout,
-            recycle_after: self.recycle_after,
-            recycle_above: self.recycle_above,
-            fork_each_call: self.fork_each_call,
+            carriers: carriers.collect::<Result<_, _>>()?,
             on_start: self
                 .on_start
                 .map(|hook| code::name_of(hook as _))
@@ -267,53 +256,30 @@ impl PoolBuilder {
             make: state
                 .as_ref()
                 .map(|(names, argument)| (*names, !argument.extras().attachments.is_empty())),
+            options,
             ..Briefing::default()
         };
-        let refused = |error: std::io::Error| {
-            let advice = match error.kind() {
-                std::io::ErrorKind::NotFound => "after a chroot, mount /dev/shm in it",
-                _ => "raise the limit on descriptors, file size or memory",
-            };
-            let what = "the OS refused shared memory or a socket for the pool";
-            Failure::refused(format!("{what}; {advice}"), &error)
-        };
-        let (launcher, board, socket) =
-            Launcher::new(executable, briefing, self.variables).map_err(refused)?;
-        let options = Arc::new(self.options);
-        let grace = options.grace.saturating_add(if self.fork_each_call {
-            BACKSTOP
-        } else {
-            Duration::ZERO
-        });
-        let rules = Rules {
-            options: Arc::clone(&options),
-            timing: Timing {
-                task_timeout: self.task_timeout,
-                grace,
-                idle_timeout: self.idle_timeout,
-            },
-            workers,
-            queue: self.queue.unwrap_or(QUEUE),
+        let start_argument = Arc::new(state.map(|(_, argument)| argument).unwrap_or_default());
+        let mode = Mode::Pool {
             eager,
-            start_argument: Arc::new(state.map(|(_, argument)| argument).unwrap_or_default()),
-            ..Rules::default()
+            start_argument,
         };
-        let set = WorkerSet::new(rules, board);
-        set.with(|state| state.descriptors.socket = Some((socket, Arc::clone(&launcher.socket))));
-        let refused = "the OS refused the pool's thread; raise the limit on threads or memory";
+        let launcher =
+            Launcher::new(executable, briefing, self.variables, mode).map_err(|error| {
+                let advice = match error.kind() {
+                    std::io::ErrorKind::NotFound => "after a chroot, mount /dev/shm in it",
+                    _ => "raise the limit on descriptors, file size or memory",
+                };
+                let what = "the OS refused shared memory or a socket for the pool";
+                Failure::refused(format!("{what}; {advice}"), &error)
+            })?;
         let launcher = Arc::new(launcher);
-        let supervisor = Supervisor::start(set.clone(), Arc::clone(&launcher))
-            .map_err(|error| Failure::refused(refused, &error))?;
         let pool = Pool {
-            set,
-            supervisor,
-            options,
+            set: launcher.set.clone(),
+            supervisor: Supervisor::of_pool(launcher.clone())?,
             config,
         };
-        launcher.help(&pool.set);
-        match pool.set.wait_for(NEVER, |state| state.start_up()) {
-            Some(Err(refusal)) => Err(refusal.failure(&pool.options.carriers)),
-            _ => Ok(pool),
-        }
+        launcher.help_to_start();
+        pool.set.wait_until_ready().map(|()| pool)
     }
 }

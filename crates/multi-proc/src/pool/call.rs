@@ -1,11 +1,9 @@
 //! One call of a pool, blocking or submitted.
 
 use super::task::Names;
-use crate::clock::NEVER;
-use crate::link::{JobHead, Listening, Message, Tag};
-use crate::options::Options;
-use crate::set::{Client, Job, Reply, State, WorkerSet};
-use crate::sys;
+use crate::link::{JobHead, Message, Tag};
+use crate::set::{Client, Ending, Job, WorkerSet};
+use crate::{clock, sys};
 use multi_core::backend::{Config, Failure, Judge, Label, Setback, cause_from_text, task_error};
 use multi_core::{Context, TaskError};
 use serde::Serialize;
@@ -13,7 +11,6 @@ use serde::de::DeserializeOwned;
 use std::fmt;
 use std::marker::PhantomData;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{self, Poll};
 
 /// A call that has been [submitted](crate::Pool::submit) to a pool. Await it on any executor, or
@@ -30,15 +27,9 @@ use std::task::{self, Poll};
 #[must_use = "dropping a call cancels its task"]
 pub struct Call<T> {
     /// `None` once the result has been given.
-    pending: Option<Result<Pending, TaskError>>,
+    pending: Option<Result<(Client, Context), TaskError>>,
     decode: fn(&mut Message) -> Result<T, Failure>,
     value: PhantomData<T>,
-}
-
-struct Pending {
-    client: Client,
-    context: Context,
-    options: Arc<Options>,
 }
 
 /// A judge of its own for the tasks under `context`.
@@ -49,45 +40,36 @@ pub(super) fn judge_under(context: &Context) -> Judge {
 }
 
 /// Ends `judge`'s context, if the pool itself has `stopped` its tasks.
-pub(super) fn heed(judge: &Judge, stopped: Option<&str>) {
+pub(super) fn cancel_if_stopped(judge: &Judge, stopped: Option<&str>) {
     if let Some(why) = stopped {
         judge.context().cancel_with(cause_from_text(why, false));
     }
 }
 
 impl<T: Serialize + DeserializeOwned> Call<T> {
-    /// With `blocks`, the caller is about to wait, and its worker rings it directly.
+    /// With `blocks`, the caller is about to wait, and its worker wakes it directly.
     #[inline]
     pub(super) fn start(
-        (set, options): (&WorkerSet, &Arc<Options>),
+        set: &WorkerSet,
         context: &Context,
         argument: impl Serialize,
         task: Result<Names, Failure>,
         blocks: bool,
     ) -> Self {
         let start = || {
-            set.check_process()?;
             let (function, argument) = (task?, Message::encode(argument, &mut Vec::new())?);
-            let mut client = Client::new(set);
-            if blocks {
-                client.take_bell();
-                client.listen(Listening::Replies);
-            }
-            let (deadline, bell) = (Client::deadline(context), client.job_bell());
-            let head = JobHead {
-                function,
-                deadline,
-                bell,
-                ..JobHead::default()
-            };
-            let job = Job::with_argument(head, argument);
-            sys::with_directory(|directory| client.open(Some(job), directory))?;
-            client.follow(context);
-            Ok(Pending {
-                client,
-                context: context.clone(),
-                options: Arc::clone(options),
-            })
+            let deadline = clock::moment_of(context.deadline());
+            let job = Job::new(
+                JobHead {
+                    function,
+                    deadline,
+                    ..JobHead::default()
+                },
+                argument,
+            );
+            let mut client = sys::with_directory(|directory| set.call(directory, job, blocks))?;
+            client.cancel_with(context);
+            Ok((client, context.clone()))
         };
         let pending = match context.is_cancelled() {
             true => Err(judge_under(context).cut_short(&Label::NONE)),
@@ -109,48 +91,34 @@ impl<T> Call<T> {
     /// As [`Pool::call`](crate::Pool::call).
     pub fn wait(mut self) -> Result<T, TaskError> {
         if let Some(client) = self.client() {
-            client.take_bell();
-            while !client.mailbox.has_mail() {
-                client.sleep(NEVER, true);
-                if !client.mailbox.has_mail() {
-                    client.set.with(State::step);
-                }
-            }
+            client.wait_for_reply();
         }
         self.finish()
     }
 
     /// `None` if there is nothing to wait for.
     fn client(&mut self) -> Option<&mut Client> {
-        let pending = self.pending.as_mut()?.as_mut().ok()?;
-        Some(&mut pending.client).filter(|client| !client.set.is_inherited())
+        let (client, _) = self.pending.as_mut()?.as_mut().ok()?;
+        Some(client).filter(|client| !client.set().is_inherited())
     }
 
     fn finish(&mut self) -> Result<T, TaskError> {
-        let Pending {
-            mut client,
-            context,
-            options,
-        } = self
+        let (mut client, context) = self
             .pending
             .take()
             .expect("the call has already given its result")?;
         let label = Label::NONE;
         client
-            .set
+            .set()
             .check_process()
             .map_err(|failure| task_error(Label::NONE, failure))?;
-        let mut replies = Vec::new();
-        let stopped = client.mailbox.take(&mut replies);
-        client.forget();
-        drop(client);
-        let mut reply: Reply = replies.pop().expect("it has mail");
-        if reply.tag == Tag::Value {
-            return (self.decode)(&mut reply.message).map_err(|failure| task_error(label, failure));
+        let (ending, stopped) = client.take_reply();
+        if let Ending::Sent(Tag::Value, mut message) = ending {
+            return (self.decode)(&mut message).map_err(|failure| task_error(label, failure));
         }
         let judge = judge_under(&context);
-        heed(&judge, stopped);
-        Err(match reply.judge(&judge, &label, &options.carriers) {
+        cancel_if_stopped(&judge, stopped);
+        Err(match ending.judge(&judge, &label, client.set().options()) {
             Err(Setback::Error(error)) => error,
             // A call whose deadline passed while it stood in line has timed out.
             _ => judge.cut_short(&label),
@@ -164,7 +132,7 @@ impl<T> Future for Call<T> {
     fn poll(mut self: Pin<&mut Self>, context: &mut task::Context<'_>) -> Poll<Self::Output> {
         match self
             .client()
-            .is_none_or(|client| client.mailbox.poll(context.waker()))
+            .is_none_or(|client| client.poll(context.waker()))
         {
             true => Poll::Ready(self.finish()),
             false => Poll::Pending,

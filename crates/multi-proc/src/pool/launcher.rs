@@ -4,9 +4,10 @@ use super::briefing::Briefing;
 use super::{code, mark, strays};
 use crate::child::signals::has_default_action;
 use crate::clock;
-use crate::link::{Board, Link, Tag};
+use crate::link::{Link, SetMemory};
 use crate::output::Output;
-use crate::set::{Newborn, Reply, State, WorkerSet};
+use crate::set::supervisor::{Sleep, Supervised};
+use crate::set::{Mode, NewWorker, WorkerSet};
 use crate::sys::{self, Executable, Process, Socket, socket_pair};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
@@ -24,7 +25,7 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
-use std::{env, io, iter};
+use std::{env, io};
 
 pub(super) struct Launcher {
     executable: &'static Executable,
@@ -32,49 +33,45 @@ pub(super) struct Launcher {
     /// The user's variables, and the mark.
     variables: Vec<(OsString, OsString)>,
     directory: Option<PathBuf>,
-    board: File,
+    /// The file of the set's memory.
+    memory: File,
     /// The workers' end of the pool's socket.
-    pub socket: Arc<Socket>,
+    socket: Arc<Socket>,
+    pub set: WorkerSet,
 }
 
 impl Launcher {
-    /// Workers start with the directory and the signal mask that the caller has now. It also gives the
-    /// pool's board, and the parent's end of its socket.
+    /// Makes the set of a pool. Its workers start with the directory and the signal mask that the
+    /// caller has now.
     pub fn new(
         executable: &'static Executable,
         briefing: Briefing,
         mut variables: Vec<(OsString, OsString)>,
-    ) -> io::Result<(Self, Board, Socket)> {
+        mode: Mode,
+    ) -> io::Result<Self> {
         variables.push((
             mark::VARIABLE.into(),
             mark::value(&SigSet::thread_get_mask()?).into(),
         ));
-        let ((board, mapping), (ours, theirs)) = (shared_memory(Board::LEN)?, socket_pair()?);
-        let (directory, socket) = (env::current_dir().ok(), Arc::new(theirs));
-        Ok((
-            Self {
-                executable,
-                briefing,
-                variables,
-                directory,
-                board,
-                socket,
-            },
-            Board::new(mapping),
-            ours,
-        ))
+        let ((memory, mapping), (ours, theirs)) = (shared_memory(SetMemory::LEN)?, socket_pair()?);
+        let (options, socket) = (Arc::new(briefing.options.clone()), Arc::new(theirs));
+        let sockets = Some((ours, Arc::clone(&socket)));
+        Ok(Self {
+            executable,
+            briefing,
+            variables,
+            directory: env::current_dir().ok(),
+            memory,
+            socket,
+            set: WorkerSet::new(options, mode, SetMemory::new(mapping), sockets),
+        })
     }
 
-    /// Starts a worker in the vacant `slot` of `set`. It does not wait for it to be ready.
-    pub fn fill(&self, set: &WorkerSet, slot: usize) {
-        // Whatever happens the slot is filled, since the pool's end waits for that.
-        let born = attempt(|| self.launch(slot)).and_then(|born| born);
-        let born = born.map_err(|failure| Reply::failed(Tag::Refused, &failure));
-        set.with(|state| {
-            state.fill(slot, born);
-            // The supervisor has one more handle to poll.
-            state.due = 0;
-        });
+    /// Starts a worker if the set wants one, and says whether it has tried. It does not wait for the
+    /// worker to be ready.
+    fn add_worker(&self) -> bool {
+        // Even after a panic the slot is filled or emptied, since the pool's end waits for that.
+        self.set.add_worker(|slot| attempt(|| self.launch(slot))?)
     }
 
     /// Has the caller start some of a new pool's workers, since each start keeps the supervisor
@@ -82,15 +79,15 @@ impl Launcher {
     ///
     /// A worker is signalled when the thread that has started it ends, so only the main thread can.
     /// On macOS each of two at once could inherit the other's descriptors.
-    pub fn help(self: Arc<Self>, set: &WorkerSet) {
-        let vacancy =
-            |state: &mut State| state.start_up().map_or_else(|| state.vacancy(), |_| None);
+    pub fn help_to_start(self: Arc<Self>) {
         if cfg!(target_os = "linux") && sys::is_main_thread() {
-            iter::from_fn(|| set.with(vacancy)).for_each(|slot| self.fill(set, slot));
+            for _ in 1..self.briefing.options.workers {
+                self.add_worker();
+            }
         }
     }
 
-    fn launch(&self, slot: usize) -> Result<Newborn, Failure> {
+    fn launch(&self, slot: usize) -> Result<NewWorker, Failure> {
         let check = || {
             let refuse = |why| Failure::text(ErrorKind::NotStarted, why);
             self.executable.check().map_err(refuse)
@@ -115,21 +112,21 @@ impl Launcher {
         })
     }
 
-    fn spawn(&self, slot: usize, capture: Option<(Output, OwnedFd)>) -> io::Result<Newborn> {
-        let (at, (file, mapping), (ours, theirs)) =
+    fn spawn(&self, slot: usize, capture: Option<(Output, OwnedFd)>) -> io::Result<NewWorker> {
+        let (started_at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
         let mark = Mark::for_child();
         let briefing = Briefing {
             slot,
             dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
-            mark,
+            mark: (mark.number, mark.hard_limit, mark.made_at.0),
             strays: strays::find(),
             ..self.briefing.clone()
         };
         let briefing = briefing.to_bytes(code::identity(self.executable));
         ours.send(
             &briefing,
-            &[self.board.as_fd(), file.as_fd(), self.socket.as_fd()],
+            &[self.memory.as_fd(), file.as_fd(), self.socket.as_fd()],
             false,
         )?;
         drop(file);
@@ -161,13 +158,29 @@ impl Launcher {
         }
         // The worker unblocks them once it has its handlers.
         let pid = Pid::from_raw(with_signals_blocked(|| command.spawn())?.id() as i32);
-        Ok(Newborn {
+        Ok(NewWorker {
+            slot,
             process: Process::adopt(pid, Some(ours.into())),
             mark,
             link: Link::new(mapping),
             output,
-            at,
+            started_at,
         })
+    }
+}
+
+impl Supervised for Launcher {
+    fn supervise(self: Arc<Self>, sleep: &mut Sleep) -> bool {
+        let goes_on = self.set.supervise(sleep, false);
+        if self.add_worker() {
+            sleep.until = 0;
+        }
+        goes_on
+    }
+
+    fn stand_in(&self) {
+        self.set.step();
+        self.add_worker();
     }
 }
 

@@ -1,15 +1,14 @@
 //! Maps and streams on a pool, whose items go to the workers as arguments.
 
-use super::call::{heed, judge_under};
+use super::call::{cancel_if_stopped, judge_under};
 use super::task::Names;
-use crate::clock::{self, MILLISECOND, Moment, NEVER};
-use crate::link::{JobHead, Listening, Message, Tag};
-use crate::options::Options;
-use crate::set::{Client, Job, Reply, State, WorkerSet};
+use crate::clock::{self, MILLISECOND, NEVER};
+use crate::link::{Interest, JobHead, Message};
+use crate::set::{Client, Ending, Job, Reply, WorkerSet};
 use crate::sys;
-use multi_core::backend::{Collect, Config, Dispatch, Failure, Judge, Label, Map};
+use multi_core::backend::{Collect, Config, Dispatch, Failure, Judge, Label, Map, is_endless};
 use multi_core::{Context, Outcome, Stream, TaskError};
-use multi_runtime::contain;
+use multi_runtime::{Lock, contain};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::iter;
@@ -24,67 +23,88 @@ const CHUNK: usize = 256;
 /// A batch wakes two threads, each of which may take a core from a worker.
 const HAND_OVER: Duration = Duration::from_micros(75);
 
-pub(super) struct Items<'a> {
+/// One map or stream.
+pub(super) struct PoolMap<'a> {
     judge: Judge,
     config: &'a Config,
-    options: &'a Options,
-    client: Arc<Client>,
-    /// The task, or why no item can run. The client is not open then.
-    function: Result<Names, Reply>,
-    deadline: Moment,
-    /// Whether the caller waits for input, with no job open. It is set under the set's lock.
-    is_dozing: AtomicBool,
+    set: &'a WorkerSet,
+    /// Its client and what all its jobs have in common, or why no item can run.
+    opened: Result<(Arc<Client>, JobHead), Ending>,
+    /// The replies to the items of one that cannot run.
+    refused: Lock<Vec<Reply>>,
     /// Whether an item or a value has had descriptors.
     has_descriptors: AtomicBool,
 }
 
-impl<'a> Items<'a> {
+impl<'a> PoolMap<'a> {
     pub fn new(
-        (set, options): (&WorkerSet, &'a Options),
+        set: &'a WorkerSet,
         config: &'a Config,
         context: &Context,
         task: Result<Names, Failure>,
     ) -> Self {
-        let (judge, mut client) = (judge_under(context), Client::new(set));
-        let function = set.check_process().and(task).and_then(|function| {
-            client.take_bell();
-            sys::with_directory(|directory| client.open(None, directory))?;
-            client.follow(judge.context());
-            Ok(function)
+        let judge = judge_under(context);
+        let opened = task.and_then(|function| {
+            let mut client = sys::with_directory(|directory| set.open(directory))?;
+            client.cancel_with(judge.context());
+            let deadline = clock::moment_of(context.deadline());
+            Ok((
+                Arc::new(client),
+                JobHead {
+                    function,
+                    deadline,
+                    ..JobHead::default()
+                },
+            ))
         });
-        let function = function.map_err(|failure| Reply::failed(Tag::Failure, &failure));
         Self {
             judge,
             config,
-            options,
-            client: Arc::new(client),
-            function,
-            deadline: Client::deadline(context),
-            is_dozing: AtomicBool::new(false),
+            set,
+            opened: opened.map_err(Ending::from),
+            refused: Default::default(),
             has_descriptors: AtomicBool::new(false),
         }
     }
 
     #[inline]
-    fn note(&self, message: &Message) {
+    fn client(&self) -> Option<&Arc<Client>> {
+        self.opened.as_ref().ok().map(|(client, _)| client)
+    }
+
+    #[inline]
+    fn note_descriptors(&self, message: &Message) {
         if !message.extras().attachments.is_empty() {
             self.has_descriptors.store(true, Relaxed);
         }
     }
 
-    fn map(&self) -> Map<'_> {
+    fn driver(&self) -> Map<'_> {
         Map::new(&self.judge, self.config)
     }
 
-    fn ends(&self) -> (Sender<'_>, Receiver<'_>) {
-        (Sender(self, 0, Vec::new()), Receiver(self, Vec::new()))
+    fn ends(&self, items: &impl Iterator) -> (Sender<'_>, Receiver<'_>) {
+        let sender = Sender {
+            map: self,
+            is_endless: is_endless(items),
+            unflushed: 0,
+            buffer: Vec::new(),
+        };
+        (
+            sender,
+            Receiver {
+                map: self,
+                replies: Vec::new(),
+            },
+        )
     }
 
     pub fn collect<A: Serialize, T: Serialize + DeserializeOwned>(
         self,
         items: impl Iterator<Item = A>,
     ) -> Vec<Result<T, TaskError>> {
-        self.map().collect(items, self.ends())
+        let ends = self.ends(&items);
+        self.driver().collect(items, ends)
     }
 
     pub fn for_each<A: Serialize, T: Serialize + DeserializeOwned>(
@@ -92,7 +112,8 @@ impl<'a> Items<'a> {
         items: impl Iterator<Item = A>,
         each: impl FnMut(Outcome<T>),
     ) {
-        self.map().for_each(items, self.ends(), each);
+        let ends = self.ends(&items);
+        self.driver().for_each(items, ends, each);
     }
 
     pub fn stream<A: Serialize, T: Serialize + DeserializeOwned, R>(
@@ -100,104 +121,83 @@ impl<'a> Items<'a> {
         items: impl Iterator<Item = A> + Send,
         body: impl FnOnce(Stream<'_, T>) -> R,
     ) -> R {
-        struct Ring(Arc<Client>);
-        impl Wake for Ring {
+        struct WakeClient(Arc<Client>);
+        impl Wake for WakeClient {
             fn wake(self: Arc<Self>) {
-                if !self.0.set.is_inherited() {
-                    self.0.bell().ring();
-                }
+                self.0.wake();
             }
         }
-        if self.function.is_err() {
-            return self.map().stream_in_place(items, self.ends(), body);
-        }
-        let waker = Waker::from(Arc::new(Ring(Arc::clone(&self.client))));
-        self.map().stream(items, self.ends(), waker, body)
+        let ends = self.ends(&items);
+        let Some(client) = self.client() else {
+            return self.driver().stream_in_place(items, ends, body);
+        };
+        let waker = Waker::from(Arc::new(WakeClient(Arc::clone(client))));
+        self.driver().stream(items, ends, waker, body)
     }
 }
 
 /// Waits for the tasks that are left when a map is abandoned.
-impl Drop for Items<'_> {
+impl Drop for PoolMap<'_> {
     fn drop(&mut self) {
-        let client = &self.client;
-        if self.function.is_ok() && !client.set.is_inherited() {
-            client.listen(Listening::Replies);
-            client.cancel("the map was abandoned");
-            while client
-                .set
-                .with(|state| (state.step(), client.open_jobs(state)).1)
-                > 0
-            {
-                client.sleep(NEVER, true);
-            }
-            client.listen(Listening::No);
-        }
+        self.client().inspect(|client| client.abandon(|| {}));
     }
 }
 
-/// With the number of items that the workers have not been shown, and room to encode the next.
-struct Sender<'a>(&'a Items<'a>, usize, Vec<u8>);
+struct Sender<'a> {
+    map: &'a PoolMap<'a>,
+    is_endless: bool,
+    /// How many items the workers have not been shown.
+    unflushed: usize,
+    /// Room to encode the next.
+    buffer: Vec<u8>,
+}
 
 impl<A: Serialize> Dispatch<A> for Sender<'_> {
     #[inline]
     fn send(&mut self, index: usize, item: A, batch: usize) {
-        let items = self.0;
-        let Self(
-            Items {
-                client,
-                function,
-                deadline,
-                is_dozing,
-                ..
-            },
-            unshown,
-            buffer,
-        ) = self;
-        let (function, argument) = match function {
-            Ok(function) => (*function, Message::encode(item, buffer)),
+        let (client, head) = match &self.map.opened {
+            Ok(opened) => opened,
             Err(refusal) => {
                 contain(|| drop(item));
-                return drop(client.mailbox.deliver(&mut vec![refusal.clone().of(index)]));
-            }
-        };
-        let head = JobHead {
-            index,
-            function,
-            deadline: *deadline,
-            bell: client.job_bell(),
-            ..JobHead::default()
-        };
-        let argument = argument
-            .inspect(|it| items.note(it))
-            .map_err(|failure| Reply::failed(Tag::Failure, &failure));
-        client.set.with(|state| {
-            let was_idle = state.open() == 0;
-            match argument {
-                Ok(argument) => {
-                    state.push(client.id(), iter::once(Job::with_argument(head, argument)))
+                // One error says it all, and the next would come without end.
+                if self.is_endless {
+                    self.map.judge.context().cancel();
                 }
-                Err(reply) => state.fail(client.id(), reply.of(index)),
+                return self.map.refused.lock().push(Reply {
+                    index,
+                    at: 0,
+                    ending: refusal.clone(),
+                });
             }
-            *unshown += 1;
-            // While any job is open, the supervisor shows the rest within a tick.
-            if was_idle || *unshown >= batch.min(CHUNK) {
-                *unshown = 0;
-                state.dispatch(clock::now());
+        };
+        match Message::encode(item, &mut self.buffer) {
+            Ok(argument) => {
+                self.map.note_descriptors(&argument);
+                client.submit(
+                    iter::once(Job::new(JobHead { index, ..*head }, argument)),
+                    false,
+                );
             }
-        });
-        if is_dozing.load(Relaxed) && is_dozing.swap(false, Relaxed) {
-            client.bell().ring();
+            Err(failure) => client.submit_failed(index, failure),
+        }
+        self.unflushed += 1;
+        if self.unflushed >= batch.min(CHUNK) {
+            Dispatch::<A>::flush(self);
         }
     }
 
     fn flush(&mut self) {
-        if std::mem::take(&mut self.1) > 0 {
-            self.0.client.set.with(|state| state.dispatch(clock::now()));
+        if let Some(client) = self.map.client().filter(|_| self.unflushed > 0) {
+            self.unflushed = 0;
+            client.flush();
         }
     }
 }
 
-struct Receiver<'a>(&'a Items<'a>, Vec<Reply>);
+struct Receiver<'a> {
+    map: &'a PoolMap<'a>,
+    replies: Vec<Reply>,
+}
 
 impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
     /// As a job and as a reply, an item takes many times its own size.
@@ -205,32 +205,28 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
 
     #[inline]
     fn has_results(&self) -> bool {
-        self.0.client.mailbox.has_mail()
+        self.map.client().is_none_or(|client| client.has_replies())
     }
 
     fn drain(&mut self, mut each: impl FnMut(usize, Result<T, TaskError>)) {
-        let items = self.0;
-        let Self(
-            Items {
-                client,
-                judge,
-                options,
-                function,
-                ..
-            },
-            replies,
-        ) = self;
-        if function.is_ok() && !client.mailbox.has_mail() {
-            client.set.with(State::step);
+        let (map, judge) = (self.map, &self.map.judge);
+        if let Some(client) = map.client() {
+            if !client.has_replies() {
+                map.set.step();
+            }
+            cancel_if_stopped(judge, client.take_replies(&mut self.replies));
+        } else {
+            self.replies.append(&mut map.refused.lock());
         }
-        heed(judge, client.mailbox.take(replies));
-        for mut reply in replies.drain(..) {
-            items.note(&reply.message);
+        for reply in self.replies.drain(..) {
             let label = Label::unnamed(reply.index);
-            let judged = reply.judge(judge, &label, &options.carriers);
-            let value = judged.and_then(|()| reply.message.value(true, judge, &label));
-            // Its bytes may be many, and `each` may keep the caller for long.
-            drop(reply);
+            let value = reply
+                .ending
+                .judge(judge, &label, map.set.options())
+                .and_then(|mut message| {
+                    map.note_descriptors(&message);
+                    message.value(true, judge, &label)
+                });
             each(
                 label.index,
                 value.map_err(|setback| judge.explain(&label, setback)),
@@ -240,41 +236,23 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
 
     /// Descriptors are scarce, so a window of them never grows, however quick they are.
     fn cost(&self) -> Duration {
-        match self.0.has_descriptors.load(Relaxed) {
+        match self.map.has_descriptors.load(Relaxed) {
             true => Duration::ZERO,
             false => HAND_OVER,
         }
     }
 
     fn wait(&mut self, quick: bool) {
-        let Items {
-            client,
-            function: Ok(_),
-            is_dozing,
-            ..
-        } = self.0
-        else {
+        let Some(client) = self.map.client() else {
             return;
         };
-        // Workers that have more to do need not ring for each quick item.
-        let gathers = quick && client.set.with(|state| state.unclaimed() > 0);
-        client.listen(if gathers {
-            Listening::Urgent
-        } else {
-            Listening::Replies
+        // Workers that have more to do need not wake the caller for each quick item.
+        let (interest, deadline) = match quick && self.map.set.stats().unclaimed > 0 {
+            true => (Interest::Stalls, clock::now() + MILLISECOND),
+            false => (Interest::Replies, NEVER),
+        };
+        client.wait(interest, deadline, |was_woken| {
+            was_woken || client.has_replies()
         });
-        let dozes = client.set.with(|state| {
-            state.step();
-            let dozes = client.open_jobs(state) == 0;
-            is_dozing.store(dozes, Relaxed);
-            dozes
-        });
-        match (client.mailbox.has_mail(), dozes, gathers) {
-            (true, ..) => {}
-            (_, true, _) => client.doze(),
-            (.., true) => client.sleep(clock::now() + MILLISECOND, false),
-            _ => client.sleep(NEVER, true),
-        }
-        client.listen(Listening::No);
     }
 }

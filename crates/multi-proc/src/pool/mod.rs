@@ -11,21 +11,20 @@ mod mark;
 mod stateful;
 mod stats;
 mod strays;
-mod supervisor;
 mod task;
 mod worker;
 
+pub use crate::child::worker_index;
 pub use builder::PoolBuilder;
 pub use call::Call;
 pub use entry::{init, init_before_main};
 pub use stateful::StatefulPool;
 pub use stats::PoolStats;
-pub use worker::worker_index;
 
 use crate::clock::{self, NEVER};
-use crate::options::Options;
-use crate::set::{State, WorkerSet};
-use map::Items;
+use crate::set::WorkerSet;
+use crate::set::supervisor::Supervisor;
+use map::PoolMap;
 use multi_core::backend::{Config, Failure, Label, still_running, task_error};
 use multi_core::{Context, Outcome, StillRunning, Stream, TaskError};
 use serde::Serialize;
@@ -33,7 +32,6 @@ use serde::de::DeserializeOwned;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
-use supervisor::Supervisor;
 use task::Names;
 
 /// Worker processes for a program that has threads, or a heap too large to fork cheaply.
@@ -64,8 +62,7 @@ use task::Names;
 /// die with the program.
 pub struct Pool {
     set: WorkerSet,
-    supervisor: Supervisor,
-    options: Arc<Options>,
+    supervisor: Arc<Supervisor>,
     /// The `limit` and the `read_ahead` of its maps.
     config: Config,
 }
@@ -191,7 +188,7 @@ impl Pool {
     pub fn stats(&self) -> PoolStats {
         match self.set.is_inherited() {
             true => PoolStats::default(),
-            false => self.set.with(PoolStats::read),
+            false => PoolStats::new(self.set.step()),
         }
     }
 
@@ -206,14 +203,8 @@ impl Pool {
         if self.set.is_inherited() {
             return Ok(());
         }
-        self.set
-            .wait_for(clock::after(clock::now(), timeout), |state| {
-                if !std::mem::replace(&mut state.closed, true) {
-                    state.step();
-                }
-                state.is_over().then_some(())
-            });
-        let left = self.set.with(|state| state.stop("the pool was shut down"));
+        self.set.close(clock::after(clock::now(), timeout));
+        let left = self.set.cancel_all("the pool was shut down");
         let labels = left
             .into_iter()
             .map(|number| Label::unnamed(number as usize));
@@ -228,22 +219,21 @@ impl Pool {
         task: Result<Names, Failure>,
         blocks: bool,
     ) -> Call<T> {
-        Call::start((&self.set, &self.options), ctx, argument, task, blocks)
+        Call::start(&self.set, ctx, argument, task, blocks)
     }
 
-    fn items(&self, ctx: &Context, task: Result<Names, Failure>) -> Items<'_> {
-        Items::new((&self.set, &self.options), &self.config, ctx, task)
+    fn items(&self, ctx: &Context, task: Result<Names, Failure>) -> PoolMap<'_> {
+        PoolMap::new(&self.set, &self.config, ctx, task)
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
         if !self.set.is_inherited() {
-            self.set.with(|state| state.stop("the pool was dropped"));
-            // This needs nothing of the supervisor, which may be the one to drop the pool.
-            let is_over =
-                |state: &mut State| state.is_over().then(|| std::mem::take(&mut state.wakers));
-            supervisor::wake_all(self.set.wait_for(NEVER, is_over).unwrap_or_default());
+            self.set.cancel_all("the pool was dropped");
+            self.set.close(NEVER);
+            // The supervisor may be the one to drop the pool.
+            self.set.wake_futures();
             self.supervisor.join();
         }
     }

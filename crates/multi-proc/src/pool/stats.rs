@@ -1,6 +1,6 @@
 //! What a pool is doing.
 
-use crate::set::State;
+use crate::set::Stats;
 
 /// A pool at one moment, from [`Pool::stats`](crate::Pool::stats). An item of a map counts as a call.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,16 +21,14 @@ pub struct PoolStats {
 }
 
 impl PoolStats {
-    pub(super) fn read(state: &mut State) -> Self {
-        state.step();
-        let (succeeded, failed) = state.ended();
+    pub(super) fn new(stats: Stats) -> Self {
         Self {
-            workers: state.size(),
-            busy: state.busy(),
-            waiting: state.unclaimed(),
-            succeeded,
-            failed,
-            restarts: state.restarts(),
+            workers: stats.workers,
+            busy: stats.busy,
+            waiting: stats.unclaimed,
+            succeeded: stats.succeeded,
+            failed: stats.failed,
+            restarts: stats.restarts,
         }
     }
 }

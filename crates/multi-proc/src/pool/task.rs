@@ -3,7 +3,7 @@
 //! Each passes as two names: its own, and that of a generic function which knows its types.
 
 use super::code;
-use crate::child::{Answer, Call, at_start};
+use crate::child::{Answer, RunningJob, at_start};
 use crate::link::Message;
 use multi_core::Context;
 use multi_core::backend::Failure;
@@ -15,7 +15,7 @@ use std::any::Any;
 pub(super) type AnyState = Box<dyn Any>;
 pub(super) type Names = [usize; 2];
 
-type TypedTask = unsafe fn(usize, &mut dyn Any, &mut Call<'_>) -> Answer;
+type TypedTask = unsafe fn(usize, &mut dyn Any, &mut RunningJob<'_>) -> Answer;
 type TypedMake = unsafe fn(usize, Message) -> Result<AnyState, Failure>;
 
 fn names(typed: *const (), function: *const ()) -> Result<Names, Failure> {
@@ -28,11 +28,11 @@ where
     A: Serialize + DeserializeOwned,
     T: Serialize + DeserializeOwned,
 {
-    let typed: TypedTask = |name, _, call| {
+    let typed: TypedTask = |name, _, job| {
         // SAFETY: this code is named only beside a task of this type.
         let task: fn(&Context, A) -> anyhow::Result<T> = unsafe { code::function(name) };
-        let argument = call.argument()?;
-        call.answer(|context| task(context, argument))
+        let argument = job.argument()?;
+        job.answer(|context| task(context, argument))
     };
     names(typed as _, task as _)
 }
@@ -45,14 +45,14 @@ where
     A: Serialize + DeserializeOwned,
     T: Serialize + DeserializeOwned,
 {
-    let typed: TypedTask = |name, state, call| {
+    let typed: TypedTask = |name, state, job| {
         // SAFETY: this code is named only beside a task of this type.
         let task: fn(&Context, &mut S, A) -> anyhow::Result<T> = unsafe { code::function(name) };
         let state = state
             .downcast_mut()
             .expect("a pool is invariant in its state");
-        let argument = call.argument()?;
-        call.answer(|context| task(context, state, argument))
+        let argument = job.argument()?;
+        job.answer(|context| task(context, state, argument))
     };
     names(typed as _, task as _)
 }
@@ -78,10 +78,10 @@ where
 ///
 /// Its names must come from [`plain`] or [`stateful`], in a process of the same build.
 #[inline]
-pub(super) unsafe fn run(state: &mut AnyState, call: &mut Call<'_>) -> Answer {
-    let [typed, task] = call.head.function;
+pub(super) unsafe fn run(state: &mut AnyState, job: &mut RunningJob<'_>) -> Answer {
+    let [typed, task] = job.head.function;
     // SAFETY: the caller vouches for the names.
-    unsafe { code::function::<TypedTask>(typed)(task, &mut **state, call) }
+    unsafe { code::function::<TypedTask>(typed)(task, &mut **state, job) }
 }
 
 /// Makes a worker's state.

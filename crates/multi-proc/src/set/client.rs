@@ -1,318 +1,303 @@
-//! How threads share a set: its lock, and the handle through which each has its jobs run.
+//! One call, map or group, as its caller holds it.
 
-use super::jobs::{CauseText, Job, Kind};
-use super::mailbox::{Mailbox, Wake};
-use super::rules::Rules;
-use super::state::State;
-use crate::clock::{self, Anchor, MILLISECOND, Moment};
-use crate::link::{BELLS, Bell, Board, Listening, SHARED_BELL, SUPERVISOR};
+use super::jobs::{CauseText, Job};
+use super::mailbox::{Mailbox, Wake, Word};
+use super::reply::{Ending, Reply};
+use super::wait::Waiter;
+use super::worker::{NewWorker, Worker};
+use super::worker_set::WorkerSet;
+use crate::clock::{self, Moment};
+use crate::link::{Interest, JobHead, Message, SUPERVISOR};
 use multi_core::backend::{Failure, attempt, stop_on_cancel};
 use multi_core::{CancelGuard, Context, ErrorKind};
-use multi_runtime::{Lock, generation};
+use multi_runtime::with_upgraded;
+use std::iter;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU32;
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::task::Waker;
 
-/// A worker can die as it rings, or overwrite a bell, so nobody sleeps for longer.
-const LONGEST_SLEEP: u64 = 250 * MILLISECOND;
-/// The same for a client with no open job, whose bell no worker has a reason to touch.
-const LONGEST_DOZE: Duration = Duration::from_secs(10);
-
-#[derive(Clone)]
-pub(crate) struct WorkerSet(Arc<Shared>);
-
-struct Shared {
-    state: Lock<State>,
-    board: Arc<Board>,
-    /// The last bell that has been given out, and those that have come back.
-    bells: Lock<(usize, Vec<usize>)>,
-    generation: u32,
-}
-
-impl WorkerSet {
-    pub fn new(rules: Rules, board: Board) -> Self {
-        let board = Arc::new(board);
-        Self(Arc::new(Shared {
-            state: Lock::new(State::new(rules, Arc::clone(&board))),
-            board,
-            bells: Lock::new((SHARED_BELL, Vec::new())),
-            generation: generation(),
-        }))
-    }
-
-    /// Whether this is a forked child's copy. The workers are not its children, their memory is
-    /// not mapped in it, and the lock may be held.
-    #[inline]
-    pub fn is_inherited(&self) -> bool {
-        self.0.generation != generation()
-    }
-
-    pub fn check_process(&self) -> Result<(), Failure> {
-        let message = "a forked child cannot use its parent's pool; build a pool in the child";
-        match self.is_inherited() {
-            true => Err(Failure::text(ErrorKind::NotStarted, message)),
-            false => Ok(()),
-        }
-    }
-
-    #[inline]
-    fn own(&self) -> &Shared {
-        assert!(
-            !self.is_inherited(),
-            "a forked child cannot go on with its parent's tasks"
-        );
-        &self.0
-    }
-
-    pub fn board(&self) -> &Arc<Board> {
-        &self.own().board
-    }
-
-    /// Calls `change` under the lock, and then tells whoever needs to know.
-    #[inline]
-    pub fn with<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
-        let mut state = self.own().state.lock();
-        let result = change(&mut state);
-        state.post();
-        let log = std::mem::take(&mut state.log);
-        if state.supervisor_due > 0
-            && (state.due < state.supervisor_due
-                || !state.wakers.is_empty()
-                || state.wants_worker()
-                || state.is_over())
-            && let Some(socket) = state
-                .descriptors
-                .socket
-                .as_ref()
-                .map(|ends| Arc::clone(&ends.1))
-        {
-            state.supervisor_due = 0;
-            drop(state);
-            socket.wake();
-        } else {
-            drop(state);
-        }
-        log.emit();
-        result
-    }
-
-    fn cancel(&self, id: u64, cause: CauseText) {
-        if !self.is_inherited() {
-            self.with(|state| state.cancel(id, cause));
-        }
-    }
-
-    /// Steps until `check` finds what it wants, or until `deadline`. It asks again when a worker
-    /// comes or goes, and in a closed set when a job ends.
-    pub fn wait_for<R>(
-        &self,
-        deadline: Moment,
-        mut check: impl FnMut(&mut State) -> Option<R>,
-    ) -> Option<R> {
-        let bell = self.board().bell(SHARED_BELL);
-        loop {
-            let heard = bell.rings();
-            let (found, due) = self.with(|state| {
-                state.step();
-                state.post();
-                (check(state), state.due)
-            });
-            if found.is_some() || clock::now() >= deadline {
-                return found;
-            }
-            bell.wait(heard, wake_up(deadline.min(due)), true);
-        }
-    }
-
-    /// Drops the set here and now. No client may be left, but one's cancellation may be under way.
-    pub fn release(self) {
-        if !self.is_inherited() {
-            let shared = Arc::clone(&self.0);
-            drop(self);
-            drop_last(shared);
-        }
-    }
-
-    fn take_bell(&self) -> usize {
-        let (last, free) = &mut *self.own().bells.lock();
-        let new = || {
-            *last = BELLS.min(*last + 1);
-            Some(*last).filter(|&bell| bell < BELLS)
-        };
-        free.pop().or_else(new).unwrap_or(SHARED_BELL)
-    }
-}
-
-/// Waits for the other holders, which must be about to let go, and drops the value on this thread.
-pub(crate) fn drop_last<T>(mut shared: Arc<T>) {
-    while let Err(again) = Arc::try_unwrap(shared) {
-        shared = again;
-        std::thread::sleep(Duration::from_micros(20));
-    }
-}
-
-fn wake_up(deadline: Moment) -> Instant {
-    Instant::now() + Duration::from_nanos(deadline.saturating_sub(clock::now()).min(LONGEST_SLEEP))
-}
-
-impl Drop for WorkerSet {
-    fn drop(&mut self) {
-        if self.is_inherited() {
-            std::mem::forget(Arc::clone(&self.0));
-        }
-    }
-}
-
-/// One call, map or group, as its caller holds it. Dropping it cancels its jobs without waiting.
-pub(crate) struct Client {
-    pub set: WorkerSet,
-    pub mailbox: Arc<Mailbox>,
-    /// Its number, once the set has accepted it and until it has ended.
+/// Submits jobs to a set, and gets their replies. Dropping it cancels them without waiting.
+pub struct Client {
+    set: WorkerSet,
+    mailbox: Arc<Mailbox>,
+    /// Its number, while the set knows of it.
     id: Option<u64>,
-    /// `SUPERVISOR` if no thread waits for it.
-    bell: usize,
-    heard: AtomicU32,
+    /// `None` for a call that no thread waits for.
+    waiter: Option<Waiter>,
     on_cancel: Option<CancelGuard>,
 }
 
+impl WorkerSet {
+    /// A client for a map or a group. A pool's jobs run in `directory`.
+    ///
+    /// # Errors
+    ///
+    /// The set has been closed, or is inherited.
+    pub fn open(&self, directory: &[u8]) -> Result<Client, Failure> {
+        Client::new(self, true)?.join(directory, None)
+    }
+
+    /// A client that has submitted its one job. With `blocks` its caller is about to wait, and is
+    /// woken by the worker itself.
+    ///
+    /// # Errors
+    ///
+    /// As [`open`](Self::open), or the queue of calls is full.
+    #[inline]
+    pub fn call(&self, directory: &[u8], mut job: Job, blocks: bool) -> Result<Client, Failure> {
+        let client = Client::new(self, blocks)?;
+        client.set_interest(Interest::Replies);
+        job.head.wake_word = client.wake_word();
+        client.join(directory, Some(job))
+    }
+}
+
 impl Client {
-    pub fn new(set: &WorkerSet) -> Self {
-        Self {
+    #[inline]
+    fn new(set: &WorkerSet, blocks: bool) -> Result<Self, Failure> {
+        set.check_process()?;
+        let word = blocks.then(|| set.take_word());
+        Ok(Self {
             set: set.clone(),
-            mailbox: Arc::new(Mailbox::new(Wake::Nobody)),
+            mailbox: Arc::new(Mailbox::new(
+                word.clone().map_or(Wake::Nobody, Wake::Thread),
+            )),
             id: None,
-            bell: SUPERVISOR,
-            heard: AtomicU32::new(0),
+            waiter: word.map(Waiter::new),
             on_cancel: None,
-        }
+        })
     }
 
-    /// Makes it one that a thread can wait for.
-    pub fn take_bell(&mut self) {
-        if self.bell == SUPERVISOR {
-            self.bell = self.set.take_bell();
-            self.hear();
-            self.mailbox.set_wake(Wake::Bell(self.bell));
-        }
-    }
-
-    /// Joins the set, with the one job of a `call` or for many. A pool's jobs run in `directory`.
-    pub fn open(&mut self, call: Option<Job>, directory: &[u8]) -> Result<(), Failure> {
+    #[inline]
+    fn join(mut self, directory: &[u8], call: Option<Job>) -> Result<Self, Failure> {
         let id = self.set.with(|state| {
-            let kind = if call.is_some() { Kind::Call } else { Kind::Many };
-            if state.closed {
+            if state.is_closed {
                 return Err(Failure::text(ErrorKind::NotStarted, "the pool has been shut down"));
             }
-            if kind == Kind::Call && state.is_overloaded() {
-                let calls = state.rules.queue;
+            if call.is_some() && state.is_overloaded() {
+                let calls = state.options.queue;
                 let message = format!("the pool's queue of {calls} calls is full; try again later, or raise `queue` or `workers`");
                 return Err(Failure::text(ErrorKind::Overloaded, message));
             }
-            let id = state.jobs.open(kind, Arc::clone(&self.mailbox), directory);
-            state.staffing.try_again();
+            let id = state.jobs.add_client(Arc::clone(&self.mailbox), directory, call.is_some());
+            state.starts.try_again();
             if let Some(job) = call {
-                state.push(id, std::iter::once(job));
+                state.submit(id, iter::once(job));
                 state.dispatch(clock::now());
             }
             Ok(id)
         });
         self.id = Some(id?);
-        Ok(())
+        Ok(self)
     }
 
-    pub fn id(&self) -> u64 {
+    /// The set that it belongs to.
+    #[inline]
+    pub fn set(&self) -> &WorkerSet {
+        &self.set
+    }
+
+    fn id(&self) -> u64 {
         self.id.expect("it is open")
     }
 
-    /// Has its jobs cancelled with `context`.
-    pub fn follow(&mut self, context: &Context) {
+    /// The number of the word that workers wake for its jobs. Without a shared one, the supervisor
+    /// passes their replies on.
+    #[inline]
+    pub fn wake_word(&self) -> u16 {
+        match self.waiter.as_ref().map(|it| &it.word) {
+            Some(&Word::Shared(number)) => number as u16,
+            _ => SUPERVISOR as u16,
+        }
+    }
+
+    /// Adds jobs. Workers see them after the next [`flush`](Self::flush) or step, and within a tick
+    /// anyway. `has_more` says that the caller is holding others back.
+    #[inline]
+    pub fn submit(&self, jobs: impl ExactSizeIterator<Item = Job>, has_more: bool) {
+        let wake_word = self.wake_word();
+        let jobs = jobs.map(|mut job| {
+            job.head.wake_word = wake_word;
+            job
+        });
+        self.set.with(|state| {
+            // Ticks run only while jobs are open.
+            let was_idle = state.jobs.open() == 0;
+            state.jobs.has_more = has_more;
+            if jobs.len() > 0 {
+                state.submit(self.id(), jobs);
+            }
+            if was_idle {
+                state.dispatch(clock::now());
+            }
+        });
+    }
+
+    /// Adds a job that has failed before it could be submitted.
+    pub fn submit_failed(&self, index: usize, failure: Failure) {
+        self.set
+            .with(|state| state.jobs.refuse(self.id(), index, failure.into()));
+    }
+
+    /// Adds a job with a worker of its own, which `fork` makes for a slot with no lock held.
+    ///
+    /// # Errors
+    ///
+    /// That of `fork`. Nothing has been added then.
+    pub fn submit_forked(
+        &self,
+        number: u64,
+        fork: impl FnOnce(usize) -> Result<(NewWorker, JobHead), Failure>,
+    ) -> Result<(), Failure> {
+        let slot = self.set.with(|state| state.slots.reserve());
+        let forked = fork(slot);
+        self.set.with(|state| {
+            let (new, head) = forked.inspect_err(|_| drop(state.slots.release(slot)))?;
+            let mut worker = Worker::new(new, Arc::clone(&state.options));
+            worker
+                .jobs
+                .push_back(Job::new(head, Message::default()).ticket(self.id(), number));
+            state.jobs.add_running(self.id());
+            state.insert(worker);
+            state.step();
+            Ok(())
+        })
+    }
+
+    /// Shows the workers what has been submitted.
+    pub fn flush(&self) {
+        self.set.with(|state| state.dispatch(clock::now()));
+    }
+
+    /// Takes steps until `ready` is true or `deadline` passes, and says which. It is woken for
+    /// what is of `interest`, for each reply that it gets, and by [`wake`](Self::wake). `ready` is
+    /// told whether that has happened since it last ran.
+    pub fn wait(
+        &self,
+        interest: Interest,
+        deadline: Moment,
+        ready: impl FnMut(bool) -> bool,
+    ) -> bool {
+        self.set_interest(interest);
+        let is_ready = self
+            .waiter
+            .as_ref()
+            .expect("it is no call")
+            .wait(&self.set, deadline, ready);
+        self.set_interest(Interest::None);
+        is_ready
+    }
+
+    /// Blocks until a call has its reply.
+    #[inline]
+    pub fn wait_for_reply(&mut self) {
+        if self.waiter.is_none() && !self.has_replies() {
+            let word = Word::private();
+            self.mailbox.set_wake(Wake::Thread(word.clone()));
+            self.waiter = Some(Waiter::new(word));
+        }
+        if let Some(waiter) = self.waiter.as_ref().filter(|_| !self.has_replies()) {
+            waiter.wait(&self.set, clock::NEVER, |_| self.has_replies());
+        }
+    }
+
+    #[inline]
+    fn set_interest(&self, interest: Interest) {
+        if let Some(waiter) = &self.waiter {
+            waiter
+                .word
+                .get(&self.set.own().memory)
+                .set_interest(interest);
+        }
+    }
+
+    /// Has a thread in [`wait`](Self::wait) ask `ready` again.
+    pub fn wake(&self) {
+        if let Some(waiter) = self.waiter.as_ref().filter(|_| !self.set.is_inherited()) {
+            waiter.word.get(&self.set.0.memory).wake();
+        }
+    }
+
+    /// Whether there are replies to take.
+    #[inline]
+    pub fn has_replies(&self) -> bool {
+        self.mailbox.has_mail()
+    }
+
+    /// As [`has_replies`](Self::has_replies). If there are none, `waker` is woken when there are.
+    pub fn poll(&self, waker: &Waker) -> bool {
+        self.mailbox.poll(waker)
+    }
+
+    /// Swaps its replies with the empty `replies`. If the pool has cancelled its jobs, it says why.
+    #[inline]
+    pub fn take_replies(&self, replies: &mut Vec<Reply>) -> Option<&'static str> {
+        self.mailbox.take(replies)
+    }
+
+    /// As [`take_replies`](Self::take_replies), for a call that has its reply.
+    #[inline]
+    pub fn take_reply(&mut self) -> (Ending, Option<&'static str>) {
+        let mut replies = Vec::new();
+        let stopped = self.take_replies(&mut replies);
+        // The set has forgotten it.
+        self.id = None;
+        (replies.pop().expect("it has its reply").ending, stopped)
+    }
+
+    /// Where a reply can stop the group, lets the workers go on, unless more replies have come.
+    pub fn acknowledge(&self) {
+        self.set.with(|state| {
+            for worker in state.slots.all().take_while(|_| !self.has_replies()) {
+                worker.acknowledge();
+                worker.header().orders.changed.notify();
+            }
+        });
+    }
+
+    /// Has its jobs cancelled when `context` ends.
+    #[inline]
+    pub fn cancel_with(&mut self, context: &Context) {
         let (set, id, ended) = (Arc::downgrade(&self.set.0), self.id(), context.clone());
         let same_set = set.clone();
         let withdraw = move || {
-            if let Some(set) = same_set.upgrade() {
-                WorkerSet(set).with(|state| state.jobs.skip_unclaimed(id));
-            }
+            with_upgraded(&same_set, |set| {
+                WorkerSet(set).with(|state| state.jobs.skip_unclaimed(id))
+            });
         };
         let stop = move || {
             let cause = cause_text(&ended);
-            if let Some(set) = set.upgrade() {
-                WorkerSet(set).cancel(id, cause);
-            }
+            with_upgraded(&set, |set| cancel(&WorkerSet(set), id, cause));
         };
         self.on_cancel = Some(stop_on_cancel(context, withdraw, stop));
     }
 
     /// Cancels its jobs for the cause of `context`, which has ended.
-    pub fn cancel_for(&self, context: &Context) {
-        self.set.cancel(self.id(), cause_text(context));
+    pub fn cancel(&self, context: &Context) {
+        cancel(&self.set, self.id(), cause_text(context));
     }
 
-    pub fn cancel(&self, why: &str) {
-        self.set.cancel(self.id(), Some(why.into()));
-    }
-
-    /// Says that the set has forgotten it, as it does a call that has its reply.
-    pub fn forget(&mut self) {
-        self.id = None;
-    }
-
-    /// How many of its jobs have no reply.
-    #[inline]
-    pub fn open_jobs(&self, state: &State) -> usize {
-        state.jobs.open_in(self.id())
-    }
-
-    /// The bell that workers ring for its jobs. Past the last one, the supervisor passes it on.
-    #[inline]
-    pub fn job_bell(&self) -> u16 {
-        (if self.bell == SHARED_BELL {
-            SUPERVISOR
-        } else {
-            self.bell
-        }) as u16
-    }
-
-    pub fn bell(&self) -> &Bell {
-        self.set.board().bell(self.bell)
-    }
-
-    pub fn listen(&self, listening: Listening) {
-        self.bell().listen(listening);
-    }
-
-    /// Forgets the rings so far. Look for replies afterwards.
-    #[inline]
-    pub fn hear(&self) {
-        self.heard.store(self.bell().rings(), Relaxed);
-    }
-
-    pub fn has_rung(&self) -> bool {
-        self.heard.load(Relaxed) != self.bell().rings()
-    }
-
-    /// Blocks until its bell has rung since it was last heard, or until `deadline`, or for a while.
-    pub fn sleep(&self, deadline: Moment, spin: bool) {
-        self.bell()
-            .wait(self.heard.load(Relaxed), wake_up(deadline), spin);
-        self.hear();
-    }
-
-    /// As [`sleep`](Self::sleep), while it has no open job. Whoever adds one must ring.
-    pub fn doze(&self) {
-        if self.bell == SHARED_BELL {
-            return self.sleep(clock::NEVER, true);
+    /// Cancels the jobs of a map, and blocks until they have ended. A set of forks ends with its map,
+    /// so then this also waits for the workers. It calls `meanwhile` after each step.
+    pub fn abandon(&self, mut meanwhile: impl FnMut()) {
+        if self.set.is_inherited() {
+            return;
         }
-        let heard = self.heard.load(Relaxed);
-        self.bell().wait(heard, Instant::now() + LONGEST_DOZE, true);
-        self.hear();
+        cancel(&self.set, self.id(), Some("the map was abandoned".into()));
+        self.set
+            .with(|state| state.is_closed |= !state.mode.is_pool());
+        self.wait(Interest::Replies, clock::NEVER, |_| {
+            meanwhile();
+            self.set.with(|state| match state.mode.is_pool() {
+                true => state.jobs.open_jobs_of(self.id()) == 0,
+                false => state.is_over(),
+            })
+        });
     }
+}
 
-    /// The deadline of `context`, as workers read it.
-    pub fn deadline(context: &Context) -> Moment {
-        context
-            .deadline()
-            .map_or(clock::NEVER, |it| Anchor::get().moment(Some(it)))
+fn cancel(set: &WorkerSet, client: u64, cause: CauseText) {
+    if !set.is_inherited() {
+        set.with(|state| state.cancel(client, cause));
     }
 }
 
@@ -332,16 +317,18 @@ impl Drop for Client {
         self.mailbox.set_wake(Wake::Nobody);
         if let Some(id) = self.id {
             self.set.with(|state| {
-                if state.jobs.open_in(id) > 0 {
+                if state.jobs.open_jobs_of(id) > 0 {
                     state.cancel(id, Some("the call was dropped".into()));
                 }
-                state.jobs.close(id);
-                // The workers of a closed set may now leave.
-                state.due *= u64::from(!state.closed);
+                state.jobs.close_client(id);
+                if state.is_closed {
+                    // The workers may now leave.
+                    state.due = 0;
+                }
             });
         }
-        if ![SUPERVISOR, SHARED_BELL].contains(&self.bell) {
-            self.set.0.bells.lock().1.push(self.bell);
+        if let Some(waiter) = &self.waiter {
+            self.set.return_word(&waiter.word);
         }
     }
 }

@@ -1,14 +1,14 @@
 //! What a worker's end means for the job that it had, or would have had.
 
 use super::life::Why;
-use super::reply::Reply;
-use crate::crash::{self, Crash};
+use super::reply::read_failure;
+use crate::crash::{self, Crash, PRINTERS};
 use crate::link::{Broken, Message, Tag};
 use crate::options::Options;
 use crate::sys::Exit;
 use multi_core::ErrorKind;
-use multi_core::backend::Failure;
-use multi_wire::relay;
+use multi_core::backend::{Evidence, Failure};
+use nix::sys::signal::Signal;
 use std::time::Duration;
 
 const AT_MEMORY_LIMIT: &str = ", having reached its `memory_limit`";
@@ -17,93 +17,111 @@ const AT_MEMORY_LIMIT: &str = ", having reached its `memory_limit`";
 const KILLED_FROM_OUTSIDE: &str =
     ", probably because the system or its container ran out of memory";
 
-/// All that the parent knows of how a worker ended.
-pub(super) struct Death {
-    pub pid: i32,
-    pub exit: Exit,
-    pub crash: Option<Crash>,
-    /// Why the parent has sent it a fatal signal, and whether the first asked for a backtrace.
-    pub killed: Option<Why>,
-    pub was_asked: bool,
-    /// Whether it was a deadline that cancelled its job.
-    pub has_timed_out: bool,
-    /// Whether the deadline of its job's caller has passed.
-    pub is_past_deadline: bool,
-    /// Why the OS would not kill it.
-    pub unkillable: Option<nix::Error>,
+const SLOW_START: &str = "its process took too long to start; if `on_start` needs over a minute, \
+    set a `task_timeout` that covers it";
+
+/// What is known of a worker's end before it is reaped.
+#[derive(Debug, Default)]
+pub(super) struct Notes {
     /// Why it could not start, in its own words.
     pub refusal: Option<Message>,
-    pub output: Option<String>,
+    /// Whether its job was last cancelled for a deadline, its own or its caller's.
+    pub has_timed_out: bool,
+    /// Whether it has got the signal that asks for a backtrace.
+    pub was_asked: bool,
+    /// Why the OS would not kill it.
+    pub unkillable: Option<nix::Error>,
+}
+
+/// All that the parent knows of how a worker ended.
+#[derive(Debug)]
+pub struct Death {
+    pub(super) pid: i32,
+    pub(super) exit: Exit,
+    pub(super) crash: Option<Crash>,
+    /// Why the parent has sent it a fatal signal.
+    pub(super) killed: Option<Why>,
+    /// Whether the deadline of its job's caller has passed.
+    pub(super) is_past_deadline: bool,
+    pub(super) output: Option<String>,
+    pub(super) notes: Notes,
 }
 
 impl Death {
-    /// The reply for a job that it held.
-    pub fn explain(&self, options: &Options) -> Reply {
-        self.with_evidence(self.reason(options))
+    /// Whether it could not start for a reason that would stop any other worker too.
+    pub(super) fn was_refused(&self) -> bool {
+        self.notes.refusal.is_some() || self.killed == Some(Why::SlowStart)
     }
 
-    /// Why a worker that never became ready has not started, and whether it has been refused as
-    /// any other would be.
-    pub fn explain_start(&self, options: &Options) -> (Reply, bool) {
-        let reason = self.reason(options);
-        if reason.tag == Tag::Refused {
-            return (self.with_evidence(reason), true);
+    /// Whether the parent has killed it for not stopping, and if so whether its own deadline was why.
+    /// A process that is dumping core can still be signalled, but has crashed by itself.
+    pub(super) fn overdue(&self) -> Option<bool> {
+        let has_crashed =
+            matches!(self.exit, Exit::Signal(it) if it != libc::SIGKILL) && !self.notes.was_asked;
+        match self.killed {
+            Some(Why::Overdue { late }) if !has_crashed => Some(late),
+            _ => None,
+        }
+    }
+
+    /// The failure of a job that it held, and its tag.
+    pub(super) fn explain(&self, options: &Options) -> (Tag, Failure) {
+        let (tag, failure) = match (&self.notes.refusal, self.overdue()) {
+            (Some(refusal), _) => return (Tag::Failure, read_failure(refusal, options)),
+            (None, Some(late)) => self.explain_kill(late, options.grace),
+            (None, None) => (Tag::Failure, self.explain_exit(options)),
+        };
+        (tag, failure.with_evidence(self.evidence()))
+    }
+
+    /// Why a worker that never became ready has not started.
+    pub(super) fn explain_start(&self, options: &Options) -> Failure {
+        let (_, failure) = self.explain(options);
+        if self.was_refused() {
+            return failure;
         }
         let message = format!(
-            "a worker died as it started ({}); look at what it printed, at `on_start`, and for a \
-            pool at what runs before `init()`",
-            reason.failure(&[])
+            "a worker died as it started ({failure}); look at what it printed, at `on_start`, and \
+            for a pool at what runs before `init()`"
         );
-        (self.with_evidence(refused(message)), false)
+        Failure::text(ErrorKind::NotStarted, message).with_evidence(self.evidence())
     }
 
-    fn with_evidence(&self, mut reply: Reply) -> Reply {
-        let body = reply.message.body.to_mut();
-        if let Some(crash) = self.crash.as_ref().filter(|_| crash::IS_ON) {
-            relay::append_backtrace(body, &crash.trace, usize::MAX);
+    fn evidence(&self) -> Evidence {
+        let mut evidence = Evidence::default();
+        if let Some(crash) = self
+            .crash
+            .as_ref()
+            .filter(|it| crash::IS_ON && !it.trace.is_empty())
+        {
+            PRINTERS.set_backtrace(&mut evidence, &crash.trace);
         }
-        if let Some(output) = &self.output {
-            relay::append_output(body, output);
-        }
-        reply
+        evidence.output = self.output.clone();
+        evidence
     }
 
-    fn reason(&self, options: &Options) -> Reply {
-        if let Some(message) = self.refusal.clone() {
-            return Reply {
-                message,
-                ..Reply::bare(Tag::Refused)
-            };
-        }
-        // A process that is dumping core can still be signalled, but has crashed by itself.
-        let has_crashed =
-            matches!(self.exit, Exit::Signal(it) if it != libc::SIGKILL) && !self.was_asked;
+    fn explain_exit(&self, options: &Options) -> Failure {
         let lacked_memory = self.crash.as_ref().is_some_and(|it| it.is_out_of_memory);
-        let (kind, how) = self.exit.describe();
+        let (kind, how) = describe(self.exit);
         let (kind, message) = match self.killed {
-            Some(Why::Overdue { late }) if !has_crashed => {
-                return self.overdue(late, options.grace);
-            }
-            Some(Why::SlowStart) => {
-                return refused(
-                    "its process took too long to start; if `on_start` needs over a minute, set a \
-                    `task_timeout` that covers it",
-                );
-            }
-            Some(Why::Link(Broken::Scribbled)) => (
-                if self.exit == Exit::Unknown {
+            Some(Why::SlowStart) => (ErrorKind::NotStarted, SLOW_START.to_owned()),
+            Some(Why::Link(Broken::Corrupt)) => {
+                let kind = if self.exit == Exit::Unknown {
                     ErrorKind::Codec
                 } else {
                     kind
-                },
-                how + ", after it had overwritten the memory that it shares with its parent",
-            ),
+                };
+                (
+                    kind,
+                    how + ", after it had overwritten the memory that it shares with its parent",
+                )
+            }
             Some(Why::Link(Broken::NoMemory(len))) => (
                 ErrorKind::Codec,
                 format!("there is no memory for its result of {len} bytes; return less"),
             ),
             Some(Why::Memory) => {
-                let (kind, how) = Exit::Signal(libc::SIGKILL).describe();
+                let (kind, how) = describe(Exit::Signal(libc::SIGKILL));
                 (kind, how + AT_MEMORY_LIMIT)
             }
             _ if lacked_memory && options.memory_limit.is_some() => (kind, how + AT_MEMORY_LIMIT),
@@ -113,20 +131,15 @@ impl Death {
             None if self.exit == Exit::Signal(libc::SIGKILL) => (kind, how + KILLED_FROM_OUTSIDE),
             _ => (kind, how),
         };
-        // When it died is not known. It counts as first, since others may have failed because of it.
-        Reply {
-            at: 0,
-            ..Reply::text(kind, message)
-        }
+        Failure::text(kind, message)
     }
 
-    fn overdue(&self, late: bool, grace: Duration) -> Reply {
-        let tag = if late { Tag::KilledLate } else { Tag::Killed };
-        let what = match self.has_timed_out {
+    fn explain_kill(&self, late: bool, grace: Duration) -> (Tag, Failure) {
+        let what = match self.notes.has_timed_out {
             true => "timed out",
             false => "was told to stop",
         };
-        if let Some(error) = self.unkillable {
+        if let Some(error) = self.notes.unkillable {
             // A failure of its own, which the cause of a cancellation must not hide.
             let kind = match late || self.is_past_deadline {
                 true => ErrorKind::TimedOut,
@@ -137,16 +150,33 @@ impl Death {
                 workers only after the program has changed its user",
                 self.pid
             );
-            return Reply::text(kind, message);
+            return (Tag::Failure, Failure::text(kind, message));
         }
         let message = match grace {
             Duration::ZERO => format!("{what}, and was killed at once"),
             _ => format!("{what}, and was killed after a grace of {grace:?}"),
         };
-        Reply::failed(tag, &Failure::text(ErrorKind::Cancelled, message))
+        let tag = if late { Tag::KilledLate } else { Tag::Killed };
+        (tag, Failure::text(ErrorKind::Cancelled, message))
     }
 }
 
-fn refused(message: impl Into<String>) -> Reply {
-    Reply::failed(Tag::Refused, &Failure::text(ErrorKind::NotStarted, message))
+/// What a process's end means for a task that had no result yet.
+pub(super) fn describe(exit: Exit) -> (ErrorKind, String) {
+    match exit {
+        Exit::Signal(signal) => {
+            let name =
+                Signal::try_from(signal).map_or(format!("signal {signal}"), |it| it.to_string());
+            (ErrorKind::Crashed { signal }, format!("killed by {name}"))
+        }
+        Exit::Code(code) => {
+            let message = format!("exited with code {code} before it had a result");
+            (ErrorKind::Exited { code }, message)
+        }
+        Exit::Unknown => {
+            let message = "died without a result; to learn how, the program must not ignore \
+                SIGCHLD or reap every child";
+            (ErrorKind::Crashed { signal: 0 }, message.to_owned())
+        }
+    }
 }

@@ -23,7 +23,7 @@ impl Log {
 
     pub fn ended(&mut self, worker: &Worker, exit: Exit) {
         let has_left = worker.life.is_ending() && matches!(exit, Exit::Code(0) | Exit::Unknown);
-        let event = if has_left && worker.held.is_empty() {
+        let event = if has_left && worker.jobs.is_empty() {
             Event::Left
         } else {
             Event::Died(exit)
@@ -37,7 +37,7 @@ impl Log {
                 Event::Started => tracing::debug!(target: "multi_proc", pid, "worker started"),
                 Event::Left => tracing::debug!(target: "multi_proc", pid, "worker left"),
                 Event::Died(exit) => {
-                    tracing::warn!(target: "multi_proc", pid, "worker died: {}", exit.describe().1);
+                    tracing::warn!(target: "multi_proc", pid, "worker died: {}", super::death::describe(exit).1);
                 }
             });
         }

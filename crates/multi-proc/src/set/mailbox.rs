@@ -1,24 +1,48 @@
 //! Where replies wait for their caller, and how the caller is woken.
 
 use super::Reply;
-use multi_runtime::Lock;
+use crate::link::{SetMemory, WakeWord};
 use multi_runtime::atomic::AtomicBool;
 use multi_runtime::atomic::Ordering::Relaxed;
+use multi_runtime::{Lock, contain};
 use std::mem;
+use std::sync::Arc;
 use std::task::Waker;
+
+/// Where a thread sleeps.
+#[derive(Clone, Debug)]
+pub(super) enum Word {
+    /// The number of one in the set's memory, which workers can wake too.
+    Shared(usize),
+    Private(Arc<WakeWord>),
+}
+
+impl Word {
+    pub fn private() -> Self {
+        Self::Private(Arc::default())
+    }
+
+    #[inline]
+    pub fn get<'a>(&'a self, memory: &'a SetMemory) -> &'a WakeWord {
+        match self {
+            Self::Shared(number) => memory.word(*number),
+            Self::Private(word) => word,
+        }
+    }
+}
 
 /// Whom to tell of a delivery.
 #[derive(Debug, Default)]
-pub(crate) enum Wake {
+pub(super) enum Wake {
     #[default]
     Nobody,
     /// A thread, of every delivery.
-    Bell(usize),
+    Thread(Word),
     /// A future, once. This is the user's code: wake and drop it with no lock held.
     Task(Waker),
 }
 
-pub(crate) struct Mailbox {
+pub(super) struct Mailbox {
     has_mail: AtomicBool,
     inner: Lock<Inner>,
 }
@@ -56,8 +80,8 @@ impl Mailbox {
             false => inner.replies.append(replies),
         }
         self.has_mail.store(!inner.replies.is_empty(), Relaxed);
-        match inner.wake {
-            Wake::Bell(bell) => Wake::Bell(bell),
+        match &inner.wake {
+            Wake::Thread(word) => Wake::Thread(word.clone()),
             _ if inner.replies.is_empty() => Wake::Nobody,
             _ => mem::take(&mut inner.wake),
         }
@@ -82,10 +106,10 @@ impl Mailbox {
     /// Has `wake` told of the next delivery. Look for mail afterwards, so that none is missed.
     pub fn set_wake(&self, wake: Wake) {
         let before = mem::replace(&mut self.inner.lock().wake, wake);
-        drop(before);
+        contain(|| drop(before));
     }
 
-    pub(super) fn set_stopped(&self, why: &'static str) {
+    pub fn set_stopped(&self, why: &'static str) {
         self.inner.lock().stopped.get_or_insert(why);
     }
 }

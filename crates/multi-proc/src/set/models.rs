@@ -1,8 +1,7 @@
 //! How a call's future is woken, under loom. A lost wake-up is a deadlock here.
 
 use super::mailbox::{Mailbox, Wake};
-use super::reply::Reply;
-use crate::link::Tag;
+use super::reply::{Ending, Reply};
 use multi_runtime::LocalEvent;
 use multi_runtime::atomic::AtomicBool;
 use multi_runtime::atomic::Ordering::{Acquire, Release};
@@ -26,7 +25,12 @@ fn mailbox() -> Arc<Mailbox> {
     let mailbox = Arc::new(Mailbox::new(Wake::Nobody));
     let theirs = Arc::clone(&mailbox);
     spawn(move || {
-        for mut replies in [Vec::new(), vec![Reply::bare(Tag::Value)]] {
+        let reply = Reply {
+            index: 0,
+            at: 0,
+            ending: Ending::Skipped,
+        };
+        for mut replies in [Vec::new(), vec![reply]] {
             if let Wake::Task(waker) = theirs.deliver(&mut replies) {
                 waker.wake();
             }

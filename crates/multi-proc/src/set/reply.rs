@@ -1,81 +1,116 @@
 //! How a job ended, and what that means to the stopping rules.
 
-use crate::clock::{self, Moment};
+use super::death::Death;
+use crate::clock::Moment;
 use crate::crash::PRINTERS;
 use crate::link::{Message, Tag};
+use crate::options::Options;
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, Setback, attempt};
-use multi_wire::relay::{self, Carrier};
+use multi_wire::relay;
+use std::sync::Arc;
 
-/// It is bytes even where the parent made it, so it can be copied, and dropped under a lock.
-#[derive(Clone, Debug)]
-pub(crate) struct Reply {
+/// What a client gets for a job.
+#[derive(Debug)]
+pub struct Reply {
     /// The job's place in its map or group.
     pub index: usize,
-    pub tag: Tag,
-    pub message: Message,
+    /// When it ended, if the set puts its replies in order.
     pub at: Moment,
+    /// How it ended.
+    pub ending: Ending,
 }
 
-impl Reply {
-    pub fn bare(tag: Tag) -> Self {
-        Self {
-            index: 0,
-            tag,
-            message: Message::default(),
-            at: clock::now(),
+/// How a job ended. It holds no value of the user's, so it can be dropped under a lock.
+#[derive(Clone, Debug)]
+pub enum Ending {
+    /// The worker has sent this frame.
+    Sent(Tag, Message),
+    /// The job was cancelled before it started.
+    Skipped,
+    /// Its worker died.
+    Died(Arc<Death>),
+    /// The worker that would have run it died before it was ready.
+    DiedAtStart(Arc<Death>),
+    /// The parent could not have it run.
+    Failed(Arc<Failure>),
+    /// In a group, this follows a task's own reply once its process is gone.
+    Reaped,
+}
+
+impl From<Failure> for Ending {
+    fn from(failure: Failure) -> Self {
+        Self::Failed(Arc::new(failure))
+    }
+}
+
+impl Ending {
+    #[inline]
+    pub(super) fn is_value(&self) -> bool {
+        matches!(self, Self::Sent(Tag::Value, _))
+    }
+
+    /// Tells `judge` of it, and gives the encoded value if there is one. This runs users' code.
+    #[inline]
+    pub fn judge(self, judge: &Judge, label: &Label, options: &Options) -> Report<Message> {
+        match self {
+            Self::Sent(Tag::Value, message) => {
+                judge.succeeded();
+                Ok(message)
+            }
+            other => Err(other.setback(judge, label, options)),
         }
-    }
-
-    pub fn failed(tag: Tag, failure: &Failure) -> Self {
-        let mut reply = Self::bare(tag);
-        relay::write_failure(reply.message.body.to_mut(), failure, &[], usize::MAX);
-        reply
-    }
-
-    pub fn text(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self::failed(Tag::Failure, &Failure::text(kind, message))
-    }
-
-    #[must_use]
-    pub fn of(self, index: usize) -> Self {
-        Self { index, ..self }
-    }
-
-    /// Tells `judge` of it. This runs users' code.
-    #[inline(always)]
-    pub fn judge(&self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Report<()> {
-        if self.tag != Tag::Value {
-            return Err(self.setback(judge, label, carriers));
-        }
-        judge.succeeded();
-        Ok(())
     }
 
     #[cold]
-    fn setback(&self, judge: &Judge, label: &Label, carriers: &[Carrier]) -> Setback {
-        match self.tag {
-            Tag::Error | Tag::LateError => {
-                match attempt(|| relay::read_error(&self.message.body, carriers, PRINTERS)) {
-                    Ok(Some(error)) => judge.returned_as(label, error, self.tag == Tag::LateError),
+    fn setback(self, judge: &Judge, label: &Label, options: &Options) -> Setback {
+        match self {
+            Self::Skipped | Self::Sent(Tag::Skipped, _) => judge.skipped(label, ()),
+            Self::Sent(tag @ (Tag::Error | Tag::LateError), message) => {
+                match attempt(|| relay::read_error(&message.body, &options.carriers, PRINTERS)) {
+                    Ok(Some(error)) => judge.returned_as(label, error, tag == Tag::LateError),
                     Ok(None) => judge.failed(label, garbled()),
                     Err(panic) => judge.failed(label, panic),
                 }
             }
-            Tag::Killed | Tag::KilledLate => {
-                judge.stopped(label, self.failure(carriers), self.tag == Tag::KilledLate)
-            }
-            Tag::Skipped => judge.skipped(label, ()),
-            _ => judge.failed(label, self.failure(carriers)),
+            other => match other.into_failure(options) {
+                (Tag::Killed, failure) => judge.stopped(label, failure, false),
+                (Tag::KilledLate, failure) => judge.stopped(label, failure, true),
+                (_, failure) => judge.failed(label, failure),
+            },
         }
     }
 
-    /// The failure in a reply that is neither a value nor a returned error.
-    pub fn failure(&self, carriers: &[Carrier]) -> Failure {
-        let read =
-            || relay::read_failure(&self.message.body, carriers, PRINTERS).unwrap_or_else(garbled);
-        attempt(read).unwrap_or_else(|panic| panic)
+    /// The failure of a job that has neither returned nor been skipped, and the tag that a frame
+    /// would have for it. This runs users' code.
+    pub(super) fn into_failure(self, options: &Options) -> (Tag, Failure) {
+        match self {
+            Self::Sent(tag, message) => (tag, read_failure(&message, options)),
+            Self::Died(death) => death.explain(options),
+            Self::DiedAtStart(death) => (Tag::Failure, death.explain_start(options)),
+            Self::Failed(failure) => (
+                Tag::Failure,
+                Arc::try_unwrap(failure).unwrap_or_else(|shared| copy(&shared)),
+            ),
+            Self::Skipped | Self::Reaped => unreachable!("it is no failure"),
+        }
     }
+}
+
+/// Only a refusal to start is shared between jobs. It has a message, and may have an OS error.
+fn copy(failure: &Failure) -> Failure {
+    match failure
+        .as_anyhow()
+        .and_then(|it| Some((it, it.downcast_ref()?)))
+    {
+        Some((what, error)) => Failure::refused(what.to_string(), error),
+        None => Failure::text(failure.kind(), failure.to_string()),
+    }
+}
+
+pub(super) fn read_failure(message: &Message, options: &Options) -> Failure {
+    let read = || relay::read_failure(&message.body, &options.carriers, PRINTERS);
+    attempt(|| read().unwrap_or_else(garbled)).unwrap_or_else(|panic| panic)
 }
 
 fn garbled() -> Failure {

@@ -1,9 +1,7 @@
 //! Waiting for processes and descriptors.
 
-use multi_core::ErrorKind;
 use multi_runtime::idle;
 use nix::errno::Errno;
-use nix::sys::signal::Signal;
 use std::os::fd::RawFd;
 use std::time::Duration;
 
@@ -14,28 +12,6 @@ pub(crate) enum Exit {
     Code(i32),
     /// The host program reaped it, or has the OS do that.
     Unknown,
-}
-
-impl Exit {
-    /// What this end means for a task that had no result yet.
-    pub fn describe(self) -> (ErrorKind, String) {
-        match self {
-            Self::Signal(signal) => {
-                let name = Signal::try_from(signal)
-                    .map_or(format!("signal {signal}"), |it| it.to_string());
-                (ErrorKind::Crashed { signal }, format!("killed by {name}"))
-            }
-            Self::Code(code) => {
-                let message = format!("exited with code {code} before it had a result");
-                (ErrorKind::Exited { code }, message)
-            }
-            Self::Unknown => {
-                let message = "died without a result; to learn how, the program must not ignore \
-                    SIGCHLD or reap every child";
-                (ErrorKind::Crashed { signal: 0 }, message.to_owned())
-            }
-        }
-    }
 }
 
 /// `waitid`: the pid and the end of a child that has ended.

@@ -5,7 +5,6 @@ use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, isolate};
 use multi_testkit::{Case, Suite, cases, program};
 use std::io::Write;
-use std::io::Write;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::process::{self, Command};

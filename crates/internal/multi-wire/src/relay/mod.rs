@@ -50,7 +50,7 @@ const HAS_EVIDENCE: u8 = 2;
 type Link<'a> = &'a (dyn Error + 'static);
 
 /// Encodes a link, if it has the carried type. The second argument holds the link's chain.
-pub type Pack = fn(Link<'_>, Option<&anyhow::Error>) -> Option<Result<Vec<u8>, CodecError>>;
+type Pack = fn(Link<'_>, Option<&anyhow::Error>) -> Option<Result<Vec<u8>, CodecError>>;
 /// Decodes a link, and puts it on top of its causes, which it takes.
 type Unpack = fn(&[u8], &mut Option<anyhow::Error>) -> Result<anyhow::Error, CodecError>;
 
@@ -67,8 +67,9 @@ where
 /// The two halves of `carry_error` for one type.
 #[derive(Clone, Copy, Debug)]
 pub struct Carrier {
-    /// The half that a worker needs.
-    pub pack: Pack,
+    /// What makes it again, in another copy of the executable.
+    pub make: fn() -> Self,
+    pack: Pack,
     unpack: Unpack,
 }
 
@@ -95,6 +96,10 @@ impl Carrier {
                 },
             )
         };
-        Self { pack, unpack }
+        Self {
+            make: Self::of::<E>,
+            pack,
+            unpack,
+        }
     }
 }

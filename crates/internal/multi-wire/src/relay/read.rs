@@ -22,6 +22,14 @@ pub struct Printers {
     pub crash_site: PrintBacktrace,
 }
 
+impl Printers {
+    /// Gives `evidence` the backtrace `raw`, which these can print.
+    pub fn set_backtrace(self, evidence: &mut Evidence, raw: &[u8]) {
+        evidence.backtrace = Some((raw.into(), self.backtrace));
+        evidence.print_crash_site = Some(self.crash_site);
+    }
+}
+
 /// Reads what [`write_error`](super::write_error) wrote, as a failure of the kind `Failed`.
 pub fn read_error(bytes: &[u8], carriers: &[Carrier], print: Printers) -> Option<Failure> {
     let mut reader = Reader {
@@ -151,7 +159,7 @@ impl<'a> Reader<'a> {
         let mut evidence = Evidence::default();
         if flags & HAS_EVIDENCE != 0 {
             if let Some(raw) = self.take()? {
-                self.set_backtrace(&mut evidence, raw);
+                self.print.set_backtrace(&mut evidence, raw);
             }
             (evidence.output, evidence.location) = self.take()?;
         }
@@ -169,18 +177,13 @@ impl<'a> Reader<'a> {
         ))
     }
 
-    fn set_backtrace(&self, evidence: &mut Evidence, raw: &[u8]) {
-        evidence.backtrace = Some((raw.into(), self.print.backtrace));
-        evidence.print_crash_site = Some(self.print.crash_site);
-    }
-
     /// Reads to the end.
     fn appended(mut self, failure: Failure, mut evidence: Evidence) -> Option<Failure> {
         while !self.bytes.is_empty() {
             match self.take()? {
                 BACKTRACE => {
                     let raw = self.take()?;
-                    self.set_backtrace(&mut evidence, raw);
+                    self.print.set_backtrace(&mut evidence, raw);
                 }
                 LOCATION => evidence.location = Some(self.take()?),
                 OUTPUT => evidence.output = Some(self.take()?),

@@ -18,7 +18,7 @@ impl Error for Status {}
 
 fn written(error: &anyhow::Error, limit: usize) -> Vec<u8> {
     let mut bytes = Vec::new();
-    write_error(&mut bytes, error, &[Carrier::of::<Status>().pack], limit);
+    write_error(&mut bytes, error, &[Carrier::of::<Status>()], limit);
     bytes
 }
 

@@ -2,8 +2,8 @@
 
 use super::links::{self, Step};
 use super::{
-    ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, END, GAVE_UP, GROUP, HAS_EVIDENCE, IO,
-    LOCATION, Link, OS, OUTPUT, Pack, TASK, TEXT, WRAPPER, attached, kinds,
+    ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP,
+    HAS_EVIDENCE, IO, LOCATION, Link, OS, OUTPUT, TASK, TEXT, WRAPPER, attached, kinds,
 };
 use crate::CodecError;
 use multi_core::backend::{Failure, failure_of};
@@ -16,8 +16,8 @@ const SUMMARY_CHARS: usize = 10_000;
 const ROOT_CHARS: usize = 1000;
 
 /// Replaces `out` with `error`, or with a summary of its message if it takes over `limit` bytes.
-pub fn write_error(out: &mut Vec<u8>, error: &anyhow::Error, packs: &[Pack], limit: usize) {
-    if !write_within(out, packs, limit, |it| {
+pub fn write_error(out: &mut Vec<u8>, error: &anyhow::Error, carriers: &[Carrier], limit: usize) {
+    if !write_within(out, carriers, limit, |it| {
         it.chain(Some(error.as_ref()), Some(error), 0)
     }) {
         out.clear();
@@ -29,8 +29,8 @@ pub fn write_error(out: &mut Vec<u8>, error: &anyhow::Error, packs: &[Pack], lim
 }
 
 /// As [`write_error`], with the kind and the evidence too.
-pub fn write_failure(out: &mut Vec<u8>, failure: &Failure, packs: &[Pack], limit: usize) {
-    if !write_within(out, packs, limit, |it| it.failure(failure, 0)) {
+pub fn write_failure(out: &mut Vec<u8>, failure: &Failure, carriers: &[Carrier], limit: usize) {
+    if !write_within(out, carriers, limit, |it| it.failure(failure, 0)) {
         let summary = Failure::text(
             failure.kind(),
             summary(&failure.to_string(), failure.as_anyhow()),
@@ -67,7 +67,7 @@ pub fn append_output(out: &mut Vec<u8>, output: &str) {
 /// Says whether it has fitted. Evidence is left out before any of the error is.
 fn write_within(
     out: &mut Vec<u8>,
-    packs: &[Pack],
+    carriers: &[Carrier],
     limit: usize,
     write: impl Fn(&mut Writer<'_>),
 ) -> bool {
@@ -75,7 +75,7 @@ fn write_within(
         out.clear();
         write(&mut Writer {
             out,
-            packs,
+            carriers,
             with_evidence,
         });
         out.len() <= limit
@@ -98,7 +98,7 @@ fn summary(message: &str, error: Option<&anyhow::Error>) -> String {
 
 struct Writer<'a> {
     out: &'a mut Vec<u8>,
-    packs: &'a [Pack],
+    carriers: &'a [Carrier],
     with_evidence: bool,
 }
 
@@ -125,10 +125,10 @@ impl Writer<'_> {
         }
         let text = link.to_string();
         let packed = self
-            .packs
+            .carriers
             .iter()
             .enumerate()
-            .find_map(|(at, pack)| Some((at, pack(link, holder)?)));
+            .find_map(|(at, carrier)| Some((at, (carrier.pack)(link, holder)?)));
         match (packed, link.downcast_ref::<io::Error>()) {
             (Some((at, Ok(bytes))), _) => self.put(&(CARRIED, text, at, bytes)),
             (Some((_, Err(error))), _) => {

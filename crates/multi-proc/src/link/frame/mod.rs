@@ -41,9 +41,6 @@ pub(crate) enum Tag {
     KilledLate,
     /// It never ran, because it had been cancelled.
     Skipped,
-
-    /// Never sent: the parent's notice that a worker which was born with its job has been reaped.
-    Exited,
 }
 
 impl Tag {
@@ -98,9 +95,9 @@ impl Head {
         let [packed, job, at] = [0, 1, 2].map(|at| u64::from_ne_bytes(bytes.as_chunks().0[at]));
         let tag = Tag::ALL.get(usize::from(packed as u8).wrapping_sub(1));
         Ok(Self {
-            tag: *tag.ok_or(Broken::Scribbled)?,
+            tag: *tag.ok_or(Broken::Corrupt)?,
             descriptors: (packed >> 8) as u8,
-            len: (packed >> 16).try_into().map_err(|_| Broken::Scribbled)?,
+            len: (packed >> 16).try_into().map_err(|_| Broken::Corrupt)?,
             job,
             at,
         })
@@ -195,7 +192,7 @@ impl Inbox {
         // A sound worker refuses such a result itself.
         let len = self.message.body.len() + self.message.extras().bulk.len() + head.len;
         if len > head.tag.limit(max_result_size) {
-            return Err(Broken::Scribbled);
+            return Err(Broken::Corrupt);
         }
         let room = multi_runtime::reserve_to_fill(part(&mut self.message, head.tag), head.len);
         room.map(|()| (head, head.len))

@@ -103,7 +103,7 @@ fn random_bytes_never_give_a_message_over_its_limit() {
             assert!((head.len..=head.tag.limit(LIMIT)).contains(&(body.len() + bulk.len())));
         }
         assert!(
-            matches!(end, Ok(()) | Err(Broken::Scribbled)),
+            matches!(end, Ok(()) | Err(Broken::Corrupt)),
             "seed {seed}: {end:?}"
         );
         refused += usize::from(end.is_err());
@@ -117,10 +117,7 @@ fn a_position_outside_the_ring_is_refused() {
         let [ours, theirs, ring] = small_rings();
         ring.cursors().written.store(position, Relaxed);
         ring.cursors().read.store(position / 2, Relaxed);
-        assert_eq!(
-            Inbox::new(Reader::new(theirs)).look(),
-            Err(Broken::Scribbled)
-        );
-        assert_eq!(Writer::new(ours).room(usize::MAX), Err(Broken::Scribbled));
+        assert_eq!(Inbox::new(Reader::new(theirs)).look(), Err(Broken::Corrupt));
+        assert_eq!(Writer::new(ours).room(usize::MAX), Err(Broken::Corrupt));
     }
 }

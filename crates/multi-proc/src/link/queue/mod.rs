@@ -8,10 +8,9 @@
 //! The parent reuses a job's place only once it has seen the word change, so a copy that was torn
 //! is followed by a claim that fails.
 
-use super::{Board, Header};
+use super::{Header, SetMemory};
 use crate::clock::{self, Moment};
 use crossbeam_utils::CachePadded;
-use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
@@ -65,8 +64,8 @@ pub(crate) struct JobHead {
     pub function: [usize; 2],
     pub deadline: Moment,
     pub origin: Origin,
-    /// The bell to ring for it.
-    pub bell: u16,
+    /// The number of the word to wake for it.
+    pub wake_word: u16,
     /// Whether the argument is not in the queue, and must be asked for.
     pub fetch: bool,
     pub has_descriptors: bool,
@@ -75,7 +74,7 @@ pub(crate) struct JobHead {
 /// The numbers of the call or map that a pool's job belongs to, and of its caller's directory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Origin {
-    pub source: u32,
+    pub client: u32,
     pub directory: u32,
 }
 
@@ -86,9 +85,9 @@ impl JobHead {
     #[inline]
     fn to_words(self, len: usize) -> [u64; HEAD_WORDS] {
         let flags = u64::from(self.fetch) | u64::from(self.has_descriptors) << 1;
-        let packed = (len as u64) << 32 | u64::from(self.bell) << 16 | flags;
+        let packed = (len as u64) << 32 | u64::from(self.wake_word) << 16 | flags;
         let [typed, task] = self.function.map(|name| name as u64);
-        let origin = u64::from(self.origin.directory) << 32 | u64::from(self.origin.source);
+        let origin = u64::from(self.origin.directory) << 32 | u64::from(self.origin.client);
         [
             packed,
             self.index as u64,
@@ -108,10 +107,10 @@ impl JobHead {
             function: [typed as usize, task as usize],
             deadline,
             origin: Origin {
-                source: origin as u32,
+                client: origin as u32,
                 directory: (origin >> 32) as u32,
             },
-            bell: (packed >> 16) as u16,
+            wake_word: (packed >> 16) as u16,
             fetch: packed & 1 != 0,
             has_descriptors: packed & 2 != 0,
         };
@@ -145,15 +144,15 @@ fn claim_word(job: u64, holder: Holder) -> u64 {
 }
 
 #[inline]
-fn take(board: &Board, job: u64, holder: Holder) -> bool {
+fn take(memory: &SetMemory, job: u64, holder: Holder) -> bool {
     let (open, taken) = (claim_word(job, Holder::Nobody), claim_word(job, holder));
-    let word = &board.claims()[job as usize % JOBS];
+    let word = &memory.claims()[job as usize % JOBS];
     word.compare_exchange(open, taken, AcqRel, Acquire).is_ok()
 }
 
 #[inline]
-fn holder(board: &Board, job: u64) -> Holder {
-    let word = board.claims()[job as usize % JOBS].load(Acquire);
+fn holder(memory: &SetMemory, job: u64) -> Holder {
+    let word = memory.claims()[job as usize % JOBS].load(Acquire);
     match word.wrapping_mul(SPREAD.1) ^ job << HOLDER_BITS {
         0 => Holder::Nobody,
         1 => Holder::Parent,
@@ -162,9 +161,9 @@ fn holder(board: &Board, job: u64) -> Holder {
     }
 }
 
-/// The parent's end.
+/// The parent's end. Until a job is pushed it touches no memory, so the set may have no queue.
 pub(crate) struct QueueWriter {
-    board: Arc<Board>,
+    memory: Arc<SetMemory>,
     front: u64,
     back: u64,
     /// How many words have ever been written.
@@ -174,9 +173,9 @@ pub(crate) struct QueueWriter {
 }
 
 impl QueueWriter {
-    pub fn new(board: Arc<Board>) -> Self {
+    pub fn new(memory: Arc<SetMemory>) -> Self {
         Self {
-            board,
+            memory,
             front: FIRST_JOB,
             back: FIRST_JOB,
             end: 0,
@@ -191,7 +190,7 @@ impl QueueWriter {
     /// Adds a job unless there is no room. Workers see it after [`publish`](Self::publish).
     #[inline]
     pub fn push(&mut self, head: JobHead, argument: &[u8]) -> bool {
-        let jobs = self.board.jobs();
+        let jobs = self.memory.jobs();
         let len = (HEAD_WORDS + argument.len().div_ceil(8)) as u64;
         let oldest = || jobs.starts[self.front as usize % JOBS].load(Relaxed);
         let held = self.back - self.front;
@@ -216,15 +215,16 @@ impl QueueWriter {
         }
         let place = self.back as usize % JOBS;
         jobs.starts[place].store(self.end, Relaxed);
-        self.board.claims()[place].store(claim_word(self.back, Holder::Nobody), Release);
+        self.memory.claims()[place].store(claim_word(self.back, Holder::Nobody), Release);
         (self.back, self.end) = (self.back + 1, self.end + len);
         true
     }
 
     /// `backlog` says that the parent holds more jobs, so a worker that runs dry should call it.
     pub fn publish(&mut self, backlog: bool) {
-        let (jobs, now) = (self.board.jobs(), (self.front, self.back, backlog));
+        let now = (self.front, self.back, backlog);
         if std::mem::replace(&mut self.published, now) != now {
+            let jobs = self.memory.jobs();
             jobs.front.store(self.front, Relaxed);
             jobs.back[1].store(backlog.into(), Relaxed);
             jobs.back[0].store(self.back, Release);
@@ -233,17 +233,17 @@ impl QueueWriter {
 
     #[inline]
     pub fn holder(&self, job: u64) -> Holder {
-        holder(&self.board, job)
+        holder(&self.memory, job)
     }
 
     /// Takes `job` back, unless a worker has it.
     pub fn revoke(&self, job: u64) -> bool {
-        take(&self.board, job, Holder::Parent)
+        take(&self.memory, job, Holder::Parent)
     }
 
     /// The head and the argument of a job that has not been popped.
     pub fn read(&self, job: u64) -> (JobHead, Vec<u8>) {
-        let ((head, copy_argument), mut argument) = (self.board.jobs().read(job), Vec::new());
+        let ((head, copy_argument), mut argument) = (self.memory.jobs().read(job), Vec::new());
         copy_argument(&mut argument);
         (head, argument)
     }
@@ -267,7 +267,7 @@ pub(crate) enum Claim {
 
 /// A worker's end.
 pub(crate) struct QueueReader {
-    board: Arc<Board>,
+    memory: Arc<SetMemory>,
     slot: usize,
     next: u64,
     /// At most the parent's.
@@ -277,9 +277,9 @@ pub(crate) struct QueueReader {
 }
 
 impl QueueReader {
-    pub fn new(board: Arc<Board>, slot: usize) -> Self {
+    pub fn new(memory: Arc<SetMemory>, slot: usize) -> Self {
         Self {
-            board,
+            memory,
             slot,
             next: FIRST_JOB,
             is_timed: true,
@@ -287,18 +287,13 @@ impl QueueReader {
         }
     }
 
-    /// Makes the jobs read-only in this process.
-    pub fn protect(&self) -> io::Result<()> {
-        self.board.protect_jobs()
-    }
-
     #[inline]
     pub fn may_have_job(&self) -> bool {
-        self.board.jobs().back[0].load(Relaxed) > self.next
+        self.memory.jobs().back[0].load(Relaxed) > self.next
     }
 
     pub fn has_backlog(&self) -> bool {
-        self.board.jobs().back[1].load(Relaxed) != 0
+        self.memory.jobs().back[1].load(Relaxed) != 0
     }
 
     /// Claims the oldest job, tells `header` of it, and puts its argument in `body`.
@@ -309,7 +304,7 @@ impl QueueReader {
         body: &mut Vec<u8>,
         can_run: impl Fn(&JobHead) -> bool,
     ) -> Claim {
-        let jobs = self.board.jobs();
+        let jobs = self.memory.jobs();
         loop {
             if self.next >= self.back {
                 self.back = jobs.back[0].load(Relaxed);
@@ -320,12 +315,12 @@ impl QueueReader {
                 }
             }
             let job = self.next;
-            if holder(&self.board, job) == Holder::Nobody {
+            if holder(&self.memory, job) == Holder::Nobody {
                 let (head, copy_argument) = jobs.read(job);
                 if !can_run(&head) {
                     // The copy may be torn, unless the job is still there.
                     fence(Acquire);
-                    match holder(&self.board, job) {
+                    match holder(&self.memory, job) {
                         Holder::Nobody => return Claim::Unfit,
                         _ => continue,
                     }
@@ -335,7 +330,7 @@ impl QueueReader {
                 let is_timed = self.is_timed || head.deadline != clock::NEVER;
                 let now = if is_timed { clock::now() } else { 0 };
                 header.prepare(job, now);
-                if take(&self.board, job, Holder::Worker(self.slot)) {
+                if take(&self.memory, job, Holder::Worker(self.slot)) {
                     header.confirm(job);
                     self.next += 1;
                     return Claim::Job(job, head, now);

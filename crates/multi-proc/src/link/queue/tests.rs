@@ -3,8 +3,8 @@ use crate::link::Link;
 use multi_wire::Mapping;
 use std::sync::atomic::AtomicBool;
 
-fn board() -> Arc<Board> {
-    Arc::new(Board::new(Mapping::anonymous(Board::LEN).unwrap()))
+fn memory() -> Arc<SetMemory> {
+    Arc::new(SetMemory::new(Mapping::anonymous(SetMemory::LEN).unwrap()))
 }
 
 fn link() -> Link {
@@ -19,10 +19,10 @@ fn job(index: usize) -> (JobHead, Vec<u8>) {
         function: [rng.usize(..), rng.usize(..)],
         deadline: rng.u64(..),
         origin: Origin {
-            source: 7,
+            client: 7,
             directory: u32::MAX,
         },
-        bell: rng.u16(..),
+        wake_word: rng.u16(..),
         fetch: rng.bool(),
         has_descriptors: rng.bool(),
     };
@@ -33,9 +33,9 @@ fn job(index: usize) -> (JobHead, Vec<u8>) {
 #[test]
 fn each_job_goes_whole_to_the_one_holder_that_its_word_names() {
     const COUNT: usize = 20_000;
-    let (board, over) = (board(), AtomicBool::new(false));
+    let (memory, over) = (memory(), AtomicBool::new(false));
     let work = |slot| {
-        let mut reader = QueueReader::new(Arc::clone(&board), slot);
+        let mut reader = QueueReader::new(Arc::clone(&memory), slot);
         let (link, mut body, mut got) = (link(), Vec::new(), Vec::new());
         while !over.load(Relaxed) {
             match reader.claim(link.header(), &mut body, |_| true) {
@@ -47,7 +47,7 @@ fn each_job_goes_whole_to_the_one_holder_that_its_word_names() {
         }
         got
     };
-    let (mut writer, mut holders) = (QueueWriter::new(Arc::clone(&board)), Vec::new());
+    let (mut writer, mut holders) = (QueueWriter::new(Arc::clone(&memory)), Vec::new());
     let claimed = std::thread::scope(|s| {
         let workers = [0, 1, 2].map(|slot| s.spawn(move || work(slot)));
         let mut pushed = 0;
@@ -80,11 +80,11 @@ fn each_job_goes_whole_to_the_one_holder_that_its_word_names() {
 
 #[test]
 fn a_worker_leaves_what_was_read_after_its_fork() {
-    let (board, link) = (board(), link());
-    let mut writer = QueueWriter::new(Arc::clone(&board));
+    let (memory, link) = (memory(), link());
+    let mut writer = QueueWriter::new(Arc::clone(&memory));
     (0..2).for_each(|index| assert!(writer.push(job(index).0, &[])));
     writer.publish(false);
-    let mut reader = QueueReader::new(board, 0);
+    let mut reader = QueueReader::new(memory, 0);
     let mut claim = || reader.claim(link.header(), &mut Vec::new(), |head| head.index < 1);
     assert!(matches!(claim(), Claim::Job(FIRST_JOB, ..)));
     assert_eq!(claim(), Claim::Unfit);
@@ -93,12 +93,12 @@ fn a_worker_leaves_what_was_read_after_its_fork() {
 
 #[test]
 fn a_change_to_any_byte_of_a_claim_word_is_seen() {
-    let board = board();
+    let memory = memory();
     for holder in [Holder::Nobody, Holder::Parent, Holder::Worker(3)] {
         for change in (0..8).flat_map(|byte| (1..256).map(move |bits| bits << (8 * byte))) {
             let word = claim_word(FIRST_JOB, holder) ^ change;
-            board.claims()[FIRST_JOB as usize % JOBS].store(word, Relaxed);
-            assert_eq!(super::holder(&board, FIRST_JOB), Holder::Unknown);
+            memory.claims()[FIRST_JOB as usize % JOBS].store(word, Relaxed);
+            assert_eq!(super::holder(&memory, FIRST_JOB), Holder::Unknown);
         }
     }
 }

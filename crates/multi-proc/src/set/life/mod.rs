@@ -3,23 +3,21 @@
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::crash::PATIENCE;
 use crate::link::Broken;
+use crate::options::Options;
 use std::time::Duration;
 
 /// How long a worker may take to start, unless its tasks may take longer.
 const START: Duration = Duration::from_secs(60);
 /// How long a value that is on its way may stand still, once the grace is over.
 const STALL: u64 = 100 * MILLISECOND;
+/// How long such a value may take in all. Its `Serialize` may be slow, or endless.
+const LONGEST_SEND: u64 = 1000 * MILLISECOND;
+/// With `fork_each_call` a worker kills its late fork. This much later, it is killed itself.
+const AFTER_FORK: Duration = Duration::from_secs(1);
 /// How much longer an idle worker stays, if a job waits when its time is up.
-const REPRIEVE: u64 = 10 * MILLISECOND;
+const STAY_FOR_JOB: u64 = 10 * MILLISECOND;
 /// The bounds of the time in which a dismissed worker must begin to leave.
 const NOTICE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
-
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Timing {
-    pub task_timeout: Option<Duration>,
-    pub grace: Duration,
-    pub idle_timeout: Option<Duration>,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Life {
@@ -37,6 +35,8 @@ pub(super) enum Life {
     /// Its job has been cancelled.
     Stopping {
         kill_at: Moment,
+        /// As far as a value on its way can put that off.
+        latest: Moment,
         late: bool,
     },
     /// It is expected to exit.
@@ -70,7 +70,7 @@ pub(super) enum Event {
         deadline: Moment,
     },
     /// More of a long reply has come.
-    Flowing,
+    Sending,
     Replied,
     /// A job waits that it could take.
     Needed,
@@ -96,18 +96,23 @@ fn after(moment: Moment, time: Option<Duration>) -> Moment {
 }
 
 impl Life {
-    pub fn new(now: Moment, timing: &Timing) -> Self {
-        let kill_at = clock::after(now, START.max(timing.task_timeout.unwrap_or_default()));
+    pub fn new(now: Moment, options: &Options) -> Self {
+        let kill_at = clock::after(now, START.max(options.task_timeout.unwrap_or_default()));
         Self::Starting { kill_at }
     }
 
     #[must_use]
     #[inline]
-    pub fn on(self, event: Event, now: Moment, timing: &Timing) -> Self {
+    pub fn on(self, event: Event, now: Moment, options: &Options) -> Self {
         use Life::{Asked, Idle, Killed, Leaving, Running, Starting, Stopping};
-        let grace_ends = || clock::after(now, timing.grace);
+        let grace = match options.fork_each_call {
+            true => options.grace.saturating_add(AFTER_FORK),
+            false => options.grace,
+        };
+        let grace_ends = || clock::after(now, grace);
         let stopping = |late| Stopping {
             kill_at: grace_ends(),
+            latest: grace_ends().saturating_add(LONGEST_SEND),
             late,
         };
         match (self, event) {
@@ -120,31 +125,39 @@ impl Life {
             },
             (Starting { .. }, Event::Ready)
             | (Running { .. } | Stopping { .. }, Event::Replied) => Idle {
-                dismiss_at: after(now, timing.idle_timeout),
+                dismiss_at: after(now, options.idle_timeout),
             },
             // A worker may claim a job just as it is dismissed.
             (Idle { .. } | Leaving { .. }, Event::Claimed { began, deadline }) => {
-                let own = after(began.min(now), timing.task_timeout);
+                let own = after(began.min(now), options.task_timeout);
                 Running {
                     cancel_at: own.min(deadline),
                     late: own < deadline,
                 }
             }
             (Idle { .. }, Event::Replied) => Idle {
-                dismiss_at: after(now, timing.idle_timeout),
+                dismiss_at: after(now, options.idle_timeout),
             },
             // Or each new worker might be dismissed before it has had time to claim the job.
             (Idle { dismiss_at }, Event::Needed) if dismiss_at <= now => Idle {
-                dismiss_at: now + REPRIEVE,
+                dismiss_at: now + STAY_FOR_JOB,
             },
             (Running { late, .. }, Event::Ordered(Order::Expire)) => stopping(late),
             (Starting { .. } | Running { .. }, Event::Ordered(Order::Cancel)) => stopping(false),
-            (Stopping { kill_at, late }, Event::Flowing) => Stopping {
-                kill_at: kill_at.max(now + STALL),
+            (
+                Stopping {
+                    kill_at,
+                    latest,
+                    late,
+                },
+                Event::Sending,
+            ) => Stopping {
+                kill_at: kill_at.max(now + STALL).min(latest),
+                latest,
                 late,
             },
             (Starting { .. } | Idle { .. }, Event::Ordered(Order::Dismiss)) => Leaving {
-                kill_at: clock::after(now, timing.grace.clamp(NOTICE.0, NOTICE.1)),
+                kill_at: clock::after(now, grace.clamp(NOTICE.0, NOTICE.1)),
             },
             (Starting { .. } | Idle { .. } | Leaving { .. }, Event::Left) => Leaving {
                 kill_at: grace_ends().max(clock::after(now, NOTICE.0)),
@@ -160,7 +173,7 @@ impl Life {
             Self::Starting { kill_at } => (kill_at, Order::Kill(Why::SlowStart)),
             Self::Idle { dismiss_at } => (dismiss_at, Order::Dismiss),
             Self::Running { cancel_at, .. } => (cancel_at, Order::Expire),
-            Self::Stopping { kill_at, late } | Self::Asked { kill_at, late } => {
+            Self::Stopping { kill_at, late, .. } | Self::Asked { kill_at, late } => {
                 (kill_at, Order::Kill(Why::Overdue { late }))
             }
             Self::Leaving { kill_at } => (kill_at, Order::Kill(Why::SlowExit)),

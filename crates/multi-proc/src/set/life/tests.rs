@@ -1,16 +1,20 @@
 use super::*;
 
 const SECOND: u64 = 1000 * MILLISECOND;
-const TIMING: Timing = Timing {
-    task_timeout: Some(Duration::from_secs(5)),
-    grace: Duration::from_secs(2),
-    idle_timeout: Some(Duration::from_secs(30)),
-};
 
-/// The life of a worker that was born at 0, after each event at its second.
+fn options() -> Options {
+    Options {
+        task_timeout: Some(Duration::from_secs(5)),
+        grace: Duration::from_secs(2),
+        idle_timeout: Some(Duration::from_secs(30)),
+        ..Options::default()
+    }
+}
+
+/// The life of a worker that was started at 0, after each event at its second.
 fn life(events: &[(u64, Event)]) -> Life {
-    let next = |life: Life, &(second, event)| life.on(event, second * SECOND, &TIMING);
-    events.iter().fold(Life::new(0, &TIMING), next)
+    let next = |life: Life, &(second, event)| life.on(event, second * SECOND, &options());
+    events.iter().fold(Life::new(0, &options()), next)
 }
 
 fn claimed(second: u64, deadline: Moment) -> (u64, Event) {
@@ -25,9 +29,9 @@ fn a_start_may_take_a_minute_or_as_long_as_a_task() {
     let kill = Order::Kill(Why::SlowStart);
     assert_eq!(life(&[]).next(), Some((60 * SECOND, kill)));
     let task_timeout = Some(Duration::MAX);
-    let patient = Timing {
+    let patient = Options {
         task_timeout,
-        ..TIMING
+        ..options()
     };
     assert_eq!(Life::new(7, &patient).next(), Some((NEVER, kill)));
 }
@@ -37,7 +41,7 @@ fn a_job_is_late_only_if_its_own_deadline_comes_first() {
     for (deadline, at, late) in [(NEVER, 7, true), (4 * SECOND, 4, false)] {
         let running = life(&[READY, claimed(2, deadline)]);
         assert_eq!(running.next(), Some((at * SECOND, Order::Expire)));
-        let stopping = running.on(Event::Ordered(Order::Expire), at * SECOND, &TIMING);
+        let stopping = running.on(Event::Ordered(Order::Expire), at * SECOND, &options());
         let kill = Order::Kill(Why::Overdue { late });
         assert_eq!(stopping.next(), Some(((at + 2) * SECOND, kill)));
     }
@@ -56,17 +60,19 @@ fn a_worker_cannot_put_off_its_deadline() {
     let cancel = Event::Ordered(Order::Cancel);
     let once = life(&[READY, claimed(2, NEVER), (3, cancel)]);
     for event in [cancel, Event::Ready, Event::Left, claimed(4, NEVER).1] {
-        assert_eq!(once.on(event, 4 * SECOND, &TIMING), once);
+        assert_eq!(once.on(event, 4 * SECOND, &options()), once);
     }
 }
 
 #[test]
 fn a_reply_saves_a_cancelled_worker_and_a_flowing_one_gets_time() {
     let stopping = life(&[READY, claimed(2, NEVER), (3, Event::Ordered(Order::Cancel))]);
-    let idle = stopping.on(Event::Replied, 4 * SECOND, &TIMING);
+    let idle = stopping.on(Event::Replied, 4 * SECOND, &options());
     assert_eq!(idle.next(), Some((34 * SECOND, Order::Dismiss)));
-    let flowing = stopping.on(Event::Flowing, 5 * SECOND, &TIMING);
+    let flowing = stopping.on(Event::Sending, 5 * SECOND, &options());
     assert_eq!(flowing.next().unwrap().0, 5 * SECOND + STALL);
+    let endless = flowing.on(Event::Sending, 9 * SECOND, &options());
+    assert_eq!(endless.next().unwrap().0, 6 * SECOND);
 }
 
 #[test]
@@ -104,7 +110,7 @@ fn a_worker_that_was_asked_for_its_backtrace_is_killed_whatever_it_does() {
     assert_eq!(asked.killed(), Some(why));
     let kill_at = 9 * SECOND + 100 * MILLISECOND;
     assert_eq!(asked.next(), Some((kill_at, Order::Kill(why))));
-    for event in [Event::Replied, Event::Flowing, Event::Left, Event::Asked] {
-        assert_eq!(asked.on(event, 9 * SECOND, &TIMING), asked);
+    for event in [Event::Replied, Event::Sending, Event::Left, Event::Asked] {
+        assert_eq!(asked.on(event, 9 * SECOND, &options()), asked);
     }
 }

@@ -12,40 +12,17 @@ use multi_core::{Context, ErrorKind};
 use multi_runtime::{contain, generation};
 use multi_wire::attach;
 use multi_wire::codec::{self, Part};
-use multi_wire::relay::Pack;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use std::sync::Arc;
-use std::time::Duration;
 
 /// A buffer that has grown past this is given back after use.
 pub(super) const KEPT_BUFFER: usize = 1 << 20;
 
-/// How a worker is to run its jobs.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Terms {
-    pub options: Arc<Options>,
-    pub packs: Vec<Pack>,
-    pub task_timeout: Option<Duration>,
-    /// Whether such a result can stop the group, so that the next job must wait for the verdict.
-    pub heeds_successes: bool,
-    pub heeds_errors: bool,
-    /// Whether code of the user's runs before the first job, and may print.
-    pub has_set_up: bool,
-    /// Whether each job runs in its caller's directory. A fork is there already.
-    pub follows_directory: bool,
-    pub recycle_after: Option<usize>,
-    pub recycle_above: Option<usize>,
-}
+/// The code that runs a job.
+pub(crate) type Run<'a> = &'a mut dyn FnMut(&mut RunningJob<'_>) -> Answer;
 
-impl Terms {
-    #[inline]
-    pub fn is_heeded(&self) -> bool {
-        self.heeds_errors || self.heeds_successes
-    }
-}
-
-pub(crate) struct Call<'a> {
+/// A job that a worker has claimed.
+pub(crate) struct RunningJob<'a> {
     pub number: u64,
     pub head: &'a JobHead,
     /// When its `task_timeout` ends.
@@ -55,7 +32,7 @@ pub(crate) struct Call<'a> {
     pub(super) room: &'a mut Room,
     pub context: &'a Context,
     pub port: &'a mut Port,
-    pub(super) terms: &'a Terms,
+    pub(super) options: &'a Options,
     /// The bytes of the frame that ends the job.
     pub(super) out: &'a mut Vec<u8>,
 }
@@ -66,16 +43,17 @@ pub(crate) type Answer = Result<(Tag, usize), Trouble>;
 /// Why a job has no value.
 pub(crate) enum Trouble {
     Returned(anyhow::Error),
-    Failure(Failure),
+    /// With the tag of its frame.
+    Failure(Tag, Failure),
 }
 
 impl From<Failure> for Trouble {
     fn from(failure: Failure) -> Self {
-        Self::Failure(failure)
+        Self::Failure(Tag::Failure, failure)
     }
 }
 
-impl Call<'_> {
+impl RunningJob<'_> {
     /// Decodes the argument of a pool's task.
     #[inline]
     pub fn argument<A: Serialize + DeserializeOwned>(&mut self) -> Result<A, Failure> {
@@ -99,12 +77,12 @@ impl Call<'_> {
             // The task forked, and this is its child.
             exit(0);
         }
-        let is_heeded = self.terms.is_heeded();
+        let can_stop_group = self.options.can_stop_group();
         // Such a value is encoded in one piece, in a buffer that grows by doubling.
-        let most = self.terms.options.max_result_size;
-        if is_heeded {
+        let most = self.options.max_result_size;
+        if can_stop_group {
             // With that room, the task's own leak would go unseen.
-            if self.terms.options.memory_limit.is_some() {
+            if self.options.memory_limit.is_some() {
                 sys::own_memory()
                     .into_iter()
                     .for_each(memory::abort_if_over);
@@ -115,7 +93,7 @@ impl Call<'_> {
         contain(|| drop(value));
         let descriptors = descriptors??;
         // Only the group's owner can decode, and it may be busy. The rules must know now.
-        if is_heeded {
+        if can_stop_group {
             let copy: T = codec::decode(self.out).map_err(Message::failure)?;
             contain(|| drop(copy));
         }
@@ -124,11 +102,8 @@ impl Call<'_> {
 
     #[inline]
     fn encode(&mut self, value: &impl Serialize) -> Result<usize, Failure> {
-        let (limit, has_socket) = (
-            self.terms.options.max_result_size,
-            self.port.socket().is_some(),
-        );
-        if self.terms.is_heeded() {
+        let (limit, has_socket) = (self.options.max_result_size, self.port.socket().is_some());
+        if self.options.can_stop_group() {
             return codec::encode(value, self.out, limit)
                 .map(|()| 0)
                 .map_err(Message::failure);
@@ -171,14 +146,7 @@ impl Call<'_> {
             self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);
         }
         *self.out = message.body.into_vec();
-        Ok((
-            if tag == Tag::Refused {
-                Tag::Failure
-            } else {
-                tag
-            },
-            extras.missing,
-        ))
+        Ok((tag, extras.missing))
     }
 }
 

@@ -1,10 +1,13 @@
 //! What a forked child does to become a worker.
 
-use super::forker::Forker;
-use super::task_thread;
-use super::tether::Tether;
-use crate::child::{self, Answer, Call, Jobs, Lifeline, Port, signals};
+mod task_thread;
+mod tether;
+
+pub(crate) use tether::Tether;
+
+use crate::child::{self, Assignment, Lifeline, Port, Run, signals};
 use crate::clock::Anchor;
+use crate::options::Options;
 use crate::{crash, sys};
 use multi_core::backend::Failure;
 use multi_runtime::CallerSpan;
@@ -16,49 +19,79 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 
-/// What the parent has made ready before the fork.
-pub(super) struct Inheritance {
-    pub parent: i32,
-    pub tether: Option<Arc<Tether>>,
-    pub mark: Mark,
-    /// The value of the mark's variable, if it needs one.
-    pub variable: Option<std::ffi::OsString>,
-    /// That of the forking thread, which has blocked every signal since.
-    pub mask: SigSet,
-    pub anchor: Anchor,
-    pub deadlines: Deadlines,
-    pub span: CallerSpan,
-    /// For captured output.
-    pub pipe: Option<OwnedFd>,
+/// How a worker is forked.
+#[derive(Clone, Default)]
+pub(crate) struct ForkOptions {
+    /// The user's `on_start`.
+    pub on_start: Option<Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>>,
+    /// Whether the user has vouched for the program's other threads.
+    pub assume_fork_safe: bool,
+    /// Whether the signal handlers were set for the tasks, by a pool's worker.
+    pub keeps_handlers: bool,
+    /// Whether tasks use what may not change threads.
+    pub stays_on_thread: bool,
 }
 
-/// Calls `run` for each of `jobs`, and ends the process.
+/// What the parent has made ready before the fork.
+pub(crate) struct Inheritance {
+    parent: i32,
+    tether: Option<Arc<Tether>>,
+    /// What the worker's descendants inherit.
+    pub mark: Mark,
+    /// The value of the mark's variable, if it needs one.
+    variable: Option<std::ffi::OsString>,
+    /// That of the forking thread, which has blocked every signal since.
+    mask: SigSet,
+    anchor: Anchor,
+    deadlines: Deadlines,
+    span: CallerSpan,
+    pipe: Option<OwnedFd>,
+}
+
+impl Inheritance {
+    /// Call it on the thread that will fork. `pipe` is for captured output.
+    pub fn new(options: &Options, tether: Option<Arc<Tether>>, pipe: Option<OwnedFd>) -> Self {
+        // Here these are done once for all forks.
+        crash::traces_panics();
+        if options.memory_limit.is_some() {
+            crash::load_names_for_std();
+        }
+        let mark = Mark::for_child();
+        Self {
+            parent: std::process::id().cast_signed(),
+            tether,
+            mark,
+            variable: (!mark.fits_limit()).then(|| mark.variable()),
+            mask: SigSet::thread_get_mask().unwrap_or_else(|_| SigSet::empty()),
+            anchor: Anchor::get(),
+            deadlines: Deadlines::get(),
+            span: CallerSpan::current(),
+            pipe,
+        }
+    }
+}
+
+/// Calls `run` for each job of `assignment`, and ends the process.
 ///
 /// # Safety
 ///
-/// This must be a new child, with one thread and no lock of the library's. Unless the `forker` says
+/// This must be a new child, with one thread and no lock of the library's. Unless `fork_options` say
 /// that tasks stay on the forking thread, `run` must be fit to run on another.
-pub(super) unsafe fn become_worker(
-    forker: &Forker,
+pub(crate) unsafe fn become_worker(
+    (options, fork_options): (&Options, &ForkOptions),
     inherited: Inheritance,
-    (port, jobs): (Port, Jobs),
-    run: &mut dyn FnMut(&mut Call<'_>) -> Answer,
+    (port, assignment): (Port, Assignment),
+    run: Run<'_>,
 ) -> ! {
-    let Inheritance {
-        parent,
-        mark,
-        mask,
-        anchor,
-        ..
-    } = inherited;
-    if !forker.keeps_handlers {
+    let (mark, mask, anchor) = (inherited.mark, inherited.mask, inherited.anchor);
+    if !fork_options.keeps_handlers {
         signals::forget_handlers();
     }
     signals::leave_to_parent();
     inherited.variable.into_iter().for_each(set_variable);
     inherited.deadlines.inherit();
     let socket = inherited.tether.map(Tether::let_go);
-    let lifeline = Lifeline::new(parent, socket, mark, &port);
+    let lifeline = Lifeline::new(inherited.parent, socket, mark, &port);
 
     let mut parts = Some((port, inherited.span, inherited.pipe));
     let mut serve = |has_own_thread: bool, started: Result<(), Failure>| {
@@ -69,13 +102,13 @@ pub(super) unsafe fn become_worker(
             if has_own_thread {
                 crash::name_overflows(port.record());
             }
-            set_up(forker, pipe, port)
+            set_up(options, fork_options, pipe, port)
         };
-        let terms = (&forker.terms, anchor, mark, jobs);
-        span.run(|| child::serve(port, terms, set_up, |(), call| run(call)));
+        let setting = (options, anchor, mark, assignment);
+        span.run(|| child::serve(port, setting, set_up, |(), job| run(job)));
     };
     let mut started = Ok(());
-    if !forker.stays_on_thread {
+    if !fork_options.stays_on_thread {
         // The parent may be a worker itself, whose `memory_limit` this process has.
         std::mem::forget(child::Room::new(sys::stack_size()));
         let work = &mut || serve(true, Ok(()));
@@ -102,12 +135,17 @@ fn set_variable(value: std::ffi::OsString) {
     }
 }
 
-fn set_up(forker: &Forker, pipe: Option<OwnedFd>, port: &mut Port) -> Result<(), Failure> {
+fn set_up(
+    options: &Options,
+    fork_options: &ForkOptions,
+    pipe: Option<OwnedFd>,
+    port: &mut Port,
+) -> Result<(), Failure> {
     child::skip_exit_handlers();
     let redirected = pipe.map_or(Ok(()), child::redirect);
     redirected.map_err(|error| Failure::refused("cannot capture its output", &error))?;
-    child::apply_limits(&forker.terms, port)?;
-    if let Some(hook) = &forker.on_start {
+    child::apply_limits(options, port)?;
+    if let Some(hook) = &fork_options.on_start {
         child::at_start("`on_start`", &**hook)?;
     }
     Lifeline::hang_up_with_parent();

@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 /// All groups share it. With one each, their workers would keep each other's open.
 static SHARED: PerProcess<Lock<Weak<Tether>>> = PerProcess::new();
 
-pub(super) struct Tether {
+pub(crate) struct Tether {
     parents: Socket,
     workers: Arc<Socket>,
 }
