@@ -11,9 +11,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::{io, mem, process};
 
+use multi_os::file::{self, Purpose};
+use multi_os::{Attachment, FileId, LockedByte};
 use multi_runtime::{Lock, PerProcess, generation};
-use multi_wire::attach::{Attachment, FileId, LockedByte};
-use multi_wire::file::{self, Purpose};
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::kill;

@@ -42,7 +42,7 @@ pub(super) fn total_len(size: usize) -> usize {
 #[cfg(not(loom))]
 #[derive(Debug)]
 pub(super) struct Memory {
-    mapping: multi_wire::Mapping,
+    mapping: multi_os::Mapping,
     words: usize,
 }
 
@@ -52,11 +52,11 @@ impl Memory {
     pub(super) fn new(size: usize, file: Option<BorrowedFd<'_>>) -> io::Result<Self> {
         let len = total_len(size);
         let mapping = match file {
-            Some(file) if multi_wire::file::size(file)? < len as u64 => {
+            Some(file) if multi_os::file::size(file)? < len as u64 => {
                 return Err(io::ErrorKind::InvalidData.into());
             }
-            Some(file) => multi_wire::Mapping::of_file(file, 0, len)?,
-            None => multi_wire::Mapping::anonymous(len)?,
+            Some(file) => multi_os::Mapping::of_file(file, 0, len)?,
+            None => multi_os::Mapping::anonymous(len)?,
         };
         let words = size / WORD;
         Ok(Self { mapping, words })

@@ -3,8 +3,9 @@
 use std::io;
 use std::sync::{Arc, Weak};
 
+use multi_os::FileId;
 use multi_runtime::{Lock, PerProcess};
-use multi_wire::attach::{self, Attachment, FileId, Kind, Reference};
+use multi_wire::attach::{self, Attachment, Kind, Reference};
 use multi_wire::codec::carries_descriptors;
 use serde::{Deserializer, Serializer, de, ser};
 

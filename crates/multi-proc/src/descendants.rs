@@ -8,7 +8,7 @@
 //! children that were born after it began.
 
 use crate::clock;
-use multi_runtime::descendants::{self, Birth, Mark, Sweep};
+use multi_os::descendants::{self, Birth, Mark, Sweep};
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 

@@ -28,7 +28,6 @@
 //! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
 
 mod child;
-mod clock;
 mod crash;
 mod descendants;
 mod fork;
@@ -37,7 +36,8 @@ mod options;
 mod output;
 mod pool;
 mod set;
-mod sys;
+
+use multi_os::{self as sys, clock};
 
 pub use fork::{ProcessGroup, Processes};
 pub use multi_chan::{

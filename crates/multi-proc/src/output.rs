@@ -4,8 +4,8 @@
 
 use crate::sys::{self, Socket, socket_pair};
 use multi_core::backend::Failure;
+use multi_os::file::above_stdio;
 use multi_runtime::{Lock, PerProcess, spawn_daemon};
-use multi_wire::file::above_stdio;
 use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::unistd::read;

@@ -6,7 +6,7 @@
 //! handler, and would not set it again in a worker, which has reset all that it inherited.
 
 use multi_core::Context;
-use multi_runtime::signal::{FirstRequest, action, die_of, note_request};
+use multi_os::signal::{FirstRequest, action, die_of, note_request};
 use multi_runtime::{Latch, Lock, PerProcess, spawn_daemon};
 use nix::errno::Errno;
 use nix::sys::signal::{self, SIGINT, SIGTERM, SaFlags, SigAction, SigHandler, SigSet, sigaction};

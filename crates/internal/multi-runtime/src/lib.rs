@@ -8,7 +8,6 @@
 //! afresh in a child.
 
 mod daemon;
-pub mod descendants;
 mod event;
 pub mod futex;
 mod gate;
@@ -24,10 +23,8 @@ mod parked;
 mod per_process;
 mod random;
 mod settings;
-pub mod signal;
 mod span;
 mod spin;
-mod streams;
 mod sys;
 mod thread_end;
 mod thread_pool;
@@ -49,7 +46,7 @@ pub use random::random;
 pub use settings::{ThreadSettings, cores};
 pub use span::CallerSpan;
 pub use spin::{lag, spin_briefly, spin_until};
-pub use streams::ClosedStreams;
+pub use sys::with_signals_blocked;
 pub use thread_end::at_thread_end;
 pub use thread_pool::{Job, ThreadPool};
 pub use unwind::{contain, discard_each, discard_payload};

@@ -6,13 +6,9 @@
 pub mod attach;
 pub mod codec;
 mod descriptor;
-pub mod file;
-mod mapping;
 pub mod relay;
 mod shared_bytes;
-mod stack;
 
 pub use codec::CodecError;
 pub use descriptor::Descriptor;
-pub use mapping::Mapping;
 pub use shared_bytes::SharedBytes;

@@ -11,10 +11,10 @@ use std::{fmt, io};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_bytes::{ByteBuf, Bytes};
 
-use crate::Mapping;
 use crate::attach::{self, Attachment, Kind, Reference, table};
 use crate::codec::{self, carries_descriptors};
-use crate::file::{self, WriteOnce, seals};
+use multi_os::Mapping;
+use multi_os::file::{self, WriteOnce, seals};
 use multi_runtime::prefer_huge_pages;
 
 /// Plain bytes that are deserialized get a file from this size on. It is a multiple of any page.

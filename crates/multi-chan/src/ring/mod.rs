@@ -91,7 +91,7 @@ impl Ring {
     /// A new ring in a file.
     pub(super) fn sendable(capacity: usize) -> io::Result<Self> {
         let len = memory::total_len(layout_for(capacity)?.size());
-        let file = multi_wire::file::lockable_memory(len).map_err(no_lock_file)?;
+        let file = multi_os::file::lockable_memory(len).map_err(no_lock_file)?;
         Self::in_file(capacity, Attachment::own(file.into()))
     }
 

@@ -5,10 +5,11 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 
 use multi_chan::Chan;
+use multi_os::{Mapping, file};
 use multi_proc::prelude::*;
 use multi_testkit::{Case, cases};
+use multi_wire::SharedBytes;
 use multi_wire::attach::Attachment;
-use multi_wire::{Mapping, SharedBytes, file};
 
 use crate::link::{Link, Message, assert_says, open_descriptors};
 

@@ -94,7 +94,7 @@ fn take_signal() -> bool {
         SaFlags::SA_RESTART,
         SigSet::empty(),
     );
-    let current = multi_runtime::signal::action(LOOK as i32).sa_sigaction;
+    let current = multi_os::signal::action(LOOK as i32).sa_sigaction;
     // SAFETY: the handler unwinds only a thread that was asleep, and so is not in the unwinder.
     current == look as extern "C" fn(i32) as usize
         || (current == libc::SIG_DFL && unsafe { sigaction(LOOK, &ours) }.is_ok())

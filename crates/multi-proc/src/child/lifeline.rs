@@ -6,7 +6,7 @@ use super::stdio::exit;
 use crate::link::{ABANDONED, Header};
 use crate::sys::{self, Socket};
 use multi_core::backend::Failure;
-use multi_runtime::descendants::{self, Mark};
+use multi_os::descendants::{self, Mark};
 use multi_runtime::{spawn_bare_daemon, timer};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};

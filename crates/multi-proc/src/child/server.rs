@@ -13,7 +13,7 @@ use crate::link::{ABANDONED, Claim, JobHead, Message, QueueReader, START, Tag};
 use crate::options::Options;
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
 use multi_core::{Cause, Context, ErrorKind};
-use multi_runtime::descendants::Mark;
+use multi_os::descendants::Mark;
 use multi_runtime::{contain, generation};
 use multi_wire::relay;
 use std::panic::RefUnwindSafe;

@@ -7,7 +7,7 @@
 
 use crate::crash;
 use crate::link::Header;
-use multi_runtime::signal::{FirstRequest, action, die_of, note_request};
+use multi_os::signal::{FirstRequest, action, die_of, note_request};
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use std::ffi::c_void;

@@ -82,7 +82,7 @@ impl Action {
     }
 
     fn handler_of(signal: i32) -> usize {
-        multi_runtime::signal::action(signal).sa_sigaction
+        multi_os::signal::action(signal).sa_sigaction
     }
 
     /// Sets it, and returns the action that was there.

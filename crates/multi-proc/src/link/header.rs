@@ -144,7 +144,7 @@ impl Header {
 #[cfg(test)]
 mod tests {
     use crate::link::{FIRST_JOB, Link};
-    use multi_wire::Mapping;
+    use multi_os::Mapping;
 
     #[test]
     fn a_cancelled_worker_never_looks_free() {

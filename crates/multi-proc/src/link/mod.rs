@@ -28,7 +28,7 @@ pub(crate) use set_memory::{QUIET, SET_WORD, SUPERVISOR, SetMemory, WAKE_WORDS};
 pub(crate) use wake::{Interest, WakeWord};
 
 use crate::crash::Record;
-use multi_wire::Mapping;
+use multi_os::Mapping;
 use ring::Ring;
 use std::sync::Arc;
 

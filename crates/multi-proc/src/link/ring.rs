@@ -3,7 +3,7 @@
 //! Each end keeps its own position in private memory, and checks the one that the other publishes.
 
 use crossbeam_utils::CachePadded;
-use multi_wire::Mapping;
+use multi_os::Mapping;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};

@@ -4,7 +4,7 @@ use super::ALIGNMENT;
 use super::queue::{Claims, Jobs};
 use super::wake::WakeWord;
 use crossbeam_utils::CachePadded;
-use multi_wire::Mapping;
+use multi_os::Mapping;
 use nix::sys::mman::{ProtFlags, mprotect};
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};

@@ -6,7 +6,7 @@ use super::state::State;
 use super::worker::Worker;
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::sys::{self, Exit};
-use multi_runtime::descendants::{self, Sweep};
+use multi_os::descendants::{self, Sweep};
 use nix::sys::signal::Signal;
 use std::sync::Arc;
 use std::time::Instant;

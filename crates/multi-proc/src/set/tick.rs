@@ -5,7 +5,7 @@ use super::slots::Activity;
 use super::state::State;
 use crate::clock::{self, MILLISECOND, Moment, NEVER};
 use crate::sys;
-use multi_runtime::descendants;
+use multi_os::descendants;
 
 /// The usual time between two looks, in nanoseconds.
 pub const TICK: u64 = 10 * MILLISECOND;

@@ -4,7 +4,7 @@
 //! the host program has not done it.
 
 use super::sys::Handle;
-use multi_runtime::descendants::{Mark, Sweep};
+use multi_os::descendants::{Mark, Sweep};
 use multi_runtime::{idle, offload};
 use nix::errno::Errno;
 use nix::sys::signal::{Signal, kill};

@@ -7,8 +7,8 @@ mod wait;
 
 use child::Child;
 use multi_core::{Cancelled, Context};
-use multi_runtime::ClosedStreams;
-use multi_runtime::descendants::Mark;
+use multi_os::ClosedStreams;
+use multi_os::descendants::Mark;
 use std::io;
 use std::process::{Command, ExitStatus, Output, Stdio};
 use wait::{CancelPipe, Pipe};

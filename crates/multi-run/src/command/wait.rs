@@ -4,7 +4,7 @@ use super::child::{Child, Ending};
 use super::poll::timeout_until;
 use multi_core::backend::wake_on_cancel;
 use multi_core::{CancelGuard, Cancelled, Context};
-use multi_runtime::signal::since_request;
+use multi_os::signal::since_request;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::signal::{SIGCONT, SIGKILL, SIGTERM};

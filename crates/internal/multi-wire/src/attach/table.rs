@@ -3,12 +3,11 @@
 use std::cell::{Cell, RefCell};
 use std::mem::{self, ManuallyDrop};
 
+use multi_os::{Attachment, FileId};
 use serde::{de, ser};
 
-use super::attachment::{Attachment, FileId};
-
-/// How many descriptors one message may carry. Linux allows 253.
-pub const MOST: usize = 250;
+/// How many descriptors one message may carry.
+pub const MOST: usize = multi_os::MOST_DESCRIPTORS;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Mode {

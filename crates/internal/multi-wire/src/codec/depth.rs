@@ -1,7 +1,7 @@
 //! Stops a deep value before it overflows the stack.
 
 use super::error::{Error, Result};
-use crate::stack;
+use multi_os::stack;
 
 /// How deep a value may nest on a stack whose size is not known, such as a coroutine's.
 const MOST_ON_UNKNOWN_STACK: u32 = 1024;

@@ -1,7 +1,7 @@
 use super::*;
 use crate::link::Writer;
 use crate::link::ring::{Cursors, Ring};
-use multi_wire::Mapping;
+use multi_os::Mapping;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 

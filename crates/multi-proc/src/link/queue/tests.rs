@@ -1,6 +1,6 @@
 use super::*;
 use crate::link::Link;
-use multi_wire::Mapping;
+use multi_os::Mapping;
 use std::sync::atomic::AtomicBool;
 
 fn memory() -> Arc<SetMemory> {

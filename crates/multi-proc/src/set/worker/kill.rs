@@ -8,7 +8,7 @@ use crate::output::Output;
 use crate::set::death::Death;
 use crate::set::life::{Event, Life, Order, Why};
 use crate::sys::Exit;
-use multi_runtime::descendants::Sweep;
+use multi_os::descendants::Sweep;
 use multi_wire::relay;
 use nix::sys::signal::Signal;
 use std::sync::atomic::Ordering::Relaxed;

@@ -15,7 +15,7 @@ use crate::options::Options;
 use crate::output::Output;
 use crate::sys::{Exit, Process};
 use memory::MemoryUse;
-use multi_runtime::descendants::{Mark, Sweep};
+use multi_os::descendants::{Mark, Sweep};
 use std::collections::VecDeque;
 use std::sync::Arc;
 

@@ -15,7 +15,7 @@ use super::{Decoder, View};
 use crate::codec::depth::Depth;
 use crate::codec::error::{Error, Result};
 use crate::codec::token::{Input, Payload, Tag, text};
-use crate::stack;
+use multi_os::stack;
 
 /// Estimates of the stack that a replay takes, in bytes.
 struct ReplayCost {

@@ -5,7 +5,8 @@ use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
-pub(crate) fn open(_: i32) -> Option<OwnedFd> {
+/// Always `None`.
+pub fn open(_: i32) -> Option<OwnedFd> {
     None
 }
 
@@ -18,4 +19,4 @@ pub(super) fn wait(_: BorrowedFd<'_>, _: i32) -> nix::Result<Option<Exit>> {
 }
 
 /// POSIX does this only for a process group that is orphaned.
-pub(crate) fn signal_at_parents_end(_: Signal) {}
+pub fn signal_at_parents_end(_: Signal) {}

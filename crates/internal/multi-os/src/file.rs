@@ -26,14 +26,16 @@ pub fn nameless(purpose: Purpose) -> io::Result<File> {
 
 /// A nameless file in memory, for contents that are written once.
 #[derive(Debug)]
-pub(crate) struct WriteOnce {
-    pub(crate) writer: File,
+pub struct WriteOnce {
+    /// The file, open for writing.
+    pub writer: File,
     /// Where there are no seals, the file opened again for reading only.
     reader: Option<OwnedFd>,
 }
 
 impl WriteOnce {
-    pub(crate) fn new(len: usize) -> io::Result<Self> {
+    /// A file of `len` zeros.
+    pub fn new(len: usize) -> io::Result<Self> {
         let (writer, reader) = match memfd() {
             Ok(file) => (file, None),
             Err(_) => {
@@ -48,7 +50,7 @@ impl WriteOnce {
     }
 
     /// A descriptor through which the file can be neither changed nor resized.
-    pub(crate) fn finish(self) -> io::Result<OwnedFd> {
+    pub fn finish(self) -> io::Result<OwnedFd> {
         match self.reader {
             Some(reader) => Ok(reader),
             None => seals::freeze(self.writer.as_fd()).map(|()| self.writer.into()),
@@ -71,13 +73,14 @@ pub fn size(file: BorrowedFd<'_>) -> io::Result<u64> {
 }
 
 /// Whether it is like what [`WriteOnce`] gives where there are no seals.
-pub(crate) fn is_read_only_and_nameless(file: BorrowedFd<'_>) -> bool {
+pub fn is_read_only_and_nameless(file: BorrowedFd<'_>) -> bool {
     fcntl(file, FcntlArg::F_GETFL).is_ok_and(|flags| flags & libc::O_ACCMODE == libc::O_RDONLY)
         && fstat(file).is_ok_and(|stat| stat.st_nlink == 0)
 }
 
+/// Linux's seals, which forbid changes to a file in memory.
 #[cfg(all(target_os = "linux", not(multi_portable)))]
-pub(crate) mod seals {
+pub mod seals {
     use nix::fcntl::{FcntlArg, SealFlag, fcntl};
     use std::io;
     use std::os::fd::BorrowedFd;
@@ -96,14 +99,15 @@ pub(crate) mod seals {
     }
 
     /// Whether the kernel keeps every process from changing or resizing the file.
-    pub(crate) fn is_frozen(file: BorrowedFd<'_>) -> bool {
+    pub fn is_frozen(file: BorrowedFd<'_>) -> bool {
         fcntl(file, FcntlArg::F_GET_SEALS)
             .is_ok_and(|seals| SealFlag::from_bits_truncate(seals).contains(FROZEN))
     }
 }
 
+/// Linux's seals, which forbid changes to a file in memory.
 #[cfg(any(not(target_os = "linux"), multi_portable))]
-pub(crate) mod seals {
+pub mod seals {
     use std::io;
     use std::os::fd::BorrowedFd;
 
@@ -113,7 +117,8 @@ pub(crate) mod seals {
         Err(io::ErrorKind::Unsupported.into())
     }
 
-    pub(crate) fn is_frozen(_: BorrowedFd<'_>) -> bool {
+    /// No file is, where there are no seals.
+    pub fn is_frozen(_: BorrowedFd<'_>) -> bool {
         false
     }
 }

@@ -11,7 +11,7 @@ type Constructor = unsafe extern "C" fn(i32, Strings, Strings, Strings);
 
 /// Runs the executable's constructors that come after `entry`, if that is one that is running now.
 /// Only the first call does anything, and returns true.
-pub(crate) fn run_constructors_after(entry: extern "C" fn()) -> bool {
+pub fn run_constructors_after(entry: extern "C" fn()) -> bool {
     static CALLED: AtomicBool = AtomicBool::new(false);
     static NO_STRINGS: [usize; 1] = [0];
     if CALLED.swap(true, Relaxed) {
@@ -76,7 +76,7 @@ mod os {
     }
 
     fn header() -> *const u8 {
-        ptr::with_exposed_provenance(crate::sys::address_in_executable())
+        ptr::with_exposed_provenance(crate::address_in_executable())
     }
 
     /// Empty if the executable has no such section.

@@ -50,7 +50,7 @@ impl Drop for Handle {
 ///
 /// If it is dropped before that, a thread reaps it whenever it ends.
 #[derive(Debug)]
-pub(crate) struct Process {
+pub struct Process {
     pid: Pid,
     handle: Option<Handle>,
     exit: Option<Exit>,
@@ -67,6 +67,7 @@ impl Process {
         }
     }
 
+    /// Its pid, which may be another process's once it has been reaped.
     pub fn pid(&self) -> i32 {
         self.pid.as_raw()
     }
@@ -135,7 +136,7 @@ impl Drop for Process {
 }
 
 /// The pid of some child that has ended and not been reaped, which may be the host program's.
-pub(crate) fn any_zombie() -> Option<i32> {
+pub fn any_zombie() -> Option<i32> {
     let found = waitid(libc::P_ALL, 0, libc::WNOHANG | libc::WNOWAIT);
     found.ok()?.map(|(pid, _)| pid)
 }

@@ -1,28 +1,31 @@
 //! Moments that mean the same in every process of the machine.
 
-use crate::sys;
+use crate::system;
 use multi_runtime::PerProcess;
 use std::time::{Duration, Instant};
 
 /// Nanoseconds on the clock that `Instant` reads.
-pub(crate) type Moment = u64;
+pub type Moment = u64;
 
-pub(crate) const NEVER: Moment = u64::MAX;
-pub(crate) const MILLISECOND: u64 = 1_000_000;
+/// Later than every deadline.
+pub const NEVER: Moment = u64::MAX;
+/// One millisecond, as a difference of moments.
+pub const MILLISECOND: u64 = 1_000_000;
 
-pub(crate) fn now() -> Moment {
-    sys::nanos(sys::CLOCK)
+/// The present moment.
+pub fn now() -> Moment {
+    system::nanos(system::CLOCK)
 }
 
 /// A few milliseconds ago at most. It is several times cheaper than [`now`].
-pub(crate) fn recently() -> Moment {
-    sys::nanos(sys::COARSE_CLOCK)
+pub fn recently() -> Moment {
+    system::nanos(system::COARSE_CLOCK)
 }
 
 /// A count that grows by one in a nanosecond, or faster. It is for asking whether a short time has
 /// surely not passed, after each tiny task, and takes a third of the time of [`now`].
 #[inline]
-pub(crate) fn cycles() -> u64 {
+pub fn cycles() -> u64 {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every such processor has the instruction, and the clock uses it too.
     return unsafe { std::arch::x86_64::_rdtsc() };
@@ -30,7 +33,8 @@ pub(crate) fn cycles() -> u64 {
     now()
 }
 
-pub(crate) fn after(moment: Moment, time: Duration) -> Moment {
+/// `time` after `moment`, or [`NEVER`] if that is out of range.
+pub fn after(moment: Moment, time: Duration) -> Moment {
     moment.saturating_add(time.as_nanos().try_into().unwrap_or(NEVER))
 }
 
@@ -41,8 +45,8 @@ pub(crate) fn moment_of(deadline: Option<Instant>) -> Moment {
 }
 
 /// One moment, read both ways. An `Instant` does not show its number.
-#[derive(Clone, Copy)]
-pub(crate) struct Anchor(Instant, Moment);
+#[derive(Clone, Copy, Debug)]
+pub struct Anchor(Instant, Moment);
 
 impl Default for Anchor {
     fn default() -> Self {
@@ -66,12 +70,14 @@ impl Anchor {
         *ANCHOR.get()
     }
 
+    /// `instant` as a moment. `None` is [`NEVER`].
     pub fn moment(self, instant: Option<Instant>) -> Moment {
         instant.map_or(NEVER, |instant| {
             after(self.1, instant.saturating_duration_since(self.0))
         })
     }
 
+    /// `moment` as an `Instant`. [`NEVER`] is `None`.
     #[inline]
     pub fn instant(self, moment: Moment) -> Option<Instant> {
         let since = (moment != NEVER).then(|| moment.saturating_sub(self.1))?;

@@ -9,8 +9,9 @@ use std::{fs, io};
 /// On Linux this stays the running executable even if its file is replaced or deleted.
 const PROC_EXE: &str = "/proc/self/exe";
 
+/// The file that this process runs.
 #[derive(Clone, Debug)]
-pub(crate) struct Executable {
+pub struct Executable {
     /// What to execute for another copy.
     pub path: PathBuf,
     /// It is equal in two processes only if they run the same file.
@@ -18,6 +19,7 @@ pub(crate) struct Executable {
 }
 
 impl Executable {
+    /// Looks it up. `is_worker` says that a pool has started this process.
     pub fn find(is_worker: bool) -> io::Result<Self> {
         let path = match is_worker && was_started_as(PROC_EXE) {
             // Its parent has made sure of that path.
@@ -123,7 +125,7 @@ fn path() -> io::Result<PathBuf> {
 }
 
 /// Whether `address` is in the executable itself, and not in a shared library.
-pub(crate) fn is_in_executable(address: usize) -> bool {
+pub fn is_in_executable(address: usize) -> bool {
     // Asking is slow. The executable is in one piece, so all between two of its addresses is in it.
     static LOWEST: AtomicUsize = AtomicUsize::new(usize::MAX);
     static HIGHEST: AtomicUsize = AtomicUsize::new(0);

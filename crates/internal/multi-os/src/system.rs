@@ -1,10 +1,10 @@
 //! What each system does its own way.
 
-pub(crate) use os::*;
+pub use os::*;
 
 /// The memory of a process, in bytes.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Memory {
+pub struct Memory {
     /// What it has allocated, touched or not.
     pub allocated: u64,
     /// What it has touched, apart from shared memory and mapped files.
@@ -19,10 +19,10 @@ pub(crate) fn nanos(clock: nix::time::ClockId) -> u64 {
 #[cfg(target_os = "linux")]
 mod os {
     use super::Memory;
+    use crate::FileId;
+    use crate::Mapping;
+    use crate::file::above_stdio;
     use multi_runtime::{Lock, PerProcess};
-    use multi_wire::Mapping;
-    use multi_wire::attach::FileId;
-    use multi_wire::file::above_stdio;
     use nix::sys::mman::{MmapAdvise, madvise};
     use nix::time::ClockId;
     use nix::unistd::{Pid, SysconfVar, getpid, gettid, sysconf};
@@ -37,7 +37,7 @@ mod os {
     pub(crate) const COARSE_CLOCK: ClockId = ClockId::CLOCK_MONOTONIC_COARSE;
 
     #[cfg(multi_portable)]
-    pub fn address_in_executable() -> usize {
+    pub(crate) fn address_in_executable() -> usize {
         // SAFETY: the call takes no pointer.
         unsafe { libc::getauxval(libc::AT_PHDR) as usize }
     }
@@ -70,6 +70,7 @@ mod os {
         unsafe { libc::getauxval(libc::AT_SECURE) != 0 }
     }
 
+    /// Whether the calling thread is the first of its process.
     pub fn is_main_thread() -> bool {
         gettid() == getpid()
     }
@@ -96,6 +97,7 @@ mod os {
         read_statm(borrow(fd))
     }
 
+    /// The memory of the process `pid`.
     pub fn memory_of(pid: i32) -> io::Result<Memory> {
         read_statm(fs::File::open(format!("/proc/{pid}/statm"))?.as_fd())
     }
@@ -140,7 +142,7 @@ mod os {
 #[cfg(target_os = "macos")]
 mod os {
     use super::Memory;
-    use multi_wire::Mapping;
+    use crate::Mapping;
     use nix::errno::Errno;
     use nix::time::ClockId;
     use std::ffi::OsString;
@@ -154,11 +156,12 @@ mod os {
         fn minherit(address: *mut libc::c_void, len: usize, inherit: i32) -> i32;
     }
 
-    pub fn address_in_executable() -> usize {
+    pub(crate) fn address_in_executable() -> usize {
         // SAFETY: the call takes no argument.
         unsafe { _NSGetMachExecuteHeader() as usize }
     }
 
+    /// The command line.
     pub fn arguments() -> Vec<OsString> {
         std::env::args_os().collect()
     }
@@ -166,20 +169,24 @@ mod os {
     /// A program keeps its name here, since it is started by its own path.
     pub fn restore_program_name(_name: &[u8]) {}
 
+    /// Whether the program has more rights than whoever started it.
     pub fn is_privileged() -> bool {
         // SAFETY: the call takes no argument.
         unsafe { libc::issetugid() != 0 }
     }
 
+    /// Whether the calling thread is the first of its process.
     pub fn is_main_thread() -> bool {
         // SAFETY: the call takes no argument.
         unsafe { libc::pthread_main_np() != 0 }
     }
 
+    /// Whether [`memory_of`] finds the right process.
     pub fn shows_own_pids() -> bool {
         true
     }
 
+    /// The memory of this process.
     pub fn own_memory() -> io::Result<Memory> {
         memory_of(std::process::id().cast_signed())
     }

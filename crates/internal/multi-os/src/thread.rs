@@ -15,7 +15,7 @@ const SIZES: (u64, u64) = (256 << 10, 1 << 30);
 const USUAL: u64 = 8 << 20;
 
 /// The size of the stack that [`spawn_on_own_stack`] maps, which is what a main thread may grow to.
-pub(crate) fn stack_size() -> usize {
+pub fn stack_size() -> usize {
     let soft = |resource| getrlimit(resource).map_or(u64::MAX, |(soft, _)| soft);
     let mut limit = soft(Resource::RLIMIT_STACK);
     if limit > USUAL {
@@ -33,7 +33,7 @@ pub(crate) fn stack_size() -> usize {
 /// # Safety
 ///
 /// `body` must be fit to run on another thread for as long as it takes, and must not unwind.
-pub(crate) unsafe fn spawn_on_own_stack<F: FnOnce()>(body: F) -> io::Result<()> {
+pub unsafe fn spawn_on_own_stack<F: FnOnce()>(body: F) -> io::Result<()> {
     extern "C" fn enter<F: FnOnce()>(body: *mut c_void) -> *mut c_void {
         // SAFETY: this is the box that was made below, and left to this thread.
         unsafe { Box::from_raw(body.cast::<F>())() };
@@ -87,10 +87,11 @@ unsafe extern "C" {
 
 /// What the OS calls a thread of this process.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct ThreadId(u32);
+pub struct ThreadId(u32);
 
 #[cfg(target_os = "linux")]
 impl ThreadId {
+    /// That of the calling thread.
     pub fn current() -> Self {
         Self(nix::unistd::gettid().as_raw().cast_unsigned())
     }
@@ -114,6 +115,7 @@ impl ThreadId {
 
 #[cfg(target_os = "macos")]
 impl ThreadId {
+    /// That of the calling thread.
     pub fn current() -> Self {
         // SAFETY: the thread is this one.
         Self(unsafe { libc::pthread_mach_thread_np(libc::pthread_self()) })

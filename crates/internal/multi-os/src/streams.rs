@@ -1,6 +1,6 @@
 //! Keeping the library's descriptors off the numbers of standard streams that the host has closed.
 
-use crate::{Lock, PerProcess};
+use multi_runtime::{Lock, PerProcess};
 use nix::fcntl::{FcntlArg, fcntl};
 use std::fs::File;
 use std::os::fd::{AsRawFd, IntoRawFd};

@@ -95,16 +95,17 @@ impl Attachment {
     }
 
     /// Whether it was made here or by the parent, so that no crashed process kept a way to write.
-    pub(crate) fn is_trusted(&self) -> bool {
+    pub fn is_trusted(&self) -> bool {
         self.0.trusted
     }
 
-    pub(super) fn is(&self, other: &Self) -> bool {
+    /// Whether both are clones of one attachment.
+    pub fn is(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
 
     /// The descriptor, or a duplicate if a message still holds it.
-    pub(crate) fn into_fd(mut self) -> io::Result<OwnedFd> {
+    pub fn into_fd(mut self) -> io::Result<OwnedFd> {
         match Arc::get_mut(&mut self.0).and_then(|owner| owner.fd.take()) {
             Some(fd) => Ok(fd),
             None => self.as_fd().try_clone_to_owned(),

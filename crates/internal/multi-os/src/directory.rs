@@ -7,7 +7,7 @@ use std::mem::MaybeUninit;
 /// Calls `visit` with its path, which is empty if it has none, as after it has been deleted. Unlike
 /// std, this does not allocate.
 #[inline]
-pub(crate) fn with_directory<R>(visit: impl FnOnce(&[u8]) -> R) -> R {
+pub fn with_directory<R>(visit: impl FnOnce(&[u8]) -> R) -> R {
     let mut buffer = MaybeUninit::<[u8; libc::PATH_MAX as usize]>::uninit();
     // SAFETY: the call writes at most that many bytes.
     let path = unsafe { libc::getcwd(buffer.as_mut_ptr().cast(), size_of_val(&buffer)) };

@@ -8,11 +8,11 @@ use nix::sys::signal::Signal;
 use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 
 /// `None` if the kernel or a sandbox does not allow one.
-pub(crate) fn open(pid: i32) -> Option<OwnedFd> {
+pub fn open(pid: i32) -> Option<OwnedFd> {
     // SAFETY: the call takes no pointer.
     let fd = Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) }).ok()?;
     // SAFETY: the descriptor is new, and nothing else owns it.
-    multi_wire::file::above_stdio(unsafe { OwnedFd::from_raw_fd(fd as i32) }).ok()
+    crate::file::above_stdio(unsafe { OwnedFd::from_raw_fd(fd as i32) }).ok()
 }
 
 pub(super) fn kill(fd: BorrowedFd<'_>, signal: Signal) -> nix::Result<()> {
@@ -50,6 +50,6 @@ fn recorded_exit(fd: BorrowedFd<'_>) -> Option<Exit> {
 
 /// Has this process get `signal` when the thread that started it ends. Each thread can ask for one,
 /// and a change of user undoes it.
-pub(crate) fn signal_at_parents_end(signal: Signal) {
+pub fn signal_at_parents_end(signal: Signal) {
     let _ = set_pdeathsig(signal);
 }

@@ -7,8 +7,10 @@ use std::time::Duration;
 
 /// How a process ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Exit {
+pub enum Exit {
+    /// This signal killed it.
     Signal(i32),
+    /// It exited with this code.
     Code(i32),
     /// The host program reaped it, or has the OS do that.
     Unknown,
@@ -48,7 +50,7 @@ pub(super) fn waitid(
 ///
 /// They are bare numbers, which `nix` does not take, because their owners may close them meanwhile.
 /// So an answer is only a reason to look.
-pub(crate) fn poll(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
+pub fn poll(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
     poll_with(fds, |entries| poll_entries(entries, timeout))
 }
 
@@ -57,7 +59,7 @@ pub(crate) fn poll(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
 /// # Safety
 ///
 /// The caller must hold no lock, and have no shared data half-changed.
-pub(crate) unsafe fn poll_idly(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
+pub unsafe fn poll_idly(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
     // SAFETY: the caller vouches for the locks, and `poll_entries` only blocks.
     poll_with(fds, |entries| unsafe {
         idle(|| poll_entries(entries, timeout))
@@ -69,7 +71,7 @@ pub(crate) unsafe fn poll_idly(fds: &[RawFd], timeout: Option<Duration>) -> Vec<
 /// # Safety
 ///
 /// As there.
-pub(crate) unsafe fn any_ready_idly(fds: [Option<RawFd>; 2], timeout: Option<Duration>) -> bool {
+pub unsafe fn any_ready_idly(fds: [Option<RawFd>; 2], timeout: Option<Duration>) -> bool {
     // Even unused entries count against the limit on descriptors, which a task may set to zero.
     let mut entries = [fds[0].or(fds[1]), fds[1]].map(|fd| entry(fd.unwrap_or(-1)));
     let entries = &mut entries[..fds.iter().flatten().count()];

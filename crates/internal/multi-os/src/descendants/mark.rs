@@ -56,7 +56,7 @@ impl Mark {
 
     /// One for a child that is about to start.
     pub fn for_child() -> Self {
-        let random = crate::random();
+        let random = multi_runtime::random();
         let outermost = OUTERMOST.start + random % (OUTERMOST.end - OUTERMOST.start);
         let (number, hard_limit) = match os::own_limits() {
             Ok(above) if above.has_mark() => (above.soft - TASKS - random % STEP, Some(above.soft)),

@@ -1,7 +1,7 @@
 //! Unix sockets that carry descriptors.
 
-use multi_wire::attach::{self, FileId};
-use multi_wire::file::above_stdio;
+use crate::FileId;
+use crate::file::above_stdio;
 use nix::errno::Errno;
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use std::io::{self, IoSlice};
@@ -9,29 +9,35 @@ use std::mem;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 
+/// How many descriptors one message may carry. Linux allows 253.
+pub const MOST_DESCRIPTORS: usize = 250;
+
 /// `nix` lacks this flag on macOS, which has it.
 const NO_SIGPIPE: MsgFlags = MsgFlags::from_bits_retain(libc::MSG_NOSIGNAL);
 
 /// One end of a stream. A task may close any descriptor, and the number may then be given to one of
 /// its files, so each use first checks that it is still this socket.
 #[derive(Debug)]
-pub(crate) struct Socket {
+pub struct Socket {
     fd: OwnedFd,
     id: FileId,
 }
 
-pub(crate) fn socket_pair() -> io::Result<(Socket, Socket)> {
+/// Two connected sockets.
+pub fn socket_pair() -> io::Result<(Socket, Socket)> {
     let (ours, theirs) = UnixStream::pair()?;
     Ok((Socket::new(ours.into())?, Socket::new(theirs.into())?))
 }
 
 impl Socket {
+    /// Takes over one end of a stream.
     pub fn new(fd: OwnedFd) -> io::Result<Self> {
         let fd = above_stdio(fd)?;
         let id = FileId::of(&fd)?;
         Ok(Self { fd, id })
     }
 
+    /// Whether its descriptor is still this socket.
     pub fn is_open(&self) -> bool {
         FileId::of(&self.fd).is_ok_and(|id| id == self.id)
     }
@@ -52,7 +58,7 @@ impl Socket {
         }
     }
 
-    /// Sends a few `bytes` with at most [`attach::MOST`] descriptors. It blocks for room only with
+    /// Sends a few `bytes` with at most [`MOST_DESCRIPTORS`] descriptors. It blocks for room only with
     /// `wait`.
     pub fn send(&self, bytes: &[u8], fds: &[impl AsFd], wait: bool) -> io::Result<()> {
         self.is_open().then_some(()).ok_or(Errno::EBADF)?;
@@ -78,7 +84,7 @@ impl Socket {
         const FLAGS: i32 = libc::MSG_DONTWAIT | libc::MSG_CMSG_CLOEXEC;
         #[cfg(not(target_os = "linux"))]
         const FLAGS: i32 = libc::MSG_DONTWAIT;
-        let mut control = [0_u64; attach::MOST / 2 + 8];
+        let mut control = [0_u64; MOST_DESCRIPTORS / 2 + 8];
         let mut data = libc::iovec {
             iov_base: buffer.as_mut_ptr().cast(),
             iov_len: buffer.len(),

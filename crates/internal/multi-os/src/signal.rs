@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-pub use crate::sys::with_signals_blocked;
+pub use multi_runtime::with_signals_blocked;
 
 /// One request to stop often comes as several signals: `timeout` signals its child and then its
 /// group, and npm forwards the Ctrl-C that its child has had too.

@@ -10,7 +10,7 @@ thread_local! {
 /// The bytes below the caller's frame, or `None` on a stack that is not the thread's own, such as a
 /// coroutine's.
 #[inline(never)]
-pub(crate) fn left() -> Option<usize> {
+pub fn left() -> Option<usize> {
     let here = pointer();
     let (low, high) = BOUNDS.get().unwrap_or_else(|| {
         let found = bounds(here).unwrap_or_default();

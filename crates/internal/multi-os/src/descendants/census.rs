@@ -3,7 +3,7 @@
 use super::mark::Mark;
 use super::os::{self, Table};
 use super::{Birth, Status};
-use crate::{LocalEvent, Lock, PerProcess};
+use multi_runtime::{LocalEvent, Lock, PerProcess};
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::sync::Arc;

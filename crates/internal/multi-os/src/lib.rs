@@ -1,0 +1,43 @@
+//! What multi needs from the OS to run other processes: children and their descendants, signals,
+//! sockets, shared memory and clocks.
+//!
+//! **Internal to multi, with no stable API.**
+//!
+//! `--cfg multi_portable` makes Linux take the paths that macOS takes, where it has them.
+
+mod attachment;
+pub mod clock;
+mod constructors;
+pub mod descendants;
+mod descriptors;
+mod directory;
+mod executable;
+pub mod file;
+mod mapping;
+#[cfg(all(target_os = "linux", not(multi_portable)))]
+mod pidfd;
+#[cfg(any(not(target_os = "linux"), multi_portable))]
+#[path = "no_pidfd.rs"]
+mod pidfd;
+mod process;
+pub mod signal;
+mod socket;
+pub mod stack;
+mod streams;
+mod system;
+mod thread;
+mod wait;
+
+pub use attachment::{Attachment, FileId, LockedByte};
+pub use constructors::run_constructors_after;
+pub use descriptors::Watermark;
+pub use directory::with_directory;
+pub use executable::{Executable, is_in_executable};
+pub use mapping::Mapping;
+pub use pidfd::{open as open_pidfd, signal_at_parents_end};
+pub use process::{Process, any_zombie};
+pub use socket::{MOST_DESCRIPTORS, Socket, socket_pair};
+pub use streams::ClosedStreams;
+pub use system::*;
+pub use thread::{ThreadId, spawn_on_own_stack, stack_size};
+pub use wait::{Exit, any_ready_idly, poll, poll_idly};
