@@ -330,7 +330,10 @@ impl Server<'_> {
                 let limit = tag.limit(options.max_result_size);
                 relay::write_error(&mut self.out, &error, &options.carriers, limit);
                 let end = clock::after(own_deadline.min(head.deadline), options.grace);
-                memory::exempt(|| crash::append_returned(&mut self.out, &error, limit, end));
+                memory::exempt(|| {
+                    let trace = crash::error_trace(error.backtrace(), end);
+                    relay::append_backtrace(&mut self.out, &trace, limit);
+                });
                 contain(|| drop(error));
                 (tag, 0)
             })
@@ -360,8 +363,13 @@ impl Server<'_> {
         let limit = Tag::Failure.limit(self.options.max_result_size);
         relay::write_failure(&mut self.out, failure, &self.options.carriers, limit);
         if failure.kind() == ErrorKind::Panicked {
-            crash::append_location(&mut self.out, failure, limit);
-            crash::append_panic(&mut self.out, limit);
+            let message = failure
+                .as_text()
+                .and_then(|it| it.strip_prefix("panicked: "));
+            if let Some(location) = crash::take_location(message) {
+                relay::append_location(&mut self.out, &location, limit);
+            }
+            relay::append_backtrace(&mut self.out, &crash::take_panic_trace(), limit);
         }
     }
 }

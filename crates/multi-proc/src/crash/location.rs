@@ -1,8 +1,6 @@
 //! The file and line of a panic, which only a panic hook is told.
 
-use multi_core::backend::Failure;
 use multi_runtime::{Lock, PerProcess};
-use multi_wire::relay;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::panic::PanicHookInfo;
 
@@ -25,11 +23,8 @@ pub(crate) fn note_location(panic: &PanicHookInfo<'_>) {
     *LATEST.get().lock() = latest;
 }
 
-/// Adds the place of the `panic` that is in `out` to it, if that is known, within `limit` bytes.
-pub(crate) fn append_location(out: &mut Vec<u8>, panic: &Failure, limit: usize) {
-    let message = panic.as_text().and_then(|it| it.strip_prefix("panicked: "));
-    let latest = LATEST.get().lock().take();
-    if let Some((_, location)) = latest.filter(|(noted, _)| *noted == hash(message)) {
-        relay::append_location(out, &location, limit);
-    }
+/// Takes the place of the latest panic, if that panic had this `message`.
+pub(crate) fn take_location(message: Option<&str>) -> Option<String> {
+    let (noted, location) = LATEST.get().lock().take()?;
+    (noted == hash(message)).then_some(location)
 }

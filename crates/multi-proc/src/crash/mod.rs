@@ -18,13 +18,11 @@ mod symbols;
 mod trace;
 mod unwind;
 
-use multi_wire::relay::Printers;
-
 pub(crate) use handler::{ASK, FAULTS, PATIENCE, forget_survived, install, name_overflows};
-pub(crate) use location::{append_location, note_location};
+pub(crate) use location::{note_location, take_location};
 pub(crate) use record::{Crash, Record};
 pub(crate) use rust::{
-    append_panic, append_returned, forget_panic, load_names_for_std, note_panic, traces_errors,
+    error_trace, forget_panic, load_names_for_std, note_panic, take_panic_trace, traces_errors,
     traces_panics,
 };
 
@@ -42,13 +40,13 @@ pub(crate) fn is_in_allocation_error() -> bool {
 pub(crate) const IS_ON: bool = cfg!(feature = "backtrace");
 
 #[cfg(feature = "backtrace")]
-pub(crate) const PRINTERS: Printers = Printers {
-    backtrace: print::print,
-    crash_site: site::print,
-};
+pub(crate) use {print::print_backtrace, site::print_crash_site};
+
+/// Without the feature `backtrace`, a trace has no text.
+#[cfg(not(feature = "backtrace"))]
+pub(crate) fn print_backtrace(_trace: &[u8]) -> Option<String> {
+    None
+}
 
 #[cfg(not(feature = "backtrace"))]
-pub(crate) const PRINTERS: Printers = Printers {
-    backtrace: |_| None,
-    crash_site: |_| None,
-};
+pub(crate) use print_backtrace as print_crash_site;

@@ -29,7 +29,7 @@ pub(super) struct Entry {
 }
 
 /// The text of `trace`, laid out as std's backtraces are. `None` if it has no frame.
-pub(crate) fn print(trace: &[u8]) -> Option<String> {
+pub(crate) fn print_backtrace(trace: &[u8]) -> Option<String> {
     let mut text = String::new();
     for (number, entry) in entries(trace).iter().enumerate() {
         let place = match (&entry.source, &entry.file) {

@@ -3,7 +3,6 @@
 use super::{IS_ON, trace, unwind};
 use crate::clock::{self, Moment};
 use multi_runtime::ClosedGate;
-use multi_wire::relay::append_backtrace;
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
 use std::backtrace::{Backtrace, BacktraceStatus};
 use std::cell::Cell;
@@ -45,25 +44,21 @@ pub(crate) fn note_panic() {
     }
 }
 
-/// Adds the trace of this thread's latest panic to the failure in `out`, within `limit` bytes.
-pub(crate) fn append_panic(out: &mut Vec<u8>, limit: usize) {
-    append_backtrace(out, &LATEST_PANIC.take(), limit);
+/// Takes the trace of this thread's latest panic. It is empty if there is none.
+pub(crate) fn take_panic_trace() -> Vec<u8> {
+    LATEST_PANIC.take()
 }
 
-/// Adds anyhow's trace of `error`, if it has one, to that error in `out`, within `limit` bytes. It
-/// is left out if taking it could make the task miss its `deadline`.
-pub(crate) fn append_returned(
-    out: &mut Vec<u8>,
-    error: &anyhow::Error,
-    limit: usize,
-    deadline: Moment,
-) {
-    if IS_ON && error.backtrace().status() == BacktraceStatus::Captured {
-        let has_time = deadline > clock::after(clock::now(), FINDING_NAMES);
-        let text = text_without_names(error.backtrace());
-        let text = text.or_else(|| has_time.then(|| format!("{:#}", error.backtrace())));
-        append_backtrace(out, &trace_of(&text.unwrap_or_default()), limit);
+/// The trace of a returned error's `backtrace`. It is empty if none was captured, or if reading it
+/// could make the task miss its `deadline`.
+pub(crate) fn error_trace(backtrace: &Backtrace, deadline: Moment) -> Vec<u8> {
+    if !IS_ON || backtrace.status() != BacktraceStatus::Captured {
+        return Vec::new();
     }
+    let has_time = deadline > clock::after(clock::now(), FINDING_NAMES);
+    let text = text_without_names(backtrace);
+    let text = text.or_else(|| has_time.then(|| format!("{backtrace:#}")));
+    trace_of(&text.unwrap_or_default())
 }
 
 /// Has std load the files that it needs to print an error's backtrace, if errors have one.

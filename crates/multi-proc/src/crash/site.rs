@@ -43,7 +43,7 @@ const LIBRARY_CRATES: &[&str] = &[
 
 /// The top frames of the task's own code, or the very top ones if it has none. `None` if `trace` has
 /// no frame.
-pub(crate) fn print(trace: &[u8]) -> Option<String> {
+pub(crate) fn print_crash_site(trace: &[u8]) -> Option<String> {
     let entries = entries(trace);
     let has_own = entries.iter().any(is_own);
     let shown = entries.iter().filter(|it| !has_own || is_own(it));
