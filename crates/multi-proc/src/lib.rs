@@ -28,7 +28,6 @@
 //! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
 
 mod child;
-mod crash;
 mod descendants;
 mod fork;
 mod link;
@@ -37,6 +36,7 @@ mod output;
 mod pool;
 mod set;
 
+use multi_crash as crash;
 use multi_os::{self as sys, clock};
 
 pub use fork::{ProcessGroup, Processes};

@@ -1,7 +1,11 @@
 //! Where a task crashed, hung or panicked.
 //!
+//! **Internal to multi, with no stable API.**
+//!
 //! The worker stores only addresses, which is quick and needs no heap. Names are found by the
 //! process that asks for them, from the files on disk, so they cover what only the worker had loaded.
+
+#![allow(missing_debug_implementations)]
 
 mod handler;
 mod location;
@@ -18,16 +22,16 @@ mod symbols;
 mod trace;
 mod unwind;
 
-pub(crate) use handler::{ASK, FAULTS, PATIENCE, forget_survived, install, name_overflows};
-pub(crate) use location::{note_location, take_location};
-pub(crate) use record::{Crash, Record};
-pub(crate) use rust::{
+pub use handler::{ASK, FAULTS, PATIENCE, forget_survived, install, name_overflows};
+pub use location::{note_location, take_location};
+pub use record::{Crash, Record};
+pub use rust::{
     error_trace, forget_panic, load_names_for_std, note_panic, take_panic_trace, traces_errors,
     traces_panics,
 };
 
 /// Whether this thread is inside the function that Rust calls when an allocation has failed.
-pub(crate) fn is_in_allocation_error() -> bool {
+pub fn is_in_allocation_error() -> bool {
     let mut is_inside = false;
     unwind::walk(&mut |address| {
         is_inside = unwind::is_in_allocation_error(address);
@@ -37,16 +41,16 @@ pub(crate) fn is_in_allocation_error() -> bool {
 }
 
 /// Without the feature, the handlers only tell of a stack overflow, and of `memory_limit`.
-pub(crate) const IS_ON: bool = cfg!(feature = "backtrace");
+pub const IS_ON: bool = cfg!(feature = "backtrace");
 
 #[cfg(feature = "backtrace")]
-pub(crate) use {print::print_backtrace, site::print_crash_site};
+pub use {print::print_backtrace, site::print_crash_site};
 
 /// Without the feature `backtrace`, a trace has no text.
 #[cfg(not(feature = "backtrace"))]
-pub(crate) fn print_backtrace(_trace: &[u8]) -> Option<String> {
+pub fn print_backtrace(_trace: &[u8]) -> Option<String> {
     None
 }
 
 #[cfg(not(feature = "backtrace"))]
-pub(crate) use print_backtrace as print_crash_site;
+pub use print_backtrace as print_crash_site;

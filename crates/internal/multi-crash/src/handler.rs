@@ -17,19 +17,19 @@ use std::time::Duration;
 use std::{mem, ptr, thread};
 
 /// Asks a stuck worker for its backtrace. Few programs use it, and it kills without a core dump.
-pub(crate) const ASK: Signal = Signal::SIGVTALRM;
+pub const ASK: Signal = Signal::SIGVTALRM;
 
 #[rustfmt::skip]
-pub(super) const SIGNALS: [i32; 9] = [
+pub(crate) const SIGNALS: [i32; 9] = [
     SIGSEGV, SIGBUS, SIGABRT, libc::SIGILL, libc::SIGFPE, libc::SIGTRAP, libc::SIGSYS,
     libc::SIGXCPU, ASK as i32,
 ];
 
-/// Those of them that the process brings on itself.
-pub(crate) const FAULTS: &[i32] = SIGNALS.split_at(7).0;
+/// The handled signals that a process causes itself.
+pub const FAULTS: &[i32] = SIGNALS.split_at(7).0;
 
 /// How long the unwinder may take.
-pub(crate) const PATIENCE: Duration = Duration::from_millis(100);
+pub const PATIENCE: Duration = Duration::from_millis(100);
 
 /// In one piece, since each page that a forked child writes to costs it a fault.
 struct State {
@@ -95,7 +95,7 @@ impl Action {
 }
 
 /// Has this process write to `record` as it dies. The calling thread is the one that runs tasks.
-pub(crate) fn install(record: &'static Record) {
+pub fn install(record: &'static Record) {
     let is_inherited = !STATE.record.load(Relaxed).is_null();
     STATE
         .record
@@ -127,7 +127,7 @@ pub(crate) fn install(record: &'static Record) {
 }
 
 /// Has an overflow of the calling thread's stack, which std does not know, end as std would end it.
-pub(crate) fn name_overflows(record: &'static Record) {
+pub fn name_overflows(record: &'static Record) {
     if STATE.thread.load(Relaxed) != this_thread() {
         install(record);
     }
@@ -136,7 +136,7 @@ pub(crate) fn name_overflows(record: &'static Record) {
 
 /// Empties the record if the process has outlived the signal that it tells of.
 #[inline]
-pub(crate) fn forget_survived() {
+pub fn forget_survived() {
     if STATE.writer.load(Relaxed) != 0
         && let Some(record) = own_record()
         && !STATE.is_busy.swap(true, Acquire)

@@ -36,6 +36,8 @@ const LIBRARY_CRATES: &[&str] = &[
     "alloc",
     "multi_chan",
     "multi_core",
+    "multi_crash",
+    "multi_os",
     "multi_proc",
     "multi_runtime",
     "multi_wire",
@@ -43,7 +45,7 @@ const LIBRARY_CRATES: &[&str] = &[
 
 /// The top frames of the task's own code, or the very top ones if it has none. `None` if `trace` has
 /// no frame.
-pub(crate) fn print_crash_site(trace: &[u8]) -> Option<String> {
+pub fn print_crash_site(trace: &[u8]) -> Option<String> {
     let entries = entries(trace);
     let has_own = entries.iter().any(is_own);
     let shown = entries.iter().filter(|it| !has_own || is_own(it));

@@ -2,7 +2,7 @@
 
 use super::symbols::{Symbol, Symbols, Version};
 use super::trace::{self, Frame};
-use crate::sys::Executable;
+use multi_os::Executable;
 use multi_runtime::{Lock, PerProcess};
 use std::ffi::OsStr;
 use std::fmt::Write;
@@ -16,7 +16,7 @@ type Files = Vec<((Version, Vec<u8>), Option<Symbols>)>;
 static FILES: PerProcess<Lock<Files>> = PerProcess::new();
 
 /// One call in a trace.
-pub(super) struct Entry {
+pub(crate) struct Entry {
     pub name: String,
     /// The source file and line, if they are known.
     pub source: Option<String>,
@@ -29,7 +29,7 @@ pub(super) struct Entry {
 }
 
 /// The text of `trace`, laid out as std's backtraces are. `None` if it has no frame.
-pub(crate) fn print_backtrace(trace: &[u8]) -> Option<String> {
+pub fn print_backtrace(trace: &[u8]) -> Option<String> {
     let mut text = String::new();
     for (number, entry) in entries(trace).iter().enumerate() {
         let place = match (&entry.source, &entry.file) {
@@ -46,7 +46,7 @@ pub(crate) fn print_backtrace(trace: &[u8]) -> Option<String> {
 }
 
 /// The calls in `trace`, from the innermost.
-pub(super) fn entries(trace: &[u8]) -> Vec<Entry> {
+pub(crate) fn entries(trace: &[u8]) -> Vec<Entry> {
     let executable = Executable::find(false).ok().map(|it| it.path);
     let frames = Vec::from_iter(trace::frames(trace));
     let mut entries = Vec::new();

@@ -15,7 +15,7 @@ fn hash(message: Option<&str>) -> u64 {
 }
 
 /// Keeps the place of a panic. It is for a panic hook.
-pub(crate) fn note_location(panic: &PanicHookInfo<'_>) {
+pub fn note_location(panic: &PanicHookInfo<'_>) {
     let payload = panic.payload();
     let message = payload.downcast_ref::<&str>().copied();
     let message = message.or_else(|| payload.downcast_ref::<String>().map(String::as_str));
@@ -24,7 +24,7 @@ pub(crate) fn note_location(panic: &PanicHookInfo<'_>) {
 }
 
 /// Takes the place of the latest panic, if that panic had this `message`.
-pub(crate) fn take_location(message: Option<&str>) -> Option<String> {
+pub fn take_location(message: Option<&str>) -> Option<String> {
     let (noted, location) = LATEST.get().lock().take()?;
     (noted == hash(message)).then_some(location)
 }

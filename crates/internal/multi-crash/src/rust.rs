@@ -1,7 +1,7 @@
 //! The traces of panics and of returned errors, which are taken only under `RUST_BACKTRACE`.
 
 use super::{IS_ON, trace, unwind};
-use crate::clock::{self, Moment};
+use multi_os::clock::{self, Moment};
 use multi_runtime::ClosedGate;
 use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
 use std::backtrace::{Backtrace, BacktraceStatus};
@@ -20,7 +20,7 @@ thread_local! {
 }
 
 /// Whether std's panic hook prints a backtrace. As there, the variable is read once.
-pub(crate) fn traces_panics() -> bool {
+pub fn traces_panics() -> bool {
     // Not a `OnceLock`, which a fork could leave half set.
     static ANSWER: AtomicU8 = AtomicU8::new(0);
     if ANSWER.load(Relaxed) == 0 {
@@ -31,12 +31,12 @@ pub(crate) fn traces_panics() -> bool {
 }
 
 /// Whether an error made with anyhow has a backtrace.
-pub(crate) fn traces_errors() -> bool {
+pub fn traces_errors() -> bool {
     Backtrace::capture().status() == BacktraceStatus::Captured
 }
 
 /// Keeps the trace of this thread's panic. It is for a panic hook.
-pub(crate) fn note_panic() {
+pub fn note_panic() {
     if IS_ON {
         let trace = trace::collect(|visit| unwind::walk(visit));
         HAS_PANICKED.set(true);
@@ -45,13 +45,13 @@ pub(crate) fn note_panic() {
 }
 
 /// Takes the trace of this thread's latest panic. It is empty if there is none.
-pub(crate) fn take_panic_trace() -> Vec<u8> {
+pub fn take_panic_trace() -> Vec<u8> {
     LATEST_PANIC.take()
 }
 
 /// The trace of a returned error's `backtrace`. It is empty if none was captured, or if reading it
 /// could make the task miss its `deadline`.
-pub(crate) fn error_trace(backtrace: &Backtrace, deadline: Moment) -> Vec<u8> {
+pub fn error_trace(backtrace: &Backtrace, deadline: Moment) -> Vec<u8> {
     if !IS_ON || backtrace.status() != BacktraceStatus::Captured {
         return Vec::new();
     }
@@ -65,7 +65,7 @@ pub(crate) fn error_trace(backtrace: &Backtrace, deadline: Moment) -> Vec<u8> {
 ///
 /// That takes tens of megabytes, and std deadlocks if it is refused them. So it comes before
 /// `memory_limit`, and once for all forks.
-pub(crate) fn load_names_for_std() {
+pub fn load_names_for_std() {
     static IS_LOADED: AtomicBool = AtomicBool::new(false);
     if !IS_LOADED.swap(true, Relaxed) {
         drop(Backtrace::capture().to_string());
@@ -74,7 +74,7 @@ pub(crate) fn load_names_for_std() {
 
 /// Forgets a panic that a task has caught.
 #[inline]
-pub(crate) fn forget_panic() {
+pub fn forget_panic() {
     if HAS_PANICKED.replace(false) {
         LATEST_PANIC.take();
     }

@@ -12,14 +12,14 @@ const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
 
 /// One call. A frame has several if functions were inlined.
 #[derive(Debug, Default)]
-pub(super) struct Symbol {
+pub(crate) struct Symbol {
     pub name: Option<String>,
     /// The source file and line.
     pub place: Option<String>,
 }
 
 /// The symbols of one file.
-pub(super) enum Symbols {
+pub(crate) enum Symbols {
     /// The file stays mapped.
     Full(Box<Loader>),
     /// The functions' addresses and names.
@@ -28,7 +28,7 @@ pub(super) enum Symbols {
 
 /// What tells one version of a file from the next.
 #[derive(Debug, PartialEq)]
-pub(super) struct Version([i64; 5]);
+pub(crate) struct Version([i64; 5]);
 
 impl Version {
     /// `None` for all but a plain file: a worker chose the path, and opening a pipe would block.

@@ -17,7 +17,7 @@ const FATAL: u64 = 1 << 11;
 
 /// Zeroed memory is an empty record. Nobody touches it until something goes wrong.
 #[repr(C)]
-pub(crate) struct Record {
+pub struct Record {
     state: AtomicU64,
     len: AtomicU32,
     trace: [AtomicU8; TRACE_BYTES],
@@ -25,25 +25,25 @@ pub(crate) struct Record {
 
 /// A checked copy of a record.
 #[derive(Debug, PartialEq)]
-pub(crate) struct Crash {
+pub struct Crash {
     /// The signal that the worker is taken to have died of.
     pub signal: i32,
     /// Whether an allocation had failed.
     pub is_out_of_memory: bool,
-    /// In the form of [`trace`](super::trace), but not checked.
+    /// For [`print_backtrace`](crate::print_backtrace). It has not been checked.
     pub trace: Vec<u8>,
 }
 
 impl Record {
     /// Starts afresh. The handler of a stack `overflow` may go on to abort.
-    pub(super) fn begin(&self, signal: i32, overflow: bool) {
+    pub(crate) fn begin(&self, signal: i32, overflow: bool) {
         self.len.store(0, Relaxed);
         let flags = if overflow { OVERFLOW } else { 0 };
         self.state.store(MARK | flags | signal as u64, Release);
     }
 
     /// Adds all of `parts` to the trace, or nothing if they do not fit.
-    pub(super) fn append(&self, parts: &[&[u8]]) -> bool {
+    pub(crate) fn append(&self, parts: &[&[u8]]) -> bool {
         let mut len = self.len.load(Relaxed) as usize;
         for part in parts {
             for &byte in *part {
@@ -58,19 +58,19 @@ impl Record {
         true
     }
 
-    pub(super) fn blame_memory(&self) {
+    pub(crate) fn blame_memory(&self) {
         self.state.fetch_or(OUT_OF_MEMORY, Relaxed);
     }
 
-    pub(super) fn finish(&self) {
+    pub(crate) fn finish(&self) {
         self.state.fetch_or(FINISHED, Release);
     }
 
-    pub(super) fn is_of(&self, signal: i32) -> bool {
+    pub(crate) fn is_of(&self, signal: i32) -> bool {
         i32::from(self.state.load(Relaxed) as u8) == signal
     }
 
-    pub(super) fn mark_fatal(&self) {
+    pub(crate) fn mark_fatal(&self) {
         self.state.fetch_or(FATAL, Release);
     }
 
@@ -80,7 +80,7 @@ impl Record {
         state != 0 && state & (FINISHED | FATAL) != FINISHED
     }
 
-    pub(super) fn clear(&self) {
+    pub(crate) fn clear(&self) {
         self.state.store(0, Relaxed);
     }
 

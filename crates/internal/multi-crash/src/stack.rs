@@ -13,7 +13,7 @@ struct Stack(#[expect(dead_code, reason = "only the processor uses it")] [u8; BY
 /// # Safety
 ///
 /// Only one thread of a process may call it.
-pub(super) unsafe fn use_for_signals() {
+pub(crate) unsafe fn use_for_signals() {
     static mut STACK: Stack = Stack([0; BYTES]);
     let ours = libc::stack_t {
         ss_sp: (&raw mut STACK).cast(),
@@ -39,7 +39,7 @@ pub(super) unsafe fn use_for_signals() {
 ///
 /// Only one call may run at a time. `work` must unblock no signal whose handler has `SA_ONSTACK`,
 /// since the kernel would take this thread's signal stack to be free.
-pub(super) unsafe fn on_spare(mut work: Work<'_>) {
+pub(crate) unsafe fn on_spare(mut work: Work<'_>) {
     static mut STACK: Stack = Stack([0; BYTES]);
     // SAFETY: that is the aligned end of `STACK`, which nothing else uses now.
     without_signals(|| unsafe { switch(&mut work, (&raw mut STACK).wrapping_add(1)) });

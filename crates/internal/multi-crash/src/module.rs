@@ -4,7 +4,7 @@ use std::ffi::CStr;
 use std::ops::Range;
 
 /// A loaded file. It is not to be kept, since the file can be unloaded.
-pub(super) struct Module<'a> {
+pub(crate) struct Module<'a> {
     /// Empty for the executable.
     pub path: &'a [u8],
     /// Empty if it has none.
@@ -19,7 +19,7 @@ type Visitor<'a> = &'a mut dyn FnMut(Module<'_>);
 
 /// Visits the module that holds `address`, if one does.
 #[cfg(target_os = "linux")]
-pub(super) fn find(address: usize, visit: Visitor<'_>) {
+pub(crate) fn find(address: usize, visit: Visitor<'_>) {
     use libc::{c_void, dl_phdr_info};
     use std::slice::from_raw_parts;
 
@@ -81,7 +81,7 @@ fn find_build_id(mut notes: &[u8]) -> Option<&[u8]> {
 
 /// Visits the module that holds `address`, if one does.
 #[cfg(target_os = "macos")]
-pub(super) fn find(address: usize, visit: Visitor<'_>) {
+pub(crate) fn find(address: usize, visit: Visitor<'_>) {
     unsafe extern "C" {
         fn _dyld_image_count() -> u32;
         fn _dyld_get_image_header(image: u32) -> *mut libc::c_void;

@@ -15,7 +15,7 @@ unsafe extern "C" {
 type Visitor<'a> = &'a mut dyn FnMut(usize) -> bool;
 
 /// Visits the call in each frame, from the innermost.
-pub(super) fn walk(mut visit: Visitor<'_>) {
+pub(crate) fn walk(mut visit: Visitor<'_>) {
     extern "C" fn each(frame: *mut c_void, visit: *mut c_void) -> i32 {
         const GO_ON: i32 = 0;
         const END_OF_STACK: i32 = 5;
@@ -31,7 +31,7 @@ pub(super) fn walk(mut visit: Visitor<'_>) {
 }
 
 /// Whether `address` is in the function that Rust calls when an allocation has failed.
-pub(super) fn is_in_allocation_error(address: usize) -> bool {
+pub(crate) fn is_in_allocation_error(address: usize) -> bool {
     let function = std::alloc::handle_alloc_error as fn(_) -> _;
     // SAFETY: the address is only looked up. The call expects the one that follows a call.
     unsafe {
@@ -40,7 +40,7 @@ pub(super) fn is_in_allocation_error(address: usize) -> bool {
 }
 
 /// The code that a signal has interrupted.
-pub(super) struct Interrupted {
+pub(crate) struct Interrupted {
     registers: Option<Registers>,
     /// The address that it could not reach.
     fault: Option<usize>,

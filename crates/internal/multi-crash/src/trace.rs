@@ -14,7 +14,7 @@ const SAME_MODULE: u8 = 1;
 const MODULE: u8 = 2;
 
 /// It does not allocate. `put` takes the parts of one frame, and says whether they fitted.
-pub(super) struct Encoder<F> {
+pub(crate) struct Encoder<F> {
     put: F,
     frames: usize,
     /// Of the latest module.
@@ -60,7 +60,7 @@ impl<F: FnMut(&[&[u8]]) -> bool> Encoder<F> {
 }
 
 /// The trace of the addresses that `walk` visits.
-pub(super) fn collect(walk: impl FnOnce(&mut dyn FnMut(usize) -> bool)) -> Vec<u8> {
+pub(crate) fn collect(walk: impl FnOnce(&mut dyn FnMut(usize) -> bool)) -> Vec<u8> {
     let mut bytes = Vec::new();
     let mut encoder = Encoder::new(|parts: &[&[u8]]| {
         let fits = bytes.try_reserve(parts.iter().map(|it| it.len()).sum());
@@ -73,7 +73,7 @@ pub(super) fn collect(walk: impl FnOnce(&mut dyn FnMut(usize) -> bool)) -> Vec<u
 
 #[cfg(feature = "backtrace")]
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) struct Frame<'a> {
+pub(crate) struct Frame<'a> {
     /// The path, which is empty for the executable, and the build id.
     pub module: Option<(&'a [u8], &'a [u8])>,
     pub offset: u64,
@@ -81,7 +81,7 @@ pub(super) struct Frame<'a> {
 
 /// The frames of `bytes`, as far as those make sense.
 #[cfg(feature = "backtrace")]
-pub(super) fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Frame<'_>> {
+pub(crate) fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Frame<'_>> {
     let mut latest = None;
     let next = move || {
         let mut take = |len| bytes.split_off(..len);
