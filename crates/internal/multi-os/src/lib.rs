@@ -6,6 +6,7 @@
 //! `--cfg multi_portable` makes Linux take the paths that macOS takes, where it has them.
 
 mod attachment;
+mod child;
 pub mod clock;
 mod constructors;
 pub mod descendants;
@@ -19,7 +20,6 @@ mod pidfd;
 #[cfg(any(not(target_os = "linux"), multi_portable))]
 #[path = "no_pidfd.rs"]
 mod pidfd;
-mod process;
 pub mod signal;
 mod socket;
 pub mod stack;
@@ -29,15 +29,15 @@ mod thread;
 mod wait;
 
 pub use attachment::{Attachment, FileId, LockedByte};
+pub use child::{Child, any_zombie};
 pub use constructors::run_constructors_after;
 pub use descriptors::Watermark;
 pub use directory::with_directory;
 pub use executable::{Executable, is_in_executable};
 pub use mapping::Mapping;
 pub use pidfd::{open as open_pidfd, signal_at_parents_end};
-pub use process::{Process, any_zombie};
 pub use socket::{MOST_DESCRIPTORS, Socket, socket_pair};
 pub use streams::ClosedStreams;
 pub use system::*;
 pub use thread::{ThreadId, spawn_on_own_stack, stack_size};
-pub use wait::{Exit, any_ready_idly, poll, poll_idly};
+pub use wait::{Exit, any_ready_idly, poll, poll_idly, try_poll};

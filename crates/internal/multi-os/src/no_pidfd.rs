@@ -1,20 +1,20 @@
 //! POSIX has no descriptor for a process, so each is known by its pid alone.
 
-use super::wait::Exit;
+use crate::wait::State;
 use nix::errno::Errno;
 use nix::sys::signal::Signal;
 use std::os::fd::{BorrowedFd, OwnedFd};
 
-/// Always `None`.
-pub fn open(_: i32) -> Option<OwnedFd> {
-    None
+/// Always fails.
+pub fn open(_: i32) -> std::io::Result<OwnedFd> {
+    Err(Errno::ENOSYS.into())
 }
 
-pub(super) fn kill(_: BorrowedFd<'_>, _: Signal) -> nix::Result<()> {
+pub(crate) fn kill(_: BorrowedFd<'_>, _: Option<Signal>) -> nix::Result<()> {
     Err(Errno::ENOSYS)
 }
 
-pub(super) fn wait(_: BorrowedFd<'_>, _: i32) -> nix::Result<Option<Exit>> {
+pub(crate) fn try_reap(_: BorrowedFd<'_>) -> nix::Result<State> {
     Err(Errno::ENOSYS)
 }
 

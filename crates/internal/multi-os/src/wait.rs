@@ -3,6 +3,8 @@
 use multi_runtime::idle;
 use nix::errno::Errno;
 use std::os::fd::RawFd;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::time::Duration;
 
 /// How a process ended.
@@ -16,42 +18,73 @@ pub enum Exit {
     Unknown,
 }
 
-/// `waitid`: the pid and the end of a child that has ended.
+/// What is known of a child.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum State {
+    Running,
+    Reaped(ExitStatus),
+    /// It has been reaped elsewhere, and its status is not known.
+    Lost,
+}
+
+impl State {
+    /// The state after [`waitid`] has given this answer.
+    pub fn of(ended: Option<(i32, ExitStatus)>) -> Self {
+        ended.map_or(Self::Running, |(_, status)| Self::Reaped(status))
+    }
+
+    pub fn exit(self) -> Option<Exit> {
+        match self {
+            Self::Running => None,
+            Self::Reaped(status) => status
+                .code()
+                .map(Exit::Code)
+                .or(status.signal().map(Exit::Signal)),
+            Self::Lost => Some(Exit::Unknown),
+        }
+    }
+}
+
+/// The flags with which [`waitid`] neither blocks nor reaps.
+pub(crate) const PEEK: i32 = libc::WNOHANG | libc::WNOWAIT;
+
+/// The pid and the status of a child that has ended.
 ///
-/// `nix` lacks it on macOS, and elsewhere loses the end of a child that a real-time signal killed.
-pub(super) fn waitid(
+/// `nix` lacks this call on macOS. On Linux it loses the status of a child that a real-time signal
+/// has killed.
+pub(crate) fn waitid(
     kind: libc::idtype_t,
     id: i32,
     flags: i32,
-) -> nix::Result<Option<(i32, Exit)>> {
-    // SAFETY: all zeros is a valid `siginfo_t`, and `waitid` fills in the fields that are read.
-    unsafe {
-        let mut info: libc::siginfo_t = std::mem::zeroed();
-        Errno::result(libc::waitid(
-            kind,
-            id as libc::id_t,
-            &mut info,
-            flags | libc::WEXITED,
-        ))?;
-        Ok(match (info.si_pid(), info.si_code) {
-            (0, _) => None,
-            (pid, libc::CLD_EXITED) => Some((pid, Exit::Code(info.si_status()))),
-            (pid, libc::CLD_KILLED | libc::CLD_DUMPED) => {
-                Some((pid, Exit::Signal(info.si_status())))
-            }
-            // A stop, which is reported unasked to a tracer.
-            _ => None,
-        })
-    }
+) -> nix::Result<Option<(i32, ExitStatus)>> {
+    const DUMPED_CORE: i32 = 0x80;
+    // SAFETY: all zeros is a valid `siginfo_t`.
+    let mut info: libc::siginfo_t = unsafe { std::mem::zeroed() };
+    // SAFETY: the call writes only to `info`.
+    Errno::result(unsafe { libc::waitid(kind, id as _, &mut info, flags | libc::WEXITED) })?;
+    // SAFETY: the call has filled in these fields, or has left the zeros.
+    let (pid, number) = unsafe { (info.si_pid(), info.si_status()) };
+    let status = match info.si_code {
+        libc::CLD_EXITED => (number & 0xff) << 8,
+        libc::CLD_KILLED => number,
+        libc::CLD_DUMPED => number | DUMPED_CORE,
+        // No child has ended. A tracer is also told of a stop, without asking.
+        _ => return Ok(None),
+    };
+    Ok(Some((pid, ExitStatus::from_raw(status))))
 }
 
 /// Blocks until one of `fds` is readable or closed, for at most `timeout`, and says which are. It
 /// may return early.
-///
-/// They are bare numbers, which `nix` does not take, because their owners may close them meanwhile.
-/// So an answer is only a reason to look.
+pub fn try_poll(fds: &[RawFd], timeout: Option<Duration>) -> nix::Result<Vec<bool>> {
+    let (ready, result) = poll_with(fds, |entries| poll_entries(entries, timeout));
+    result.map(|()| ready)
+}
+
+/// As [`try_poll`], for descriptors that their owners may close meanwhile. If the OS refuses the
+/// call, this pauses and reports all of them. So the caller must not block on one that is reported.
 pub fn poll(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
-    poll_with(fds, |entries| poll_entries(entries, timeout))
+    poll_with(fds, |entries| poll_or_pause(entries, timeout)).0
 }
 
 /// As [`poll`], for a thread that lets forks happen meanwhile.
@@ -60,10 +93,11 @@ pub fn poll(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
 ///
 /// The caller must hold no lock, and have no shared data half-changed.
 pub unsafe fn poll_idly(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
-    // SAFETY: the caller vouches for the locks, and `poll_entries` only blocks.
+    // SAFETY: the caller vouches for the locks, and `poll_or_pause` only blocks.
     poll_with(fds, |entries| unsafe {
-        idle(|| poll_entries(entries, timeout))
+        idle(|| poll_or_pause(entries, timeout))
     })
+    .0
 }
 
 /// As [`poll_idly`], with no allocation. It says whether any is ready.
@@ -75,8 +109,8 @@ pub unsafe fn any_ready_idly(fds: [Option<RawFd>; 2], timeout: Option<Duration>)
     // Even unused entries count against the limit on descriptors, which a task may set to zero.
     let mut entries = [fds[0].or(fds[1]), fds[1]].map(|fd| entry(fd.unwrap_or(-1)));
     let entries = &mut entries[..fds.iter().flatten().count()];
-    // SAFETY: the caller vouches for the locks, and `poll_entries` only blocks.
-    unsafe { idle(|| poll_entries(entries, timeout)) };
+    // SAFETY: the caller vouches for the locks, and `poll_or_pause` only blocks.
+    unsafe { idle(|| poll_or_pause(entries, timeout)) };
     entries.iter().any(|entry| entry.revents != 0)
 }
 
@@ -88,13 +122,23 @@ fn entry(fd: RawFd) -> libc::pollfd {
     }
 }
 
-fn poll_with(fds: &[RawFd], wait: impl FnOnce(&mut [libc::pollfd])) -> Vec<bool> {
+fn poll_with<R>(fds: &[RawFd], wait: impl FnOnce(&mut [libc::pollfd]) -> R) -> (Vec<bool>, R) {
     let mut entries: Vec<_> = fds.iter().copied().map(entry).collect();
-    wait(&mut entries);
-    entries.iter().map(|entry| entry.revents != 0).collect()
+    let result = wait(&mut entries);
+    (entries.iter().map(|it| it.revents != 0).collect(), result)
 }
 
-fn poll_entries(entries: &mut [libc::pollfd], timeout: Option<Duration>) {
+/// `poll` fails if, say, there are more entries than the limit on descriptors now allows.
+fn poll_or_pause(entries: &mut [libc::pollfd], timeout: Option<Duration>) {
+    if poll_entries(entries, timeout).is_err() {
+        std::thread::sleep(Duration::from_millis(1));
+        for entry in entries {
+            entry.revents = libc::POLLERR;
+        }
+    }
+}
+
+fn poll_entries(entries: &mut [libc::pollfd], timeout: Option<Duration>) -> nix::Result<()> {
     let (first, count) = (entries.as_mut_ptr(), entries.len() as libc::nfds_t);
     let timeout = timeout.map(|time| time.min(Duration::from_secs(86_400)));
     #[cfg(all(target_os = "linux", not(multi_portable)))]
@@ -105,19 +149,13 @@ fn poll_entries(entries: &mut [libc::pollfd], timeout: Option<Duration>) {
         unsafe { libc::ppoll(first, count, time, std::ptr::null()) }
     };
     #[cfg(any(not(target_os = "linux"), multi_portable))]
-    // SAFETY: there are that many entries.
-    let result = unsafe {
-        libc::poll(
-            first,
-            count,
-            timeout.map_or(-1, |it| it.as_micros().div_ceil(1000) as i32),
-        )
+    let result = {
+        let millis = timeout.map_or(-1, |it| it.as_nanos().div_ceil(1_000_000) as i32);
+        // SAFETY: there are that many entries.
+        unsafe { libc::poll(first, count, millis) }
     };
-    if Errno::result(result).is_err_and(|error| error != Errno::EINTR) {
-        // There are more than the limit on descriptors now allows, say. All get a look, but slowly.
-        std::thread::sleep(Duration::from_millis(1));
-        entries
-            .iter_mut()
-            .for_each(|entry| entry.revents = libc::POLLERR);
+    match Errno::result(result) {
+        Ok(_) | Err(Errno::EINTR) => Ok(()),
+        Err(error) => Err(error),
     }
 }

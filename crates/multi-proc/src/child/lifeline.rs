@@ -53,7 +53,7 @@ impl Lifeline {
         set_at_work(true);
         // So that the thread need not allocate, which a `memory_limit` could refuse it.
         timer::Deadlines::get();
-        let pidfd = sys::open_pidfd(parent).map(|fd| {
+        let pidfd = sys::open_pidfd(parent).ok().map(|fd| {
             fcntl(&fd, FcntlArg::F_DUPFD_CLOEXEC(HIGH)).unwrap_or_else(|_| fd.into_raw_fd())
         });
         Self {

@@ -1,17 +1,16 @@
 //! Subprocesses that stop with a context.
 
-mod child;
-mod poll;
-mod sys;
 mod wait;
 
-use child::Child;
 use multi_core::{Cancelled, Context};
-use multi_os::ClosedStreams;
 use multi_os::descendants::Mark;
+use multi_os::{Child, ClosedStreams};
 use std::io;
 use std::process::{Command, ExitStatus, Output, Stdio};
 use wait::{CancelPipe, Pipe};
+
+const STATUS_LOST: &str = "this program ignores SIGCHLD or reaps every child; \
+    leave SIGCHLD at its default, and wait for children by pid";
 
 /// Runs a [`Command`] until it ends, or a [`Context`] does.
 ///
@@ -44,7 +43,7 @@ use wait::{CancelPipe, Pipe};
 /// # Limits
 ///
 /// - A command that this process may not signal, as under `sudo`, goes on. The error says so.
-/// - If the program ignores SIGCHLD or reaps every child, the exit status is lost, which is an
+/// - If the program ignores SIGCHLD or reaps every child, the exit status may be lost, which is an
 ///   error as it is for [`Command::status`]. A running command still stops with the context.
 /// - On macOS, a descendant escapes if its parent has gone and its environment does not show that
 ///   variable.
@@ -130,27 +129,31 @@ fn run(command: &mut Command, context: &Context, capture: bool) -> io::Result<Ou
         process.stdout.take(),
         process.stderr.take(),
     );
-    let mut child = Child::new(process, mark);
+    let mut child = Child::adopt_command(process);
+    if child.try_reap().is_none() {
+        // Unlike the variable, the limit outlasts a cleared environment.
+        mark.set_limit(child.pid());
+    }
     let mut pipes = [Pipe::new(stdout, capture), Pipe::new(stderr, capture)];
     drop((stdin, streams));
 
     match wait::until_end(&mut child, &mut pipes, context, &cancel) {
         Ok(Ok(())) => {}
         Ok(Err(cancelled)) => {
-            return Err(match wait::stop(child, &mut pipes) {
+            return Err(match wait::stop(child, mark, &mut pipes) {
                 Ok(()) => stopped("stopped", cancelled),
                 // A failure of its own, which must not count as giving up.
                 Err(error) => failed("stop the still running", error.into()),
             });
         }
         Err(error) => {
-            let _ = wait::stop(child, &mut pipes);
+            let _ = wait::stop(child, mark, &mut pipes);
             return Err(failed("wait for", error));
         }
     }
     let status = child
-        .reap()
-        .map_err(|error| failed("get the exit status of", error))?;
+        .wait()
+        .ok_or_else(|| failed("get the exit status of", io::Error::other(STATUS_LOST)))?;
     let [stdout, stderr] = pipes.map(Pipe::into_bytes);
     Ok(Output {
         status,

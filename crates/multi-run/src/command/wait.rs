@@ -1,15 +1,13 @@
 //! Waiting in one `poll` for a child's exit, its output and a cancellation.
 
-use super::child::{Child, Ending};
-use super::poll::timeout_until;
 use multi_core::backend::wake_on_cancel;
 use multi_core::{CancelGuard, Cancelled, Context};
+use multi_os::descendants::{Mark, Sweep};
 use multi_os::signal::since_request;
-use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, poll};
+use multi_os::{Child, Exit, try_poll};
 use nix::sys::signal::{SIGCONT, SIGKILL, SIGTERM};
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -87,16 +85,16 @@ pub(super) fn until_end(
 ) -> io::Result<Result<(), Cancelled>> {
     let mut last_event = Instant::now();
     loop {
-        let exited = child.has_exited();
+        let exited = child.try_reap().is_some();
         if exited && !pipes.iter().any(Pipe::is_capturing) {
             return Ok(wait_for_same_signal(child, context));
         }
         if let Err(cancelled) = context.check() {
             return Ok(Err(cancelled));
         }
-        let exit = child.exit_fd().filter(|_| !exited);
+        let exit = child.handle().filter(|_| !exited);
         let tick = (!exited && exit.is_none()).then(|| next_tick(last_event));
-        let wakers = exit.into_iter().chain([cancel.ends.0.as_fd()]);
+        let wakers = exit.into_iter().chain([cancel.ends.0.as_raw_fd()]);
         if poll_and_read(pipes, wakers, tick)? {
             last_event = Instant::now();
         }
@@ -107,10 +105,10 @@ pub(super) fn until_end(
 /// moment for the context, if either the child or this process has had such a signal.
 fn wait_for_same_signal(child: &mut Child, context: &Context) -> Result<(), Cancelled> {
     let asks_to_stop = |signal| [libc::SIGHUP, libc::SIGINT, libc::SIGTERM].contains(&signal);
-    let left = match child.peek() {
-        Some(Ending::Signal(signal)) if asks_to_stop(signal) => Some(SIGNAL_LAG),
+    let left = match child.try_reap() {
+        Some(Exit::Signal(signal)) if asks_to_stop(signal) => Some(SIGNAL_LAG),
         // As a shell reports it.
-        Some(Ending::Code(code)) if asks_to_stop(code - 128) => Some(SIGNAL_LAG),
+        Some(Exit::Code(code)) if asks_to_stop(code - 128) => Some(SIGNAL_LAG),
         _ => since_request().and_then(|since| SIGNAL_LAG.checked_sub(since)),
     };
     left.map_or(Ok(()), |left| context.sleep(left))
@@ -121,15 +119,17 @@ fn wait_for_same_signal(child: &mut Child, context: &Context) -> Result<(), Canc
 ///
 /// # Errors
 ///
-/// The OS refused to kill the child.
-pub(super) fn stop(mut child: Child, pipes: &mut [Pipe; 2]) -> nix::Result<()> {
-    let mut sweep = child.descendants();
-    child.show_children(&mut sweep);
+/// The OS refused to kill the child. A thread then reaps it whenever it ends.
+pub(super) fn stop(mut child: Child, mark: Mark, pipes: &mut [Pipe; 2]) -> nix::Result<()> {
+    let mut sweep = Sweep::default();
+    sweep.add_limit(mark);
+    sweep.add_variable(mark);
+    add_children(&mut sweep, &mut child);
     sweep.search(Instant::now());
     // The child comes first, or a shell would go on to its next command. A stopped process handles
     // no signal until it is continued.
     let signals = [SIGTERM, SIGCONT];
-    signals.iter().for_each(|&signal| _ = child.send(signal));
+    signals.iter().for_each(|&signal| _ = child.kill(signal));
     sweep.signal(&signals);
 
     let start = Instant::now();
@@ -140,20 +140,31 @@ pub(super) fn stop(mut child: Child, pipes: &mut [Pipe; 2]) -> nix::Result<()> {
     while Instant::now() < kill_at {
         // A shell dies at once, and what it has started still gets its time. Nothing reports the
         // end of those, so that takes a tick.
-        let exited = child.has_exited();
+        let exited = child.try_reap().is_some();
         if exited && sweep.has_ended() {
-            return child.kill();
+            return Ok(());
         }
-        let exit = child.exit_fd().filter(|_| !exited);
+        let exit = child.handle().filter(|_| !exited);
         let wake_at = exit.map_or_else(|| next_tick(start).min(kill_at), |_| kill_at);
         if poll_and_read(pipes, exit, Some(wake_at)).is_err() {
             break;
         }
     }
-    child.show_children(&mut sweep);
-    let _ = child.send(SIGKILL);
+    add_children(&mut sweep, &mut child);
+    let killed = child.kill(SIGKILL);
     sweep.finish();
-    child.kill()
+    if killed.is_err() && child.try_reap().is_none() {
+        return killed.map(drop);
+    }
+    child.wait();
+    Ok(())
+}
+
+/// Has `sweep` take in the children of `child`, and leave `child` itself alone.
+fn add_children(sweep: &mut Sweep, child: &mut Child) {
+    if child.try_reap().is_none() {
+        sweep.add_children(child.pid(), None);
+    }
 }
 
 /// When to look again for what the OS does not report: soon after an event, and then less often.
@@ -164,29 +175,20 @@ fn next_tick(last_event: Instant) -> Instant {
 
 /// Sleeps until a pipe or a waker is readable, or until `wake_at`, and reads from those pipes.
 /// Says whether anything was readable.
-fn poll_and_read<'a>(
+fn poll_and_read(
     pipes: &mut [Pipe; 2],
-    wakers: impl IntoIterator<Item = BorrowedFd<'a>>,
+    wakers: impl IntoIterator<Item = RawFd>,
     wake_at: Option<Instant>,
 ) -> io::Result<bool> {
-    let mut fds: Vec<BorrowedFd<'_>> = wakers.into_iter().collect();
-    let first_pipe = fds.len();
-    fds.extend(pipes.iter().flat_map(|pipe| &pipe.reader).map(AsFd::as_fd));
-    let mut fds: Vec<_> = fds
-        .into_iter()
-        .map(|fd| PollFd::new(fd, PollFlags::POLLIN))
-        .collect();
-    match poll(&mut fds, timeout_until(wake_at)) {
-        Ok(0) | Err(Errno::EINTR) => return Ok(false),
-        result => result?,
-    };
-    let ready: Vec<_> = fds[first_pipe..]
-        .iter()
-        .map(|fd| fd.any() != Some(false))
-        .collect();
+    let readers = pipes.iter().flat_map(|pipe| &pipe.reader);
+    let fds: Vec<_> = readers.map(AsRawFd::as_raw_fd).chain(wakers).collect();
+    let timeout = wake_at.map(|it| it.saturating_duration_since(Instant::now()));
+    let ready = try_poll(&fds, timeout)?;
     let open = pipes.iter_mut().filter(|pipe| pipe.reader.is_some());
-    for (pipe, _) in open.zip(ready).filter(|(_, ready)| *ready) {
-        pipe.read()?;
+    for (pipe, &is_ready) in open.zip(&ready) {
+        if is_ready {
+            pipe.read()?;
+        }
     }
-    Ok(true)
+    Ok(ready.contains(&true))
 }

@@ -33,9 +33,17 @@ fn with_sigchld_ignored_a_lost_status_is_an_error_and_commands_still_stop() {
     let _dir = enter_temp_dir();
     // SAFETY: ignoring runs no code.
     unsafe { signal(SIGCHLD, SigHandler::SigIgn) }.unwrap();
-    for script in ["true", "sleep 0.05"] {
-        let error = sh(script).output_until(&Context::new()).unwrap_err();
-        assert!(error.to_string().contains("ignores SIGCHLD"), "{error}");
+    for script in ["exit 3", "sleep 0.05; exit 3"] {
+        match sh(script).output_until(&Context::new()) {
+            // Since Linux 6.15 a pidfd keeps the status.
+            Ok(output) if cfg!(all(target_os = "linux", not(multi_portable))) => {
+                assert_eq!(output.status.code(), Some(3));
+            }
+            result => {
+                let error = result.unwrap_err();
+                assert!(error.to_string().contains("ignores SIGCHLD"), "{error}");
+            }
+        }
     }
     cancel_script("trap '' TERM; note ready $$; exec sleep 60");
     assert_ends("ready");
@@ -43,10 +51,12 @@ fn with_sigchld_ignored_a_lost_status_is_an_error_and_commands_still_stop() {
 
 fn the_descendants_of_a_child_that_the_host_has_reaped_still_end() {
     let _dir = enter_temp_dir();
+    // SAFETY: ignoring runs no code.
+    unsafe { signal(SIGCHLD, SigHandler::SigIgn) }.unwrap();
     // It cannot print this much before the library is reading, with its handle open.
     let mut command = sh("printf %200000s; sleep 60 & note grandchild $!; note child $$");
-    let reap = || _ = waitpid(noted("child"), None).unwrap();
-    cancel_call(|ctx| command.output_until(ctx), reap);
+    let wait_until_reaped = || _ = waitpid(noted("child"), None).unwrap_err();
+    cancel_call(|ctx| command.output_until(ctx), wait_until_reaped);
     assert!(has_ended(noted("grandchild")));
 }
 

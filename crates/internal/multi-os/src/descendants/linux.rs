@@ -1,18 +1,17 @@
-//! Linux: limits, pidfds and `/proc`.
+//! Linux: limits and `/proc`.
 
 use super::census::{Environment, Listed};
 use super::mark::{Limits, Mark};
-use super::{Birth, Status, wait_for_zombie};
+use super::{Birth, Status};
+use crate::child::try_reap;
 use crate::signal::with_signals_blocked;
 use nix::errno::Errno;
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use nix::sys::signal::{Signal, kill};
+use nix::sys::signal::kill;
 use nix::time::ClockId;
 use nix::unistd::{Pid, SysconfVar, gettid, sysconf};
 use std::fs::{self, File};
 use std::io::{self, Read};
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::DirEntryExt;
 use std::sync::atomic::AtomicU8;
 use std::sync::atomic::Ordering::Relaxed;
@@ -116,7 +115,7 @@ pub fn reap_orphans(workers: &[(i32, Mark)]) {
             .limits(pid)
             .is_ok_and(|limits| workers.iter().any(|it| it.1.covers(limits)))
         {
-            let _ = wait_for_zombie(libc::P_PID, pid, 0);
+            try_reap(pid, None);
         }
     }
 }
@@ -271,53 +270,11 @@ impl Table {
     }
 }
 
-/// A process: by a pidfd, or by its pid where the OS refuses that.
-pub(super) struct Handle(i32, Option<OwnedFd>);
-
-impl Handle {
-    /// `None` if no process has `pid`.
-    pub fn open(pid: i32) -> Option<Self> {
-        if cfg!(multi_portable) {
-            return Some(Self(pid, None));
-        }
-        // SAFETY: the call takes no pointer.
-        match Errno::result(unsafe { libc::syscall(libc::SYS_pidfd_open, pid, 0) }) {
-            // SAFETY: the descriptor is new, and nothing else owns it.
-            Ok(fd) => Some(Self(pid, Some(unsafe { OwnedFd::from_raw_fd(fd as i32) }))),
-            Err(Errno::ESRCH | Errno::EINVAL | Errno::ENOENT) => None,
-            // A signal for the id of one of its threads would reach this process.
-            // SAFETY: the call takes no pointer, and sends nothing.
-            Err(_) if unsafe { libc::syscall(libc::SYS_tgkill, pid, pid, 0) } != 0 => None,
-            Err(_) => Some(Self(pid, None)),
-        }
-    }
-
-    /// `None` if this cannot tell.
-    pub fn has_ended(&self) -> Option<bool> {
-        let entry = PollFd::new(self.1.as_ref()?.as_fd(), PollFlags::POLLIN);
-        Some(poll(&mut [entry], PollTimeout::ZERO).ok()? > 0)
-    }
-
-    pub fn send(&self, signal: Option<Signal>) -> nix::Result<()> {
-        let Some(fd) = &self.1 else {
-            return kill(Pid::from_raw(self.0), signal);
-        };
-        let (call, number) = (
-            libc::SYS_pidfd_send_signal,
-            signal.map_or(0, |it| it as i32),
-        );
-        // SAFETY: the one pointer may be null.
-        Errno::result(unsafe { libc::syscall(call, fd.as_raw_fd(), number, ptr::null::<u8>(), 0) })
-            .map(drop)
-    }
-
-    /// Reaps it if it has ended as a child of this process.
-    pub fn reap(&self) {
-        let _ = match &self.1 {
-            Some(fd) => wait_for_zombie(libc::P_PIDFD, fd.as_raw_fd(), 0),
-            None => wait_for_zombie(libc::P_PID, self.0, 0),
-        };
-    }
+/// False for the id of any thread but a process's first. `kill` accepts such an id too, and
+/// signals the thread's process.
+pub(super) fn is_process(pid: i32) -> bool {
+    // SAFETY: the call takes no pointer, and sends nothing.
+    unsafe { libc::syscall(libc::SYS_tgkill, pid, pid, 0) == 0 }
 }
 
 #[cfg(test)]

@@ -3,8 +3,6 @@
 use super::census::{Environment, Listed};
 use super::mark::{Limits, Mark};
 use super::{Birth, Status};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use std::ffi::c_void;
 use std::ops::Range;
 use std::time::UNIX_EPOCH;
@@ -126,21 +124,7 @@ fn after_arguments(block: &[u8]) -> Option<&[u8]> {
     rest.splitn(count + 1, |&byte| byte == 0).nth(count)
 }
 
-pub(super) struct Handle(Pid);
-
-impl Handle {
-    pub fn open(pid: i32) -> Option<Self> {
-        Some(Self(Pid::from_raw(pid)))
-    }
-
-    pub fn has_ended(&self) -> Option<bool> {
-        None
-    }
-
-    pub fn send(&self, signal: Option<Signal>) -> nix::Result<()> {
-        kill(self.0, signal)
-    }
-
-    /// No orphan becomes this process's child.
-    pub fn reap(&self) {}
+/// Threads have no pids here.
+pub(super) fn is_process(_pid: i32) -> bool {
+    true
 }

@@ -18,6 +18,7 @@ pub use mark::Mark;
 pub use os::{adopts_orphans, reap_orphans};
 pub use sweep::Sweep;
 
+use crate::wait::{PEEK, waitid};
 use nix::errno::Errno;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::signal::Signal;
@@ -45,7 +46,7 @@ struct Status {
 
 /// False only if this process has never had a child, and so has no descendant.
 pub fn may_have_any() -> bool {
-    let has_child = wait_for_zombie(libc::P_ALL, 0, libc::WNOWAIT) != Err(Errno::ECHILD);
+    let has_child = waitid(libc::P_ALL, 0, PEEK) != Err(Errno::ECHILD);
     let has_reaped = || {
         let usage = getrusage(UsageWho::RUSAGE_CHILDREN);
         usage.map_or(true, |it| {
@@ -58,11 +59,4 @@ pub fn may_have_any() -> bool {
         action.sa_sigaction == libc::SIG_IGN || action.sa_flags & libc::SA_NOCLDWAIT != 0
     };
     has_child || has_reaped() || reaps_unasked()
-}
-
-/// `waitid` without blocking, which `nix` lacks on macOS.
-fn wait_for_zombie(kind: libc::idtype_t, id: i32, flags: i32) -> nix::Result<()> {
-    let flags = flags | libc::WEXITED | libc::WNOHANG;
-    // SAFETY: all zeros is a valid `siginfo_t`, and the call writes only to it.
-    Errno::result(unsafe { libc::waitid(kind, id as _, &mut std::mem::zeroed(), flags) }).map(drop)
 }

@@ -3,11 +3,14 @@
 use super::Birth;
 use super::census::Census;
 use super::mark::Mark;
-use super::os::{self, Handle, Table};
-use crate::ClosedStreams;
+use super::os::{self, Table};
+use crate::child::try_reap;
+use crate::{ClosedStreams, pidfd, try_poll};
 use nix::errno::Errno;
-use nix::sys::signal::Signal;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use std::collections::{BTreeMap, BTreeSet};
+use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
 /// Finds processes, and signals them. It never counts the calling process.
@@ -133,20 +136,31 @@ impl Sweep {
 
     /// Signals `pid` if it is a running member.
     fn reach(&self, table: &Table, pid: i32, signals: &[Signal]) -> Found {
-        let Some(handle) = Handle::open(pid) else {
-            return Found::Ended;
+        let pidfd = match pidfd::open(pid) {
+            Ok(pidfd) => Some(pidfd),
+            Err(_) if os::is_process(pid) => None,
+            Err(_) => return Found::Ended,
         };
+        let pidfd = pidfd.as_ref().map(AsFd::as_fd);
         if !self.includes(table, pid) {
             return Found::Unproved;
         }
-        let has_ended = (handle.has_ended()).or_else(|| Some(table.status(pid)?.is_zombie));
+        let polled = pidfd.and_then(|fd| try_poll(&[fd.as_raw_fd()], Some(Duration::ZERO)).ok());
+        let has_ended = match polled {
+            Some(ready) => Some(ready[0]),
+            None => table.status(pid).map(|it| it.is_zombie),
+        };
         if has_ended == Some(true) {
-            handle.reap();
+            try_reap(pid, pidfd);
             return Found::Ended;
         }
+        let send = |signal| match pidfd {
+            Some(fd) => pidfd::kill(fd, signal),
+            None => kill(Pid::from_raw(pid), signal),
+        };
         let sent = match signals {
-            [] => handle.send(None),
-            _ => signals.iter().try_for_each(|&it| handle.send(Some(it))),
+            [] => send(None),
+            _ => signals.iter().try_for_each(|&it| send(Some(it))),
         };
         match sent {
             Err(Errno::ESRCH | Errno::EPERM) => Found::Ended,
