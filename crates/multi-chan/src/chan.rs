@@ -76,7 +76,8 @@ impl<T> Chan<T> {
     ///
     /// # Errors
     ///
-    /// As `with_capacity`. Each such channel takes a descriptor in each process that has a handle.
+    /// As `with_capacity`, or `FileTooLarge` if the channel is larger than `ulimit -f`. Each such
+    /// channel takes a descriptor in each process that has a handle.
     pub fn sendable(bytes: usize) -> io::Result<Self> {
         sendable::create(bytes).map(Self::on)
     }

@@ -11,7 +11,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::{io, mem, process};
 
-use multi_os::file::{self, Purpose};
+use multi_os::file;
 use multi_os::{Attachment, FileId, LockedByte};
 use multi_runtime::{Lock, PerProcess, generation};
 use nix::errno::Errno;
@@ -132,7 +132,7 @@ impl LockFile {
     }
 
     fn open() -> io::Result<Arc<Self>> {
-        let file = file::nameless(Purpose::Locks).map_err(no_lock_file)?;
+        let file = file::lockable_memory(0).map_err(no_lock_file)?;
         Ok(Arc::new(Self {
             id: FileId::of(&file)?,
             file,
@@ -160,6 +160,9 @@ impl LockFile {
 }
 
 pub(super) fn no_lock_file(error: io::Error) -> io::Error {
+    if error.kind() == io::ErrorKind::FileTooLarge {
+        return error;
+    }
     let message = format!(
         "cannot make a channel's lock file in {}: {error}; it needs one free descriptor, and \
          TMPDIR to name a writable directory",

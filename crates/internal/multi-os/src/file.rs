@@ -1,34 +1,52 @@
 //! Files that have no name, and descriptors that keep out of the host program's way.
+//!
+//! A file that would be larger than `ulimit -f` is an error of the kind `FileTooLarge`.
 
+use crate::Mapping;
 use multi_runtime::random;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::sys::mman::{shm_open, shm_unlink};
+use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::stat::{Mode, fstat};
 use std::fs::{self, File};
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::fs::OpenOptionsExt;
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 
-/// What a nameless file is for. It matters only where there is no `memfd_create`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Purpose {
-    /// Mapping, so it must be in memory.
-    Memory,
-    /// `fcntl` locks, which macOS has only for real files.
-    Locks,
+/// A nameless file of `len` zeros in memory. It is closed on exec.
+pub fn memory(len: usize) -> io::Result<File> {
+    let fd = memfd().or_else(|_| posix_memory(|_| ()).map(|(fd, ())| fd))?;
+    with_len(fd, len)
 }
 
-/// An empty file with no name in any file system. It is closed on exec.
-pub fn nameless(purpose: Purpose) -> io::Result<File> {
-    let file = memfd().or_else(|_| unlinked(purpose))?;
-    above_stdio(file).map(File::from)
+/// As [`memory`], for a file that takes `fcntl` locks too. macOS has those only for real files.
+/// Where the OS has seals, no process can resize it.
+pub fn lockable_memory(len: usize) -> io::Result<File> {
+    let file = with_len(memfd().or_else(|_| temporary_file())?, len)?;
+    let _ = seals::fix_size(file.as_fd());
+    Ok(file)
+}
+
+/// Gives a new file its size. Every file of the library passes through here, and none is written
+/// past its end, since the OS answers a size over `ulimit -f` with a fatal SIGXFSZ.
+fn with_len(fd: OwnedFd, len: usize) -> io::Result<File> {
+    let (limit, _) = getrlimit(Resource::RLIMIT_FSIZE)?;
+    if len as u64 > limit {
+        let message = format!(
+            "{len} bytes of shared memory are over the limit on file size; raise `ulimit -f`"
+        );
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, message));
+    }
+    let file = File::from(above_stdio(fd)?);
+    file.set_len(len as u64)?;
+    Ok(file)
 }
 
 /// A nameless file in memory, for contents that are written once.
 #[derive(Debug)]
 pub struct WriteOnce {
-    /// The file, open for writing.
-    pub writer: File,
+    writer: File,
     /// Where there are no seals, the file opened again for reading only.
     reader: Option<OwnedFd>,
 }
@@ -40,13 +58,24 @@ impl WriteOnce {
             Ok(file) => (file, None),
             Err(_) => {
                 let reopen = |name: &str| shm_open(name, OFlag::O_RDONLY, Mode::empty());
-                let (file, reader) = shared_memory(reopen)?;
+                let (file, reader) = posix_memory(reopen)?;
                 (file, Some(above_stdio(reader?)?))
             }
         };
-        let writer = File::from(above_stdio(writer)?);
-        writer.set_len(len as u64)?;
+        let writer = with_len(writer, len)?;
         Ok(Self { writer, reader })
+    }
+
+    /// Writes `bytes`, which must lie inside the file. `offset` must be a multiple of the page size.
+    pub fn write_at(&self, bytes: &[u8], offset: usize) -> io::Result<()> {
+        // A mapping would turn a lack of memory into SIGBUS, but macOS has no other way.
+        if cfg!(target_os = "linux") {
+            return self.writer.write_all_at(bytes, offset as u64);
+        }
+        let mapping = Mapping::of_file(self.writer.as_fd(), offset, bytes.len())?;
+        // SAFETY: the mapping is new and has this length, and nothing else uses the file yet.
+        unsafe { mapping.as_ptr().copy_from(bytes.as_ptr(), bytes.len()) };
+        Ok(())
     }
 
     /// A descriptor through which the file can be neither changed nor resized.
@@ -58,13 +87,18 @@ impl WriteOnce {
     }
 }
 
-/// A nameless file of `len` bytes that can be both mapped and locked. Where the OS has seals, no
-/// process can resize it.
-pub fn lockable_memory(len: usize) -> io::Result<File> {
-    let file = nameless(Purpose::Locks)?;
-    file.set_len(len as u64)?;
-    let _ = seals::fix_size(file.as_fd());
-    Ok(file)
+/// Fills `bytes` from the start of a file that another process may be changing.
+pub fn read_start(file: BorrowedFd<'_>, bytes: &mut [u8]) -> io::Result<()> {
+    if cfg!(target_os = "linux") {
+        // SAFETY: the descriptor is open for this call, and this `File` never closes it.
+        let file = ManuallyDrop::new(unsafe { File::from_raw_fd(file.as_raw_fd()) });
+        return file.read_exact_at(bytes, 0);
+    }
+    // On macOS shared memory can only be mapped, and cannot shrink.
+    let mapping = Mapping::read_only(file, bytes.len())?;
+    // SAFETY: the mapping has this length. A race changes only which bytes are copied.
+    unsafe { mapping.as_ptr().copy_to(bytes.as_mut_ptr(), bytes.len()) };
+    Ok(())
 }
 
 /// The size of a file in bytes.
@@ -135,7 +169,6 @@ pub fn above_stdio(fd: OwnedFd) -> io::Result<OwnedFd> {
 
 #[cfg(all(target_os = "linux", not(multi_portable)))]
 fn memfd() -> io::Result<OwnedFd> {
-    use std::os::fd::FromRawFd;
     // The C library's own wrapper, which `nix` calls, is newer than the oldest glibc that Rust allows.
     let flags = libc::MFD_CLOEXEC | libc::MFD_ALLOW_SEALING;
     // SAFETY: the name ends in a NUL.
@@ -156,7 +189,7 @@ fn new_name() -> String {
 }
 
 /// New POSIX shared memory, and what `while_named` made of its name before that was removed.
-fn shared_memory<R>(while_named: impl FnOnce(&str) -> R) -> io::Result<(OwnedFd, R)> {
+fn posix_memory<R>(while_named: impl FnOnce(&str) -> R) -> io::Result<(OwnedFd, R)> {
     let name = format!("/{}", new_name());
     let flags = OFlag::O_RDWR | OFlag::O_CREAT | OFlag::O_EXCL;
     let fd = shm_open(&*name, flags, Mode::S_IRUSR | Mode::S_IWUSR)?;
@@ -165,10 +198,7 @@ fn shared_memory<R>(while_named: impl FnOnce(&str) -> R) -> io::Result<(OwnedFd,
     Ok((fd, made))
 }
 
-fn unlinked(purpose: Purpose) -> io::Result<OwnedFd> {
-    if purpose == Purpose::Memory {
-        return shared_memory(|_| ()).map(|(fd, ())| fd);
-    }
+fn temporary_file() -> io::Result<OwnedFd> {
     let path = std::env::temp_dir().join(new_name());
     let file = File::options()
         .read(true)

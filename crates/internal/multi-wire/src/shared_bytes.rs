@@ -1,10 +1,8 @@
 //! Immutable bytes that processes map instead of copying.
 
-use std::fs::File;
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::FileExt;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::{fmt, io};
 
@@ -17,14 +15,15 @@ use multi_os::Mapping;
 use multi_os::file::{self, WriteOnce, seals};
 use multi_runtime::prefer_huge_pages;
 
-/// Plain bytes that are deserialized get a file from this size on. It is a multiple of any page.
-const WORTH_A_FILE: usize = 64 << 10;
+/// [`SharedBytes::build`] frees its buffer in multiples of this, which is a multiple of any page.
+const LEAST_STEP: usize = 1 << 20;
 
 /// Immutable bytes that a `Pool` worker maps instead of copying.
 ///
 /// One can stand anywhere in a pool task's argument or value, and passes as a descriptor, in the
-/// same time whatever its size. Anywhere else it is serialized as plain bytes. Clones share the
-/// memory, and one descriptor that stays open until the last is dropped.
+/// same time whatever its size. Anywhere else it is serialized as plain bytes, and the copy that
+/// arrives has no descriptor, so it passes to a pool as plain bytes too. Clones share the memory,
+/// and one descriptor that stays open until the last is dropped.
 ///
 /// Once built the bytes never change, whatever a worker does. Where the OS cannot promise that, as
 /// on macOS, the parent copies a buffer that a worker returns.
@@ -43,9 +42,9 @@ impl SharedBytes {
     ///
     /// # Errors
     ///
-    /// The OS refused the memory or a descriptor.
+    /// The OS refused the memory or a descriptor, or the size is over `ulimit -f`.
     pub fn from_slice(bytes: &[u8]) -> io::Result<Self> {
-        Self::publish(bytes.len(), |file| write_at(file, bytes, 0))
+        Self::publish(bytes.len(), |file| file.write_at(bytes, 0))
     }
 
     /// Has `fill` write `len` bytes, which start as zeros. Unlike [`from_slice`](Self::from_slice)
@@ -56,7 +55,7 @@ impl SharedBytes {
     ///
     /// # Errors
     ///
-    /// The OS refused the memory or a descriptor.
+    /// The OS refused the memory or a descriptor, or the size is over `ulimit -f`.
     pub fn build(len: usize, fill: impl FnOnce(&mut [u8])) -> io::Result<Self> {
         let mut buffer = zeros(len)?;
         fill(&mut buffer);
@@ -65,12 +64,10 @@ impl SharedBytes {
 
     /// Frees `bytes` step by step as it copies them.
     fn from_vec(mut bytes: Vec<u8>) -> io::Result<Self> {
-        let step = (bytes.len() / 16)
-            .max(1)
-            .next_multiple_of(16 * WORTH_A_FILE);
+        let step = (bytes.len() / 16).max(1).next_multiple_of(LEAST_STEP);
         Self::publish(bytes.len(), |file| {
             for start in (0..bytes.len()).step_by(step).rev() {
-                write_at(file, &bytes[start..], start)?;
+                file.write_at(&bytes[start..], start)?;
                 bytes.truncate(start);
                 bytes.shrink_to_fit();
             }
@@ -78,15 +75,15 @@ impl SharedBytes {
         })
     }
 
-    fn publish(len: usize, write: impl FnOnce(&File) -> io::Result<()>) -> io::Result<Self> {
+    fn publish(len: usize, write: impl FnOnce(&WriteOnce) -> io::Result<()>) -> io::Result<Self> {
         if len == 0 {
             return Ok(Self::on_heap(Vec::new()));
         }
         let published = WriteOnce::new(len).and_then(|file| {
-            write(&file.writer)?;
+            write(&file)?;
             Self::map(Attachment::own(file.finish()?), len)
         });
-        published.map_err(|error| refused(len, &error))
+        published.map_err(|error| refused(len, error))
     }
 
     fn on_heap(bytes: Vec<u8>) -> Self {
@@ -109,10 +106,10 @@ impl SharedBytes {
             return Err(io::Error::new(io::ErrorKind::InvalidData, message));
         }
         if immutable {
-            return Self::map(file, len).map_err(|error| refused(len, &error));
+            return Self::map(file, len).map_err(|error| refused(len, error));
         }
         let mut bytes = zeros(len)?;
-        read_start(file.as_fd(), &mut bytes)?;
+        file::read_start(file.as_fd(), &mut bytes)?;
         let copy = Self::from_vec(bytes)?;
         if let Storage::File(file, _) = &*copy.0 {
             table::replace(reference, file.clone());
@@ -121,7 +118,10 @@ impl SharedBytes {
     }
 }
 
-fn refused(len: usize, error: &io::Error) -> io::Error {
+fn refused(len: usize, error: io::Error) -> io::Error {
+    if error.kind() == io::ErrorKind::FileTooLarge {
+        return error;
+    }
     let message = format!(
         "cannot share {len} bytes: {error}; a `SharedBytes` needs that much memory and a free \
          descriptor"
@@ -132,7 +132,7 @@ fn refused(len: usize, error: &io::Error) -> io::Error {
 fn zeros(len: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     let reserved = bytes.try_reserve_exact(len);
-    reserved.map_err(|error| refused(len, &error.into()))?;
+    reserved.map_err(|error| refused(len, error.into()))?;
     prefer_huge_pages(&mut bytes);
     // Unlike `resize`, this is quick in a debug build too.
     static PAGE: [u8; 4096] = [0; 4096];
@@ -140,45 +140,6 @@ fn zeros(len: usize) -> io::Result<Vec<u8>> {
         bytes.extend_from_slice(&PAGE[..PAGE.len().min(len - bytes.len())]);
     }
     Ok(bytes)
-}
-
-/// On Linux a mapping would turn a lack of memory into SIGBUS. On macOS there is no other way.
-fn write_at(file: &File, bytes: &[u8], offset: usize) -> io::Result<()> {
-    if cfg!(target_os = "linux") {
-        return file.write_all_at(bytes, offset as u64);
-    }
-    let mapping = Mapping::of_file(file.as_fd(), offset, bytes.len())?;
-    // SAFETY: the mapping is new and has this length, and nothing else uses the file yet.
-    unsafe {
-        mapping
-            .as_ptr()
-            .copy_from_nonoverlapping(bytes.as_ptr(), bytes.len())
-    };
-    Ok(())
-}
-
-/// Fills `bytes` from a file that another process may be changing. On macOS it cannot shrink.
-fn read_start(file: BorrowedFd<'_>, mut bytes: &mut [u8]) -> io::Result<()> {
-    if !cfg!(target_os = "linux") {
-        let mapping = Mapping::read_only(file, bytes.len())?;
-        // SAFETY: the mapping has this length. A race changes only which bytes are copied.
-        unsafe {
-            mapping
-                .as_ptr()
-                .copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len())
-        };
-        return Ok(());
-    }
-    let mut offset = 0;
-    while !bytes.is_empty() {
-        match nix::sys::uio::pread(file, bytes, offset as libc::off_t) {
-            Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
-            Ok(count) => (bytes, offset) = (&mut bytes[count..], offset + count),
-            Err(nix::errno::Errno::EINTR) => {}
-            Err(errno) => return Err(errno.into()),
-        }
-    }
-    Ok(())
 }
 
 impl Deref for SharedBytes {
@@ -256,13 +217,7 @@ impl<'de> Deserialize<'de> for SharedBytes {
             ((Some(_), _), false) => Err(de::Error::custom(
                 "it names a descriptor, in a message that cannot have one",
             )),
-            ((None, bytes), true) => Ok(Self::on_heap(bytes.into_vec())),
-            ((None, bytes), false) => {
-                let shared = (bytes.len() >= WORTH_A_FILE).then(|| Self::from_slice(&bytes).ok());
-                Ok(shared
-                    .flatten()
-                    .unwrap_or_else(|| Self::on_heap(bytes.into_vec())))
-            }
+            ((None, bytes), _) => Ok(Self::on_heap(bytes.into_vec())),
         }
     }
 }

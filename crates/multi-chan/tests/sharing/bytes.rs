@@ -10,6 +10,7 @@ use multi_proc::prelude::*;
 use multi_testkit::{Case, cases};
 use multi_wire::SharedBytes;
 use multi_wire::attach::Attachment;
+use nix::sys::resource::{Resource::RLIMIT_FSIZE, setrlimit};
 
 use crate::link::{Link, Message, assert_says, open_descriptors};
 
@@ -58,8 +59,7 @@ fn forged(len: usize, file: OwnedFd) -> Message {
 /// Sends a buffer that it can still write to, and then does.
 pub fn unsealed() {
     let link = Link::to_parent();
-    let file = file::nameless(file::Purpose::Memory).unwrap();
-    file.set_len(4096).unwrap();
+    let file = file::memory(4096).unwrap();
     let mapping = Mapping::of_file(file.as_fd(), 0, 4096).unwrap();
     link.send_message(&forged(4096, file.try_clone().unwrap().into()));
     link.recv::<()>();
@@ -78,7 +78,7 @@ fn an_unsealed_buffer_from_a_worker_is_copied() {
 
 /// A type whose `Serialize` and `Deserialize` disagree can read a channel's file as a buffer.
 fn a_writable_file_from_the_parent_is_copied() {
-    let file = file::nameless(file::Purpose::Locks).unwrap();
+    let file = file::lockable_memory(6).unwrap();
     file.write_all_at(b"before", 0).unwrap();
     let mut message = Message::encode(&SharedBytes::build(6, |_| ()).unwrap()).unwrap();
     message.attachments = vec![Attachment::from_parent(file.try_clone().unwrap().into())];
@@ -124,6 +124,36 @@ fn an_impossible_size_is_an_error() {
     assert_says(SharedBytes::build(usize::MAX, |_| ()), "cannot share");
 }
 
+fn limit_file_size(bytes: usize) {
+    setrlimit(RLIMIT_FSIZE, bytes as _, bytes as _).unwrap();
+}
+
+fn shared_memory_over_the_limit_on_file_size_is_an_error() {
+    const LIMIT: usize = 1 << 20;
+    let unsealed = file::memory(LIMIT + 1).unwrap();
+    let to_be_copied = forged(LIMIT + 1, unsealed.into());
+    limit_file_size(LIMIT);
+    assert!(*SharedBytes::from_slice(&pattern(LIMIT)).unwrap() == pattern(LIMIT));
+    assert_says(SharedBytes::from_slice(&pattern(LIMIT + 1)), "ulimit -f");
+    assert_says(SharedBytes::build(LIMIT + 1, |_| ()), "ulimit -f");
+    assert_says(to_be_copied.decode::<SharedBytes>(), "ulimit -f");
+    assert_says(Chan::<u8>::sendable(LIMIT), "ulimit -f");
+    Chan::<u8>::with_capacity(LIMIT).unwrap();
+}
+
+fn a_buffer_from_a_forked_task_takes_no_file() {
+    let large = SharedBytes::from_slice(&pattern(2 << 20)).unwrap();
+    let return_it = || {
+        Processes::new()
+            .map([()], |_, ()| Ok(large.clone()))
+            .remove(0)
+    };
+    let returned = return_it().unwrap();
+    assert!(Message::encode(&returned).unwrap().attachments.is_empty());
+    limit_file_size(1 << 20);
+    assert!(return_it().unwrap() == large);
+}
+
 fn elsewhere_a_buffer_is_plain_bytes() {
     let json = serde_json::to_string(&SharedBytes::from_slice(&[1, 2]).unwrap()).unwrap();
     assert_eq!(json, "[1,2]");
@@ -141,9 +171,7 @@ fn elsewhere_a_buffer_is_plain_bytes() {
     chan.send(&large).unwrap();
     let received = chan.recv().unwrap();
     assert!(received == large);
-    assert_eq!(Message::encode(&received).unwrap().attachments.len(), 1);
-    let forked = Processes::new().map([()], |_, ()| Ok(large.clone()));
-    assert!(*forked[0].as_ref().unwrap() == large);
+    assert!(Message::encode(&received).unwrap().attachments.is_empty());
 }
 
 pub fn cases() -> Vec<Case> {
@@ -155,6 +183,8 @@ pub fn cases() -> Vec<Case> {
         a_file_that_is_too_short_or_no_file_at_all_is_an_error,
         a_fork_inside_build_cannot_reach_the_result,
         an_impossible_size_is_an_error,
+        shared_memory_over_the_limit_on_file_size_is_an_error,
+        a_buffer_from_a_forked_task_takes_no_file,
         elsewhere_a_buffer_is_plain_bytes,
     ]
 }

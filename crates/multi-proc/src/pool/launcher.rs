@@ -13,9 +13,7 @@ use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
 use multi_os::Mapping;
 use multi_os::descendants::Mark;
-use multi_os::file::{Purpose, nameless};
 use multi_os::signal::with_signals_blocked;
-use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::Pid;
 use std::ffi::OsString;
@@ -185,12 +183,7 @@ impl Supervised for Launcher {
 }
 
 fn shared_memory(len: usize) -> io::Result<(File, Mapping)> {
-    // The OS's own refusal would be a fatal signal.
-    if getrlimit(Resource::RLIMIT_FSIZE)?.0 < len as u64 {
-        return Err(io::Error::from_raw_os_error(libc::EFBIG));
-    }
-    let file = nameless(Purpose::Memory)?;
-    file.set_len(len as u64)?;
+    let file = multi_os::file::memory(len)?;
     let mapping = Mapping::of_file(file.as_fd(), 0, len)?;
     // SAFETY: only the pool's set will hold it, and an inherited set is neither used nor dropped.
     unsafe { sys::keep_from_children(&mapping) };
