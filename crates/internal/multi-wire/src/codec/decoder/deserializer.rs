@@ -260,16 +260,14 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
 
     #[inline]
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        let seed = self.seed.take();
         if let Some(tag) = raw::slice_for::<V>()
             && let Some(bytes) = self.owned(tag)?
         {
             return raw::into_vec(tag, bytes);
         }
         let mut elements = self.open_tagged_seq(Tag::Seq, &visitor)?;
-        let value = match long_vec::pays::<V>(&elements) {
-            true => long_vec::visit(&mut elements, visitor),
-            false => visitor.visit_seq(&mut elements),
-        };
+        let value = long_vec::visit(&mut elements, visitor, seed);
         elements.close(value)
     }
 

@@ -1,11 +1,14 @@
 //! Builds a long `Vec` in one allocation.
 //!
-//! Serde's visitor reserves a megabyte and doubles from there, a page fault at a time, which takes
-//! a third of the time that plain rows need. Only that visitor knows the type of the elements. So
-//! it is started, and when it asks for the first element this reads them all, and tells it that
-//! there are none.
+//! Serde's visitor reserves a megabyte and doubles from there, and its memory cannot be given huge
+//! pages. That adds a third to the time that plain rows take to pass. Only that visitor knows the
+//! type of the elements. So it is started, and when it asks for the first element this reads them
+//! all, and tells it that there are none.
+//!
+//! Any other visitor must see the elements itself. The visitor is serde's own if the decoder has
+//! just called `Deserialize` for a `Vec`, since no other crate can implement that.
 
-use std::any::type_name;
+use std::any::TypeId;
 use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, transmute_copy};
 
@@ -22,40 +25,23 @@ const LONG: usize = 1 << 15;
 /// Bad bytes can claim a length that they do not have, so no more is reserved for each byte.
 const MOST_PER_BYTE: usize = 64;
 
-/// Whether [`visit`] can read `elements` for a `V`, and should.
+/// Has `visitor` read `elements`. `seed` is the type of the seed that called `deserialize_seq`.
 #[inline]
-pub(super) fn pays<V>(elements: &Parts<'_, '_>) -> bool {
-    matches!(elements.source, Source::Values)
-        && elements.left().is_some_and(|len| len >= LONG)
-        && is_vec_visitor::<V>()
-}
-
-/// Whether `V` is serde's own visitor for a `Vec`.
-fn is_vec_visitor<V>() -> bool {
-    macro_rules! in_crate {
-        ($name:literal) => {
-            type_name::<V>().starts_with(concat!(
-                $name,
-                "::de::impls::<impl ",
-                $name,
-                "::de::Deserialize<'_> for alloc::vec::Vec<"
-            )) || type_name::<V>().starts_with(concat!(
-                $name,
-                "::de::impls::<impl ",
-                $name,
-                "::de::Deserialize for alloc::vec::Vec<"
-            ))
-        };
-    }
-    in_crate!("serde_core") || in_crate!("serde")
-}
-
-#[inline(never)]
 pub(super) fn visit<'de, V: Visitor<'de>>(
     elements: &mut Parts<'_, 'de>,
     visitor: V,
+    seed: Option<TypeId>,
 ) -> Result<V::Value> {
-    assert!(is_vec_visitor::<V>());
+    let is_long = matches!(elements.source, Source::Values) && elements.left() >= Some(LONG);
+    match is_long && seed == Some(typeid::of::<PhantomData<V::Value>>()) {
+        true => fill(elements, visitor),
+        false => visitor.visit_seq(elements),
+    }
+}
+
+/// `visitor` must come from the `Deserialize` of its own value.
+#[inline(never)]
+fn fill<'de, V: Visitor<'de>>(elements: &mut Parts<'_, 'de>, visitor: V) -> Result<V::Value> {
     let mut filler = Filler {
         elements,
         vec: None,
@@ -64,7 +50,7 @@ pub(super) fn visit<'de, V: Visitor<'de>>(
     Ok(filler.vec.unwrap_or(own))
 }
 
-/// Serves only serde's own visitor of the `Vec` type `T`.
+/// Serves the visitor of `T`'s own `Deserialize`. Unless `T` is a `Vec`, it only passes calls on.
 struct Filler<'a, 'b, 'de, T> {
     elements: &'a mut Parts<'b, 'de>,
     vec: Option<T>,
@@ -91,9 +77,13 @@ impl<'de, T> SeqAccess<'de> for Filler<'_, '_, 'de, T> {
             vec.try_reserve(1)?;
             vec.push(element);
         }
-        // SAFETY: `T` is this type but for lifetimes. Those are equal too, since the visitor would
-        // have pushed these elements into a `T`.
+        // SAFETY: `T` is this type but for lifetimes. Those are equal too: the visitor is serde's own
+        // for a `Vec`, which would have pushed these elements into a `T`.
         self.vec = Some(unsafe { transmute_copy::<Vec<S::Value>, T>(&ManuallyDrop::new(vec)) });
         Ok(None)
+    }
+
+    fn size_hint(&self) -> Option<usize> {
+        self.elements.left()
     }
 }

@@ -8,6 +8,7 @@ mod plain;
 mod start;
 mod untyped;
 
+use std::any::TypeId;
 use std::borrow::Cow;
 use std::marker::PhantomData;
 use std::mem;
@@ -104,6 +105,8 @@ struct Decoder<'de> {
     /// Whether it is inside the key of a map.
     is_in_key: bool,
     view: View,
+    /// The type of the latest seed, until a sequence starts.
+    seed: Option<TypeId>,
     untyped: Untyped,
 }
 
@@ -119,6 +122,7 @@ impl<'de> Decoder<'de> {
             headroom: Headroom::default(),
             is_in_key: false,
             view,
+            seed: None,
             untyped: Untyped::default(),
         }
     }
@@ -140,6 +144,7 @@ impl<'de> Decoder<'de> {
         }
         let before = self.input.left();
         self.untyped.type_size = size_of::<S::Value>();
+        self.seed = Some(typeid::of::<S>());
         let value = seed.deserialize(&mut *self);
         // A reader that looks at nothing would be given this same element for ever.
         if self.input.left() == before && value.is_ok() {

@@ -120,4 +120,12 @@ fn a_visitor_of_ones_own_sees_every_element() {
         input.deserialize_seq(Doubling)
     }
     assert_eq!(round_trip(&Doubled(vec![1, 2])).unwrap().0, [2, 4]);
+
+    // A long sequence that is no slice, straight after a plain `Vec` of the same type.
+    let long = (
+        VecDeque::from(vec![1u8; 40_000]),
+        VecDeque::from(vec![1u8; 40_000]),
+    );
+    let (plain, doubled): (Vec<u8>, Doubled) = decode(&bytes_of(&long).unwrap()).unwrap();
+    assert!(plain == [1; 40_000] && doubled.0 == [2; 40_000]);
 }
