@@ -252,7 +252,8 @@ fn mix(hash: u64, more: impl Hash) -> u64 {
 }
 
 /// A quick hash. A worker gains nothing from a collision, since it could send any value anyway.
-struct Mixer(u64);
+#[derive(Default)]
+pub(super) struct Mixer(u64);
 
 impl Hasher for Mixer {
     #[inline]

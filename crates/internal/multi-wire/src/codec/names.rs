@@ -1,7 +1,10 @@
 //! The names that a message has had so far, which go by number from then on.
 
-use std::{mem, ptr};
+use std::collections::HashMap;
+use std::hash::BuildHasherDefault;
+use std::ptr;
 
+use super::compare::Mixer;
 use super::error::Result;
 
 /// Most messages have no more names than this, and need no allocation for them.
@@ -57,39 +60,18 @@ impl<'a> NameList<'a> {
 
 /// The numbers of the names that an encoder has written.
 ///
-/// A large value looks up every field of every row, which would take a `HashMap` longer than all the
-/// rest of the encoding. So the first few names are searched in order, and the others are in a plain
-/// hash table that is at most half full.
+/// A large value looks up every field of every row. So the first few names are searched in order,
+/// and the table of the others has a quicker hash than std's.
 #[derive(Default)]
 pub(super) struct NameNumbers {
     first: Option<[&'static str; FEW]>,
-    /// Their number is zero or a power of two.
-    slots: Vec<Option<(&'static str, usize)>>,
+    rest: HashMap<&'static str, usize, BuildHasherDefault<Mixer>>,
     len: usize,
 }
 
-/// The program chooses its own names, so this need not withstand an attacker.
-#[inline]
-fn hash(name: &str) -> usize {
-    let bytes = name.as_bytes();
-    let sample = match *bytes {
-        [] => 0,
-        [first, ..] => {
-            let (middle, last) = (bytes[bytes.len() / 2], bytes[bytes.len() - 1]);
-            u32::from_le_bytes([first, middle, last, bytes.len() as u8])
-        }
-    };
-    (u64::from(sample).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 40) as usize
-}
-
-/// One literal mostly has one address, but need not.
-#[inline]
-fn is_same(known: &str, name: &str) -> bool {
-    ptr::eq(known, name) || known == name
-}
-
 impl NameNumbers {
-    /// The number of `name`, if this very literal is among the first few.
+    /// The number of `name`, if this very literal is among the first few. One literal mostly has one
+    /// address, but need not.
     #[inline(always)]
     pub(super) fn find_quickly(&self, name: &'static str) -> Option<usize> {
         let first = self.first.as_ref()?;
@@ -100,43 +82,18 @@ impl NameNumbers {
     /// The number of `name`. If it has none yet, this gives `None`, and it gets the next.
     #[inline]
     pub(super) fn find_or_add(&mut self, name: &'static str) -> Option<usize> {
-        let (first, len) = (self.first.get_or_insert([""; FEW]), self.len);
-        let mut known = first.iter().take(len);
-        if let Some(number) = known.position(|known| is_same(known, name)) {
+        if let Some(&number) = self.rest.get(name) {
             return Some(number);
         }
-        if len < FEW {
-            first[len] = name;
-        } else {
-            if 2 * (len - FEW) >= self.slots.len() {
-                self.grow();
-            }
-            match self.slot(name) {
-                Some((_, number)) => return Some(*number),
-                empty => *empty = Some((name, len)),
-            }
+        let first = self.first.get_or_insert([""; FEW]);
+        if let Some(number) = first.iter().take(self.len).position(|&known| known == name) {
+            return Some(number);
+        }
+        match first.get_mut(self.len) {
+            Some(free) => *free = name,
+            None => _ = self.rest.insert(name, self.len),
         }
         self.len += 1;
         None
-    }
-
-    /// The slot that has `name`, or else the empty one where it belongs.
-    #[inline]
-    fn slot(&mut self, name: &'static str) -> &mut Option<(&'static str, usize)> {
-        let mask = self.slots.len() - 1;
-        let mut at = hash(name) & mask;
-        while self.slots[at].is_some_and(|(known, _)| !is_same(known, name)) {
-            at = (at + 1) & mask;
-        }
-        &mut self.slots[at]
-    }
-
-    #[cold]
-    fn grow(&mut self) {
-        let size = 4 * self.slots.len().max(FEW);
-        let old = mem::replace(&mut self.slots, vec![None; size]);
-        for (name, number) in old.into_iter().flatten() {
-            *self.slot(name) = Some((name, number));
-        }
     }
 }
