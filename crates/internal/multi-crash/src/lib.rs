@@ -9,7 +9,6 @@
 
 mod handler;
 mod location;
-mod module;
 #[cfg(feature = "backtrace")]
 mod print;
 mod record;

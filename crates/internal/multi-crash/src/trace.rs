@@ -3,7 +3,7 @@
 //! A frame is a tag and an offset. After the tag `MODULE` come the lengths of a build id and of a
 //! path, and then those two.
 
-use super::module;
+use multi_os::module;
 use std::ops::Range;
 
 const MOST_FRAMES: usize = 128;

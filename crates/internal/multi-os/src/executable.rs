@@ -132,43 +132,11 @@ pub fn is_in_executable(address: usize) -> bool {
     if (LOWEST.load(Relaxed)..=HIGHEST.load(Relaxed)).contains(&address) {
         return true;
     }
-    let inside = look_up(address);
+    let mut inside = false;
+    crate::module::find(address, &mut |it| inside = it.is_executable);
     if inside {
         LOWEST.fetch_min(address, Relaxed);
         HIGHEST.fetch_max(address, Relaxed);
     }
     inside
-}
-
-#[cfg(all(target_os = "linux", not(multi_portable)))]
-fn look_up(mut address: usize) -> bool {
-    unsafe extern "C" fn first(
-        info: *mut libc::dl_phdr_info,
-        _: usize,
-        address: *mut libc::c_void,
-    ) -> i32 {
-        // SAFETY: the C library passes a valid description with that many headers, and our pointer.
-        let (base, headers, address) = unsafe {
-            let headers = std::slice::from_raw_parts((*info).dlpi_phdr, (*info).dlpi_phnum.into());
-            ((*info).dlpi_addr, headers, *address.cast::<usize>() as u64)
-        };
-        let mut segments = headers.iter().filter(|it| it.p_type == libc::PT_LOAD);
-        let inside = segments.any(|it| address.wrapping_sub(base + it.p_vaddr) < it.p_memsz);
-        // The executable comes first, and anything but zero ends the walk.
-        1 + i32::from(inside)
-    }
-    // SAFETY: `first` gets the type of pointer that it expects.
-    unsafe { libc::dl_iterate_phdr(Some(first), (&raw mut address).cast()) == 2 }
-}
-
-#[cfg(any(not(target_os = "linux"), multi_portable))]
-fn look_up(address: usize) -> bool {
-    let image = |address: usize| {
-        // SAFETY: all zeros is a valid `Dl_info`, and the address is only looked up.
-        unsafe {
-            let mut info: libc::Dl_info = std::mem::zeroed();
-            (libc::dladdr(address as _, &mut info) != 0).then_some(info.dli_fbase)
-        }
-    };
-    image(address).is_some_and(|base| Some(base) == image(super::address_in_executable()))
 }

@@ -15,6 +15,7 @@ mod directory;
 mod executable;
 pub mod file;
 mod mapping;
+pub mod module;
 #[cfg(all(target_os = "linux", not(multi_portable)))]
 mod pidfd;
 #[cfg(any(not(target_os = "linux"), multi_portable))]

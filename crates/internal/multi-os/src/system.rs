@@ -36,12 +36,6 @@ mod os {
     pub(crate) const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
     pub(crate) const COARSE_CLOCK: ClockId = ClockId::CLOCK_MONOTONIC_COARSE;
 
-    #[cfg(multi_portable)]
-    pub(crate) fn address_in_executable() -> usize {
-        // SAFETY: the call takes no pointer.
-        unsafe { libc::getauxval(libc::AT_PHDR) as usize }
-    }
-
     /// The command line. Before `main`, std has it only with glibc.
     pub fn arguments() -> Vec<OsString> {
         if std::env::args_os().len() > 0 {

@@ -4,8 +4,11 @@ use std::ffi::CStr;
 use std::ops::Range;
 
 /// A loaded file. It is not to be kept, since the file can be unloaded.
-pub(crate) struct Module<'a> {
-    /// Empty for the executable.
+#[derive(Debug)]
+pub struct Module<'a> {
+    /// Otherwise it is a shared library.
+    pub is_executable: bool,
+    /// On Linux it is empty for the executable.
     pub path: &'a [u8],
     /// Empty if it has none.
     pub build_id: &'a [u8],
@@ -19,7 +22,7 @@ type Visitor<'a> = &'a mut dyn FnMut(Module<'_>);
 
 /// Visits the module that holds `address`, if one does.
 #[cfg(target_os = "linux")]
-pub(crate) fn find(address: usize, visit: Visitor<'_>) {
+pub fn find(address: usize, visit: Visitor<'_>) {
     use libc::{c_void, dl_phdr_info};
     use std::slice::from_raw_parts;
 
@@ -53,6 +56,7 @@ pub(crate) fn find(address: usize, visit: Visitor<'_>) {
             false => unsafe { CStr::from_ptr(info.dlpi_name) }.to_bytes(),
         };
         visit(Module {
+            is_executable,
             path,
             build_id: build_id.unwrap_or_default(),
             bias,
@@ -81,7 +85,7 @@ fn find_build_id(mut notes: &[u8]) -> Option<&[u8]> {
 
 /// Visits the module that holds `address`, if one does.
 #[cfg(target_os = "macos")]
-pub(crate) fn find(address: usize, visit: Visitor<'_>) {
+pub fn find(address: usize, visit: Visitor<'_>) {
     unsafe extern "C" {
         fn _dyld_image_count() -> u32;
         fn _dyld_get_image_header(image: u32) -> *mut libc::c_void;
@@ -96,6 +100,7 @@ pub(crate) fn find(address: usize, visit: Visitor<'_>) {
                 (0.._dyld_image_count()).find(|&it| _dyld_get_image_header(it) == info.dli_fbase)
         {
             visit(Module {
+                is_executable: info.dli_fbase.addr() == crate::system::address_in_executable(),
                 path: CStr::from_ptr(info.dli_fname).to_bytes(),
                 build_id: &[],
                 bias: _dyld_get_image_vmaddr_slide(image),
