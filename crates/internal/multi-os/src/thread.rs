@@ -1,12 +1,11 @@
 //! A thread with a stack of our own, and asking the OS whether a thread sleeps.
 
-use nix::errno::Errno;
+use multi_runtime::spawn_pthread;
 use nix::sys::mman::{MapFlags, ProtFlags, mmap_anonymous, mprotect};
 use nix::sys::resource::{Resource, getrlimit};
 use std::ffi::c_void;
-use std::mem::MaybeUninit;
+use std::io;
 use std::num::NonZero;
-use std::{io, ptr};
 
 /// Below a stack. It is a multiple of every system's page size.
 const GUARD: usize = 64 << 10;
@@ -34,11 +33,6 @@ pub fn stack_size() -> usize {
 ///
 /// `body` must be fit to run on another thread for as long as it takes, and must not unwind.
 pub unsafe fn spawn_on_own_stack<F: FnOnce()>(body: F) -> io::Result<()> {
-    extern "C" fn enter<F: FnOnce()>(body: *mut c_void) -> *mut c_void {
-        // SAFETY: this is the box that was made below, and left to this thread.
-        unsafe { Box::from_raw(body.cast::<F>())() };
-        ptr::null_mut()
-    }
     let size = stack_size();
     let len = NonZero::new(GUARD + size).expect("the guard has a size");
     let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
@@ -46,33 +40,14 @@ pub unsafe fn spawn_on_own_stack<F: FnOnce()>(body: F) -> io::Result<()> {
     // It keeps huge pages off the stack, each of which would take longer to clear than a fork does.
     #[cfg(target_os = "linux")]
     let flags = flags | MapFlags::MAP_STACK;
-    let (mut attributes, mut thread) = (MaybeUninit::uninit(), MaybeUninit::uninit());
-    let (attributes, thread) = (attributes.as_mut_ptr(), thread.as_mut_ptr());
-    let check = |code| {
-        if code == 0 {
-            Ok(())
-        } else {
-            Err(Errno::from_raw(code))
-        }
-    };
-    // SAFETY: the mapping is new, and only the thread uses it. The attributes are used only while
-    // they are initialized, and `enter` gets the type that it expects.
+    // SAFETY: the mapping is new, and only the thread uses it. `spawn_pthread` passes initialized
+    // attributes, and the caller answers for `body`.
     unsafe {
         let start = mmap_anonymous(None, len, access, flags)?;
         mprotect(start, GUARD, ProtFlags::PROT_NONE)?;
-        check(libc::pthread_attr_init(attributes))?;
         let stack = start.as_ptr().byte_add(GUARD);
-        let created = check(pthread_attr_setstack(attributes, stack, size)).and_then(|()| {
-            let body = Box::into_raw(Box::new(body));
-            check(libc::pthread_create(
-                thread,
-                attributes,
-                enter::<F>,
-                body.cast(),
-            ))
-        });
-        libc::pthread_attr_destroy(attributes);
-        Ok(created?)
+        let set_stack = |attributes| pthread_attr_setstack(attributes, stack, size);
+        spawn_pthread(None, set_stack, body).map_err(|(error, _)| error)
     }
 }
 

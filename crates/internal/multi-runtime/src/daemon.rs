@@ -9,6 +9,9 @@ use std::io;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
+/// The stack of a bare thread, which is std's default.
+const STACK: usize = 2 << 20;
+
 /// Daemon threads that are not idle.
 static BUSY: PerProcess<AtomicUsize> = PerProcess::new();
 
@@ -48,12 +51,15 @@ pub fn spawn_bare_daemon(
 ) -> io::Result<()> {
     crate::gate::make_room();
     start(daemon_body(body), |run| {
-        let bare = match std::env::var_os("RUST_MIN_STACK") {
-            None => sys::spawn(name, run),
-            Some(_) => Err(run),
-        };
         // std knows how much stack the user asks for, and how much the program's thread-locals take.
-        bare.or_else(|run| spawn_with_std(&name.to_string_lossy(), run))
+        let with_std = |run| spawn_with_std(&name.to_string_lossy(), run);
+        if std::env::var_os("RUST_MIN_STACK").is_some() {
+            return with_std(run);
+        }
+        // SAFETY: the attributes are initialized.
+        let set_stack = |attributes| unsafe { libc::pthread_attr_setstacksize(attributes, STACK) };
+        // SAFETY: `body` is `Send`, and borrows nothing.
+        unsafe { sys::spawn_pthread(Some(name), set_stack, run) }.or_else(|(_, run)| with_std(run))
     })
 }
 

@@ -46,7 +46,7 @@ pub use random::random;
 pub use settings::{ThreadSettings, cores};
 pub use span::CallerSpan;
 pub use spin::{lag, spin_briefly, spin_until};
-pub use sys::with_signals_blocked;
+pub use sys::{spawn_pthread, with_signals_blocked};
 pub use thread_end::at_thread_end;
 pub use thread_pool::{Job, ThreadPool};
 pub use unwind::{contain, discard_each, discard_payload};

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 pub(crate) use os::{Cpus, Priority, cpus, priority, set_cpus, set_priority, thread_id, threads};
-pub(crate) use thread::spawn;
+pub use thread::spawn_pthread;
 
 #[cfg(not(any(target_os = "linux", target_os = "macos")))]
 compile_error!("multi supports Linux and macOS");
