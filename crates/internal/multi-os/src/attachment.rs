@@ -95,7 +95,7 @@ impl Attachment {
     }
 
     /// Whether it was made here or by the parent, so that no crashed process kept a way to write.
-    pub fn is_trusted(&self) -> bool {
+    pub(crate) fn is_trusted(&self) -> bool {
         self.0.trusted
     }
 

@@ -14,6 +14,7 @@ mod descriptors;
 mod directory;
 mod executable;
 pub mod file;
+mod frozen;
 mod mapping;
 pub mod module;
 #[cfg(all(target_os = "linux", not(multi_portable)))]
@@ -35,6 +36,7 @@ pub use constructors::run_constructors_after;
 pub use descriptors::Watermark;
 pub use directory::with_directory;
 pub use executable::{Executable, is_in_executable};
+pub use frozen::FrozenBytes;
 pub use mapping::Mapping;
 pub use pidfd::{open as open_pidfd, signal_at_parents_end};
 pub use socket::{MOST_DESCRIPTORS, Socket, socket_pair};

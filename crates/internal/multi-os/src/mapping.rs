@@ -43,7 +43,7 @@ impl Mapping {
     }
 
     /// The start of a shared-memory file, which must not be written through the pointer.
-    pub fn read_only(file: BorrowedFd<'_>, len: usize) -> io::Result<Self> {
+    pub(crate) fn read_only(file: BorrowedFd<'_>, len: usize) -> io::Result<Self> {
         let size = NonZero::new(len).ok_or(Errno::EINVAL)?;
         // Before 6.7 Linux refuses to share a sealed file, and macOS maps shared memory no other
         // way. Pages that are only read are shared in either case.

@@ -2,21 +2,15 @@
 
 use std::hash::{Hash, Hasher};
 use std::ops::Deref;
-use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::{fmt, io};
 
+use multi_os::FrozenBytes;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use serde_bytes::{ByteBuf, Bytes};
 
-use crate::attach::{self, Attachment, Kind, Reference, table};
+use crate::attach::{self, Kind, Reference, table};
 use crate::codec::{self, carries_descriptors};
-use multi_os::Mapping;
-use multi_os::file::{self, WriteOnce, seals};
-use multi_runtime::prefer_huge_pages;
-
-/// [`SharedBytes::build`] frees its buffer in multiples of this, which is a multiple of any page.
-const LEAST_STEP: usize = 1 << 20;
 
 /// Immutable bytes that a `Pool` worker maps instead of copying.
 ///
@@ -31,8 +25,7 @@ const LEAST_STEP: usize = 1 << 20;
 pub struct SharedBytes(Arc<Storage>);
 
 enum Storage {
-    /// No process can write to or shrink the file, which is at least as long as the mapping.
-    File(Attachment, Mapping),
+    File(FrozenBytes),
     /// Empty, or deserialized from plain bytes. These pass as plain bytes again.
     Heap(Vec<u8>),
 }
@@ -44,7 +37,10 @@ impl SharedBytes {
     ///
     /// The OS refused the memory or a descriptor, or the size is over `ulimit -f`.
     pub fn from_slice(bytes: &[u8]) -> io::Result<Self> {
-        Self::publish(bytes.len(), |file| file.write_at(bytes, 0))
+        match bytes.len() {
+            0 => Ok(Self::on_heap(Vec::new())),
+            len => Self::in_file(FrozenBytes::from_slice(bytes), len),
+        }
     }
 
     /// Has `fill` write `len` bytes, which start as zeros. Unlike [`from_slice`](Self::from_slice)
@@ -57,89 +53,36 @@ impl SharedBytes {
     ///
     /// The OS refused the memory or a descriptor, or the size is over `ulimit -f`.
     pub fn build(len: usize, fill: impl FnOnce(&mut [u8])) -> io::Result<Self> {
-        let mut buffer = zeros(len)?;
-        fill(&mut buffer);
-        Self::from_vec(buffer)
-    }
-
-    /// Frees `bytes` step by step as it copies them.
-    fn from_vec(mut bytes: Vec<u8>) -> io::Result<Self> {
-        let step = (bytes.len() / 16).max(1).next_multiple_of(LEAST_STEP);
-        Self::publish(bytes.len(), |file| {
-            for start in (0..bytes.len()).step_by(step).rev() {
-                file.write_at(&bytes[start..], start)?;
-                bytes.truncate(start);
-                bytes.shrink_to_fit();
-            }
-            Ok(())
-        })
-    }
-
-    fn publish(len: usize, write: impl FnOnce(&WriteOnce) -> io::Result<()>) -> io::Result<Self> {
         if len == 0 {
+            fill(&mut []);
             return Ok(Self::on_heap(Vec::new()));
         }
-        let published = WriteOnce::new(len).and_then(|file| {
-            write(&file)?;
-            Self::map(Attachment::own(file.finish()?), len)
+        let built = FrozenBytes::build(len, |bytes| {
+            fill(bytes);
+            Ok(())
         });
-        published.map_err(|error| refused(len, error))
+        Self::in_file(built, len)
     }
 
     fn on_heap(bytes: Vec<u8>) -> Self {
         Self(Arc::new(Storage::Heap(bytes)))
     }
 
-    /// `file` must be as [`Storage::File`] says.
-    fn map(file: Attachment, len: usize) -> io::Result<Self> {
-        let mapping = Mapping::read_only(file.as_fd(), len)?;
-        Ok(Self(Arc::new(Storage::File(file, mapping))))
-    }
-
-    /// Takes the first `len` bytes of a file that came with a message.
-    fn receive(file: Attachment, len: usize, reference: Reference) -> io::Result<Self> {
-        // The seals come first, or the file could shrink after it was measured.
-        let immutable = seals::is_frozen(file.as_fd())
-            || file.is_trusted() && file::is_read_only_and_nameless(file.as_fd());
-        if len == 0 || file::size(file.as_fd())? < len as u64 {
-            let message = format!("its descriptor is not that of a buffer of {len} bytes");
-            return Err(io::Error::new(io::ErrorKind::InvalidData, message));
+    /// Adds advice to an error that has none.
+    fn in_file(made: io::Result<FrozenBytes>, len: usize) -> io::Result<Self> {
+        use io::ErrorKind::{FileTooLarge, InvalidData};
+        match made {
+            Ok(frozen) => Ok(Self(Arc::new(Storage::File(frozen)))),
+            Err(error) if matches!(error.kind(), FileTooLarge | InvalidData) => Err(error),
+            Err(error) => {
+                let message = format!(
+                    "cannot share {len} bytes: {error}; a `SharedBytes` needs that much memory and \
+                     a free descriptor"
+                );
+                Err(io::Error::new(error.kind(), message))
+            }
         }
-        if immutable {
-            return Self::map(file, len).map_err(|error| refused(len, error));
-        }
-        let mut bytes = zeros(len)?;
-        file::read_start(file.as_fd(), &mut bytes)?;
-        let copy = Self::from_vec(bytes)?;
-        if let Storage::File(file, _) = &*copy.0 {
-            table::replace(reference, file.clone());
-        }
-        Ok(copy)
     }
-}
-
-fn refused(len: usize, error: io::Error) -> io::Error {
-    if error.kind() == io::ErrorKind::FileTooLarge {
-        return error;
-    }
-    let message = format!(
-        "cannot share {len} bytes: {error}; a `SharedBytes` needs that much memory and a free \
-         descriptor"
-    );
-    io::Error::new(error.kind(), message)
-}
-
-fn zeros(len: usize) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    let reserved = bytes.try_reserve_exact(len);
-    reserved.map_err(|error| refused(len, error.into()))?;
-    prefer_huge_pages(&mut bytes);
-    // Unlike `resize`, this is quick in a debug build too.
-    static PAGE: [u8; 4096] = [0; 4096];
-    while bytes.len() < len {
-        bytes.extend_from_slice(&PAGE[..PAGE.len().min(len - bytes.len())]);
-    }
-    Ok(bytes)
 }
 
 impl Deref for SharedBytes {
@@ -148,10 +91,7 @@ impl Deref for SharedBytes {
     #[inline]
     fn deref(&self) -> &[u8] {
         match &*self.0 {
-            // SAFETY: the mapping lives as long as `self`, and its file never changes or shrinks.
-            Storage::File(_, mapping) => unsafe {
-                std::slice::from_raw_parts(mapping.as_ptr(), mapping.len())
-            },
+            Storage::File(frozen) => frozen.bytes(),
             Storage::Heap(bytes) => bytes,
         }
     }
@@ -194,9 +134,10 @@ impl Serialize for SharedBytes {
             return serializer.serialize_bytes(self);
         }
         let wire: Wire<&Bytes> = match &*self.0 {
-            Storage::File(file, _) if carries_descriptors::<S::Error>() => {
-                (Some((attach::add(file)?, self.len())), Bytes::new(&[]))
-            }
+            Storage::File(frozen) if carries_descriptors::<S::Error>() => (
+                Some((attach::add(frozen.file())?, self.len())),
+                Bytes::new(&[]),
+            ),
             _ => (None, Bytes::new(self)),
         };
         Kind::Bytes.wrap(&wire, serializer)
@@ -211,8 +152,11 @@ impl<'de> Deserialize<'de> for SharedBytes {
         };
         match (wire, carries_descriptors::<D::Error>()) {
             ((Some((reference, len)), _), true) => {
-                let file = attach::get(reference)?;
-                Self::receive(file, len, reference).map_err(de::Error::custom)
+                let received = FrozenBytes::receive(attach::get(reference)?, len);
+                if let Ok(frozen) = &received {
+                    table::replace(reference, frozen.file().clone());
+                }
+                Self::in_file(received, len).map_err(de::Error::custom)
             }
             ((Some(_), _), false) => Err(de::Error::custom(
                 "it names a descriptor, in a message that cannot have one",

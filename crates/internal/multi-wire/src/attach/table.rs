@@ -158,7 +158,7 @@ pub fn get<E: de::Error>(reference: Reference) -> Result<Attachment, E> {
     })
 }
 
-/// Puts a copy of a file in the place of what [`get`] gave, so that it is copied only once.
+/// Puts `copy` in the place of what [`get`] gave, so that a file is copied at most once.
 pub(crate) fn replace(reference: Reference, copy: Attachment) {
     let index = usize::from(reference);
     TABLE.with(|table| table.entries.borrow_mut()[index] = copy);
