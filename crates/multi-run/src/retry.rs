@@ -2,10 +2,10 @@
 
 use multi_core::Context;
 use multi_core::backend::is_cancellation;
-use std::hash::{BuildHasher, RandomState};
+use multi_runtime::random;
+use std::fmt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fmt, process};
 
 type Filter<'a> = Arc<dyn Fn(&anyhow::Error) -> bool + Send + Sync + 'a>;
 
@@ -153,9 +153,7 @@ impl<'a> Retry<'a> {
         if !self.jitter {
             return pause;
         }
-        // Forked siblings inherit the same hash keys, so the keys alone would keep them in step.
-        let random = RandomState::new().hash_one((process::id(), Instant::now()));
-        pause - (pause / 2).mul_f64(random as f64 / u64::MAX as f64)
+        pause - (pause / 2).mul_f64(random() as f64 / u64::MAX as f64)
     }
 }
 

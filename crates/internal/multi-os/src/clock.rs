@@ -12,14 +12,19 @@ pub const NEVER: Moment = u64::MAX;
 /// One millisecond, as a difference of moments.
 pub const MILLISECOND: u64 = 1_000_000;
 
-/// The present moment.
+fn nanos(clock: nix::time::ClockId) -> u64 {
+    let time = clock.now().expect("every system has this clock");
+    time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
+}
+
+/// The present moment. It is async-signal-safe.
 pub fn now() -> Moment {
-    system::nanos(system::CLOCK)
+    nanos(system::CLOCK)
 }
 
 /// A few milliseconds ago at most. It is several times cheaper than [`now`].
 pub fn recently() -> Moment {
-    system::nanos(system::COARSE_CLOCK)
+    nanos(system::COARSE_CLOCK)
 }
 
 /// A count that grows by one in a nanosecond, or faster. It is for asking whether a short time has
@@ -40,7 +45,7 @@ pub fn after(moment: Moment, time: Duration) -> Moment {
 
 /// The moment of `deadline`, as workers read it.
 #[inline]
-pub(crate) fn moment_of(deadline: Option<Instant>) -> Moment {
+pub fn moment_of(deadline: Option<Instant>) -> Moment {
     deadline.map_or(NEVER, |it| Anchor::get().moment(Some(it)))
 }
 

@@ -1,7 +1,7 @@
 //! What the handlers of workers and of `shutdown_signal` share. It is async-signal-safe.
 
+use crate::clock::now;
 use nix::sys::signal::{SigHandler, SigSet, Signal, raise, signal};
-use nix::time::ClockId;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -12,13 +12,8 @@ pub use multi_runtime::with_signals_blocked;
 /// group, and npm forwards the Ctrl-C that its child has had too.
 const COPIES: Duration = Duration::from_millis(500);
 
-/// When a handler last took a request to stop, in microseconds, or zero.
+/// When a handler last took a request to stop, or zero.
 static LAST_REQUEST: AtomicU64 = AtomicU64::new(0);
-
-fn now() -> u64 {
-    let time = ClockId::CLOCK_MONOTONIC.now().map(Duration::from);
-    time.map_or(0, |it| it.as_micros() as u64) + 1
-}
 
 /// When the first of a process's requests to stop came.
 #[derive(Debug, Default)]
@@ -45,7 +40,7 @@ impl FirstRequest {
     pub fn is_repeated_now(&self) -> bool {
         let now = now();
         let first = self.0.compare_exchange(0, now, SeqCst, SeqCst);
-        first.is_err_and(|first| Duration::from_micros(now.saturating_sub(first)) > COPIES)
+        first.is_err_and(|first| Duration::from_nanos(now.saturating_sub(first)) > COPIES)
     }
 }
 
@@ -59,7 +54,7 @@ pub fn since_request() -> Option<Duration> {
     // A signal may still wait for the thread that the OS has chosen. Unblocking brings it here.
     with_signals_blocked(|| ());
     let last = Some(LAST_REQUEST.load(SeqCst)).filter(|&it| it != 0)?;
-    Some(Duration::from_micros(now().saturating_sub(last)))
+    Some(Duration::from_nanos(now().saturating_sub(last)))
 }
 
 /// What the OS does with `signal`. `nix` can read that only by replacing it.

@@ -101,8 +101,3 @@ fn bounds(_: usize) -> Option<(usize, usize)> {
     };
     Some((high.checked_sub(size)?, high))
 }
-
-#[cfg(not(any(target_os = "linux", target_vendor = "apple")))]
-fn bounds(_: usize) -> Option<(usize, usize)> {
-    None
-}

@@ -1,5 +1,8 @@
 //! What each system does its own way.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+
 pub use os::*;
 
 /// The memory of a process, in bytes.
@@ -11,9 +14,19 @@ pub struct Memory {
     pub resident: u64,
 }
 
-pub(crate) fn nanos(clock: nix::time::ClockId) -> u64 {
-    let time = clock.now().expect("every system has this clock");
-    time.tv_sec() as u64 * 1_000_000_000 + time.tv_nsec() as u64
+/// The command line. Before `main`, std lacks it with musl.
+pub fn arguments() -> Vec<OsString> {
+    if std::env::args_os().len() > 0 {
+        return std::env::args_os().collect();
+    }
+    let line = std::fs::read("/proc/self/cmdline").unwrap_or_default();
+    let words = line
+        .strip_suffix(b"\0")
+        .unwrap_or(&line)
+        .split(|&byte| byte == 0);
+    words
+        .map(|word| OsString::from_vec(word.to_vec()))
+        .collect()
 }
 
 #[cfg(target_os = "linux")]
@@ -26,30 +39,14 @@ mod os {
     use nix::sys::mman::{MmapAdvise, madvise};
     use nix::time::ClockId;
     use nix::unistd::{Pid, SysconfVar, getpid, gettid, sysconf};
-    use std::ffi::{CString, OsString};
+    use std::ffi::CString;
     use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
-    use std::os::unix::ffi::OsStringExt;
     use std::ptr::NonNull;
     use std::time::Duration;
     use std::{fs, io};
 
     pub(crate) const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
     pub(crate) const COARSE_CLOCK: ClockId = ClockId::CLOCK_MONOTONIC_COARSE;
-
-    /// The command line. Before `main`, std has it only with glibc.
-    pub fn arguments() -> Vec<OsString> {
-        if std::env::args_os().len() > 0 {
-            return std::env::args_os().collect();
-        }
-        let line = fs::read("/proc/self/cmdline").unwrap_or_default();
-        let words = line
-            .strip_suffix(b"\0")
-            .unwrap_or(&line)
-            .split(|&byte| byte == 0);
-        words
-            .map(|word| OsString::from_vec(word.to_vec()))
-            .collect()
-    }
 
     /// Process lists would otherwise show a program started from `/proc/self/exe` as "exe".
     pub fn restore_program_name(name: &[u8]) {
@@ -139,7 +136,6 @@ mod os {
     use crate::Mapping;
     use nix::errno::Errno;
     use nix::time::ClockId;
-    use std::ffi::OsString;
     use std::io;
 
     pub(crate) const CLOCK: ClockId = ClockId::from_raw(libc::CLOCK_UPTIME_RAW);
@@ -153,11 +149,6 @@ mod os {
     pub(crate) fn address_in_executable() -> usize {
         // SAFETY: the call takes no argument.
         unsafe { _NSGetMachExecuteHeader() as usize }
-    }
-
-    /// The command line.
-    pub fn arguments() -> Vec<OsString> {
-        std::env::args_os().collect()
     }
 
     /// A program keeps its name here, since it is started by its own path.

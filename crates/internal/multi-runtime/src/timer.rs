@@ -8,22 +8,22 @@ use crate::settings::{ThreadSettings, reset_scheduling};
 use crate::sys;
 use crate::unwind::contain;
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Instant;
-use std::{fmt, io};
 
 static TIMER: PerProcess<Timer> = PerProcess::new();
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 struct Timer {
     state: Lock<State>,
     /// Changes when the thread must get up earlier than it planned.
     replan: AtomicU32,
 }
 
-#[derive(Default)]
+#[derive(Debug, Default)]
 struct State {
     due: BTreeMap<(Instant, u64), Weak<dyn Expire>>,
     /// Tells equal deadlines apart.
@@ -68,7 +68,7 @@ pub fn arm(target: Weak<dyn Expire>, deadline: Instant) -> io::Result<Alarm> {
 }
 
 /// A process's deadlines, for a child that it forks to keep.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 pub struct Deadlines(&'static Timer);
 
 impl Deadlines {
@@ -93,6 +93,7 @@ pub fn expire_due() -> Option<Instant> {
 }
 
 /// Withdraws a deadline when dropped.
+#[derive(Debug)]
 pub struct Alarm {
     key: (Instant, u64),
     timer: &'static Timer,
@@ -156,17 +157,5 @@ impl Timer {
             // SAFETY: the lock is released, and this only sleeps.
             unsafe { idle(|| sys::wait(&self.replan, false, plan, left)) };
         }
-    }
-}
-
-impl fmt::Debug for Deadlines {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Deadlines").finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for Alarm {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("Alarm").field(&self.key.0).finish()
     }
 }

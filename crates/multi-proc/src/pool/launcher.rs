@@ -8,7 +8,7 @@ use crate::link::{Link, SetMemory};
 use crate::output::Output;
 use crate::set::supervisor::{Sleep, Supervised};
 use crate::set::{Mode, NewWorker, WorkerSet};
-use crate::sys::{self, Executable, Process, Socket, socket_pair};
+use crate::sys::{self, Child, Executable, Socket, socket_pair};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
 use multi_os::Mapping;
@@ -158,7 +158,7 @@ impl Launcher {
         let pid = Pid::from_raw(with_signals_blocked(|| command.spawn())?.id() as i32);
         Ok(NewWorker {
             slot,
-            process: Process::adopt(pid, Some(ours.into())),
+            process: Child::adopt(pid, Some(ours.into())),
             mark,
             link: Link::new(mapping),
             output,

@@ -1,8 +1,8 @@
 //! What a worker's end means for the job that it had, or would have had.
 
 use super::life::Why;
-use super::reply::read_failure;
-use crate::crash::{self, Crash, PRINTERS};
+use super::reply::{PRINTERS, read_failure};
+use crate::crash::{self, Crash};
 use crate::link::{Broken, Message, Tag};
 use crate::options::Options;
 use crate::sys::Exit;

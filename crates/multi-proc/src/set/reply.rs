@@ -2,13 +2,18 @@
 
 use super::death::Death;
 use crate::clock::Moment;
-use crate::crash::PRINTERS;
+use crate::crash;
 use crate::link::{Message, Tag};
 use crate::options::Options;
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, Setback, attempt};
-use multi_wire::relay;
+use multi_wire::relay::{self, Printers};
 use std::sync::Arc;
+
+pub(super) const PRINTERS: Printers = Printers {
+    backtrace: crash::print_backtrace,
+    crash_site: crash::print_crash_site,
+};
 
 /// What a client gets for a job.
 #[derive(Debug)]

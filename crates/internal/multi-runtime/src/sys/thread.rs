@@ -13,8 +13,8 @@ use std::{io, ptr};
 ///
 /// # Safety
 ///
-/// `body` must be fit to run on another thread for as long as it takes. If it unwinds, the process
-/// aborts.
+/// `body` must be fit to run on another thread for as long as it takes, and a stack that the caller
+/// provides must last as long. If `body` unwinds, the process aborts.
 pub unsafe fn spawn_pthread<F: FnOnce()>(
     name: Option<&'static CStr>,
     set_stack: impl FnOnce(*mut libc::pthread_attr_t) -> i32,

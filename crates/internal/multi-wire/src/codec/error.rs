@@ -134,12 +134,6 @@ impl Error {
         Self(CodecError::from_parts(message, true))
     }
 
-    /// Whether `E`, the error of some serializer or deserializer, shows it to be this codec's.
-    /// Serde's adaptors, as for `flatten` and `untagged`, keep the error of the format under them.
-    pub(super) fn is<E>() -> bool {
-        typeid::of::<E>() == typeid::of::<Self>()
-    }
-
     pub(super) fn encoding<T: ?Sized>(self) -> CodecError {
         self.naming("encode", type_name::<T>())
     }

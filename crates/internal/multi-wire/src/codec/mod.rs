@@ -144,9 +144,10 @@ pub fn decode_apart<T: Serialize + DeserializeOwned>(
     decoder::decode(body, &mut bulk).map_err(Error::decoding::<T>)
 }
 
-/// Whether a serializer or deserializer whose error is `E` is this codec's.
+/// Whether a serializer or deserializer whose error is `E` is this codec's. Serde's adaptors, as for
+/// `flatten` and `untagged`, keep the error of the format under them.
 pub(crate) fn is_ours<E>() -> bool {
-    Error::is::<E>()
+    types::same::<E, Error>()
 }
 
 /// Whether a serializer or deserializer whose error is `E` is this codec's, at work on a message

@@ -14,7 +14,7 @@ use crate::clock;
 use crate::link::{Link, SetMemory};
 use crate::options::Options;
 use crate::output::Output;
-use crate::sys::{self, Process, Socket};
+use crate::sys::{self, Child, Socket};
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_os::Mapping;
@@ -147,7 +147,7 @@ impl Forker {
         unsafe { sys::keep_from_children(link.mapping()) };
         Ok(NewWorker {
             slot,
-            process: Process::adopt(pid, None),
+            process: Child::adopt(pid, None),
             mark,
             link,
             output,

@@ -13,7 +13,7 @@ use crate::clock::{MILLISECOND, Moment, NEVER};
 use crate::link::{Broken, Header, Inbox, Link, Outbox};
 use crate::options::Options;
 use crate::output::Output;
-use crate::sys::{Exit, Process};
+use crate::sys::{Child, Exit};
 use memory::MemoryUse;
 use multi_os::descendants::{Mark, Sweep};
 use std::collections::VecDeque;
@@ -27,7 +27,7 @@ pub struct NewWorker {
     /// The slot that was reserved for it.
     pub slot: usize,
     /// The process.
-    pub process: Process,
+    pub process: Child,
     /// What its descendants inherit.
     pub mark: Mark,
     /// The memory that it shares with its parent alone.
@@ -50,7 +50,7 @@ struct Connection {
 
 pub(super) struct Worker {
     pub slot: usize,
-    pub process: Process,
+    pub process: Child,
     pub mark: Mark,
     options: Arc<Options>,
     connection: Connection,
