@@ -5,7 +5,7 @@
 //!
 //! Where no limit can carry a mark, the worker has one for life, in its environment. That serves
 //! until a task leaves something behind. From then on, a task's descendants are those of the
-//! children that were born after it began.
+//! children that were started after it began.
 
 use crate::clock;
 use multi_os::descendants::{self, Birth, Mark, Sweep};
@@ -17,14 +17,14 @@ const QUICK: u64 = 20_000;
 
 /// What a worker tells its parent. Zeroed memory is that of one that is starting.
 #[repr(C)]
-pub(crate) struct Trail {
+pub(crate) struct MarkCounter {
     /// The number of the present mark, and below it the job that had the one before.
     marks: AtomicU64,
     /// Not zero once something may be left of an earlier task: when the present one began.
     began: AtomicU64,
 }
 
-impl Trail {
+impl MarkCounter {
     /// A sweep for the running task of the worker with `mark`, or for its unanswered `job`.
     pub fn sweep(&self, mark: Mark, job: Option<u64>) -> Sweep {
         let (marks, mut sweep) = (self.marks.load(Relaxed), Sweep::default());
@@ -58,7 +58,7 @@ impl Trail {
 /// The worker's side.
 pub(crate) struct Marker {
     mark: Mark,
-    trail: &'static Trail,
+    mark_counter: &'static MarkCounter,
     task: u32,
     /// When it last asked whether to move on. `None` if it never does.
     asked_at: Option<u64>,
@@ -66,11 +66,11 @@ pub(crate) struct Marker {
 
 impl Marker {
     /// With `is_for_life` all tasks share the mark.
-    pub fn new(mark: Mark, trail: &'static Trail, is_for_life: bool) -> Self {
+    pub fn new(mark: Mark, mark_counter: &'static MarkCounter, is_for_life: bool) -> Self {
         mark.set_limit(0);
         Self {
             mark,
-            trail,
+            mark_counter,
             task: 0,
             asked_at: (!is_for_life).then(clock::cycles),
         }
@@ -91,10 +91,10 @@ impl Marker {
         if self.mark.fits_limit() {
             self.task = self.task.wrapping_add(1);
             let marks = u64::from(self.task) << 32 | u64::from(job as u32);
-            self.trail.marks.store(marks, Relaxed);
+            self.mark_counter.marks.store(marks, Relaxed);
             self.mark.of_task(self.task).set_limit(0);
         } else if descendants::may_have_any() {
-            self.trail.began.store(Birth::now().0, Relaxed);
+            self.mark_counter.began.store(Birth::now().0, Relaxed);
         }
     }
 }

@@ -15,18 +15,18 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicI32};
 use std::time::Duration;
 
-const GLANCE: Duration = Duration::from_millis(200);
+const PAUSE: Duration = Duration::from_millis(200);
 /// It does nothing by default, and programs expect it at any time.
 const LOOK: Signal = Signal::SIGURG;
 
 /// The thread's view of the worker.
 #[derive(Default)]
-pub(super) struct Lookout {
+pub(super) struct DeadlockWatcher {
     is_busy: AtomicBool,
     woke: LocalEvent,
 }
 
-impl Lookout {
+impl DeadlockWatcher {
     /// Starts one for the calling thread, which must last as long as the process, if std can
     /// deadlock.
     pub fn start() -> Result<Option<&'static Self>, Failure> {
@@ -34,8 +34,8 @@ impl Lookout {
         if !cfg!(target_env = "gnu") || !crash::traces_errors() {
             return Ok(None);
         }
-        let lookout: &Self = Box::leak(Box::default());
-        lookout.set_busy(true);
+        let deadlock_watcher: &Self = Box::leak(Box::default());
+        deadlock_watcher.set_busy(true);
         #[allow(
             clippy::unnecessary_cast,
             reason = "with musl it is a pointer, which is not `Send`"
@@ -44,14 +44,14 @@ impl Lookout {
         let (id, errno) = (ThreadId::current(), own_errno());
         let watch = move || {
             loop {
-                let rest = || {
-                    lookout
+                let sleep = || {
+                    deadlock_watcher
                         .woke
-                        .sleep_until(None, || lookout.is_busy.load(SeqCst));
-                    std::thread::sleep(GLANCE);
+                        .sleep_until(None, || deadlock_watcher.is_busy.load(SeqCst));
+                    std::thread::sleep(PAUSE);
                 };
                 // SAFETY: no lock is held, and this only sleeps.
-                unsafe { idle(rest) };
+                unsafe { idle(sleep) };
                 if errno.load(Relaxed) == libc::ENOMEM && id.is_asleep() != Some(false) {
                     take_signal().then(|| pthread_kill(thread as _, LOOK));
                 }
@@ -60,7 +60,7 @@ impl Lookout {
         let refused = "the OS refused the thread that `memory_limit` needs under RUST_BACKTRACE; raise the limit on threads";
         spawn_bare_daemon(c"multi-lookout", watch)
             .map_err(|error| Failure::refused(refused, &error))?;
-        Ok(Some(lookout))
+        Ok(Some(deadlock_watcher))
     }
 
     /// It sleeps while the worker does.

@@ -38,16 +38,16 @@ pub(crate) struct RunningJob<'a> {
 }
 
 /// The tag of the frame that ends a job, and how many descriptors have gone ahead of it.
-pub(crate) type Answer = Result<(Tag, usize), Trouble>;
+pub(crate) type Answer = Result<(Tag, usize), NoValue>;
 
 /// Why a job has no value.
-pub(crate) enum Trouble {
+pub(crate) enum NoValue {
     Returned(anyhow::Error),
     /// With the tag of its frame.
     Failure(Tag, Failure),
 }
 
-impl From<Failure> for Trouble {
+impl From<Failure> for NoValue {
     fn from(failure: Failure) -> Self {
         Self::Failure(Tag::Failure, failure)
     }
@@ -72,7 +72,7 @@ impl RunningJob<'_> {
         task: impl FnOnce(&Context) -> anyhow::Result<T>,
     ) -> Answer {
         let own = generation();
-        let value = task(self.context).map_err(Trouble::Returned)?;
+        let value = task(self.context).map_err(NoValue::Returned)?;
         if generation() != own {
             // The task forked, and this is its child.
             exit(0);

@@ -1,6 +1,6 @@
 //! `memory_limit` and `cpu_limit`, which a worker sets on itself.
 
-use super::deadlock::Lookout;
+use super::deadlock::DeadlockWatcher;
 use super::memory;
 use super::port::Port;
 use crate::options::Options;
@@ -30,7 +30,7 @@ pub(crate) fn apply(options: &Options, port: &mut Port) -> Result<(), Failure> {
     }
     if let Some(bytes) = options.memory_limit {
         crash::load_names_for_std();
-        port.lookout = Lookout::start()?;
+        port.deadlock_watcher = DeadlockWatcher::start()?;
         multi_wire::codec::let_memory_run_out();
         memory::limit(bytes, &port.header().ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;

@@ -1,6 +1,6 @@
 //! A worker's side of `memory_limit`.
 //!
-//! It has two fences. The kernel refuses what would be allocated past `RLIMIT_DATA`. But an
+//! Two things enforce it. The kernel refuses what would be allocated past `RLIMIT_DATA`. But an
 //! allocator may draw on what it has reserved before, and some systems ignore that limit, so the
 //! parent also kills a worker whose resident memory is above a ceiling. Both move aside for what
 //! the library itself needs.

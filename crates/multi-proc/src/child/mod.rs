@@ -3,21 +3,21 @@
 mod deadlock;
 mod directory;
 pub(crate) mod fork;
-mod gauge;
+mod growth;
 mod job;
-mod lifeline;
 mod limits;
 mod memory;
+mod parent_watcher;
 mod port;
 mod reports;
 mod server;
 pub(crate) mod signals;
 mod stdio;
 
-pub(crate) use job::{Answer, Run, RunningJob, Trouble, at_start};
-pub(crate) use lifeline::Lifeline;
+pub(crate) use job::{Answer, NoValue, Run, RunningJob, at_start};
 pub(crate) use limits::apply as apply_limits;
 pub(crate) use memory::Room;
+pub(crate) use parent_watcher::ParentWatcher;
 pub(crate) use port::Port;
 pub use server::worker_index;
 pub(crate) use server::{Assignment, serve};

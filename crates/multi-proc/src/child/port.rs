@@ -1,13 +1,13 @@
 //! The worker's end of a link. Unlike the parent's, it blocks.
 
-use super::deadlock::Lookout;
+use super::deadlock::DeadlockWatcher;
 use super::memory::Room;
 use super::stdio::exit;
 use crate::clock::{self, Moment};
 use crate::crash::Record;
 use crate::link::{
-    ABANDONED, Broken, Extras, Head, Header, Interest, Link, Message, PIECE, QUIET, QueueReader,
-    Reader, SUPERVISOR, SetMemory, Tag, Writer,
+    ABANDONED, Broken, CALL_INTERVAL, Extras, Head, Header, Interest, Link, Message, PIECE,
+    QueueReader, Reader, SUPERVISOR, SetMemory, Tag, Writer,
 };
 use crate::sys::{Socket, socket_pair};
 use multi_core::ErrorKind;
@@ -44,15 +44,15 @@ pub(crate) struct Port {
     sent_at: Moment,
     called_at: Moment,
     /// Whether the parent puts values in the order of their time. If not, the clock is spared.
-    pub(super) dates_values: bool,
+    pub(super) stamps_values: bool,
     /// Whether a job has needed the socket.
     pub(super) passes_descriptors: bool,
-    pub(super) lookout: Option<&'static Lookout>,
+    pub(super) deadlock_watcher: Option<&'static DeadlockWatcher>,
 }
 
 /// If a task has overwritten the link, the parent can be told nothing more.
 #[inline]
-fn sound(result: Result<usize, Broken>) -> usize {
+fn or_abort(result: Result<usize, Broken>) -> usize {
     result.unwrap_or_else(|_| std::process::abort())
 }
 
@@ -77,9 +77,9 @@ impl Port {
             wake_word,
             sent_at: 0,
             called_at: 0,
-            dates_values: true,
+            stamps_values: true,
             passes_descriptors: false,
-            lookout: None,
+            deadlock_watcher: None,
         }
     }
 
@@ -128,7 +128,9 @@ impl Port {
         let call = match need {
             Need::Parent => !is_heard,
             Need::Work => self.wake_word == SUPERVISOR,
-            Need::Nothing => self.wake_word == SUPERVISOR && self.sent_at > self.called_at + QUIET,
+            Need::Nothing => {
+                self.wake_word == SUPERVISOR && self.sent_at > self.called_at + CALL_INTERVAL
+            }
         };
         if call {
             self.called_at = self.sent_at;
@@ -180,7 +182,7 @@ impl Port {
 
     fn receive(&mut self, socket: Option<Socket>) -> Result<(Message, Room), Failure> {
         let [body, bulk, count] = [(); 3].map(|()| {
-            self.wait(|port| sound(port.reader.available(8)) >= 8);
+            self.wait(|port| or_abort(port.reader.available(8)) >= 8);
             u64::from_ne_bytes(self.reader.array()) as usize
         });
         let fds = socket
@@ -207,8 +209,8 @@ impl Port {
         let has_room = multi_runtime::reserve_to_fill(&mut bytes, len).is_ok();
         let mut left = len;
         while left > 0 {
-            self.wait(|port| sound(port.reader.available(1)) > 0);
-            let piece = sound(self.reader.available(1)).min(left).min(PIECE);
+            self.wait(|port| or_abort(port.reader.available(1)) > 0);
+            let piece = or_abort(self.reader.available(1)).min(left).min(PIECE);
             match has_room {
                 true => self.reader.append(&mut bytes, piece),
                 false => self.reader.skip(piece),
@@ -231,10 +233,10 @@ impl Port {
     /// Sends a frame. It notifies the parent only of a long one.
     #[inline]
     pub(super) fn send(&mut self, tag: Tag, job: u64, descriptors: usize, mut body: &[u8]) {
-        if tag != Tag::Value || self.dates_values || self.wake_word == SUPERVISOR {
+        if tag != Tag::Value || self.stamps_values || self.wake_word == SUPERVISOR {
             self.sent_at = clock::now();
         }
-        self.wait(|port| sound(port.writer.room(Head::LEN)) >= Head::LEN);
+        self.wait(|port| or_abort(port.writer.room(Head::LEN)) >= Head::LEN);
         let head = Head {
             tag,
             descriptors: descriptors as u8,
@@ -245,7 +247,7 @@ impl Port {
         head.to_words().iter().for_each(|it| self.writer.put(it));
         loop {
             let wanted = body.len().min(PIECE);
-            let (piece, rest) = body.split_at(sound(self.writer.room(wanted)).min(wanted));
+            let (piece, rest) = body.split_at(or_abort(self.writer.room(wanted)).min(wanted));
             self.writer.put(piece);
             self.writer.publish();
             if !rest.is_empty() || tag == Tag::Part {
@@ -255,7 +257,7 @@ impl Port {
                 return;
             }
             body = rest;
-            self.wait(|port| sound(port.writer.room(1)) > 0);
+            self.wait(|port| or_abort(port.writer.room(1)) > 0);
         }
     }
 }

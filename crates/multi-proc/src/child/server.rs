@@ -1,11 +1,11 @@
 //! A worker's loop: start up, and then claim, run and answer jobs.
 
 use super::directory::{Directory, Place};
-use super::gauge::Gauge;
-use super::job::{Answer, KEPT_BUFFER, Run, RunningJob, Trouble};
+use super::growth::Growth;
+use super::job::{Answer, KEPT_BUFFER, NoValue, Run, RunningJob};
 use super::memory::Room;
 use super::port::{Need, Port};
-use super::{lifeline, limits, memory, reports, signals, stdio};
+use super::{limits, memory, parent_watcher, reports, signals, stdio};
 use crate::clock::{self, Anchor, Moment};
 use crate::crash;
 use crate::descendants::Marker;
@@ -59,8 +59,8 @@ pub(crate) fn serve<S>(
             argument: Message::default(),
             out: Vec::new(),
             room: Room::default(),
-            marker: Marker::new(mark, &header.trail, options.kill_descendants),
-            gauge: None,
+            marker: Marker::new(mark, &header.mark_counter, options.kill_descendants),
+            growth: None,
             directory: None,
             generation: generation(),
         };
@@ -84,10 +84,10 @@ pub(crate) fn serve<S>(
         let mut run = |job: &mut RunningJob<'_>| run(&mut state, job);
         stdio::flush();
         server.directory = at_start.as_ref().map(Directory::new);
-        let gauge = Gauge::new(options);
-        server.gauge = gauge.unwrap_or_else(|failure| server.refuse(&failure));
+        let growth = Growth::new(options);
+        server.growth = growth.unwrap_or_else(|failure| server.refuse(&failure));
         server.marker.move_on(0);
-        lifeline::set_at_work(false);
+        parent_watcher::set_at_work(false);
         match assignment {
             Assignment::One(number, head) => server.run_one(number, head, &mut run),
             Assignment::Before(snapshot) => server.run_queue(Some(snapshot), &mut run),
@@ -97,7 +97,7 @@ pub(crate) fn serve<S>(
         // The parent may have gone, or be unable to find them once this process has.
         let is_alone = header.orders.dismissed.load(Relaxed) == ABANDONED;
         if options.kill_descendants && (is_alone || !mark.fits_limit()) {
-            header.trail.own_sweep(mark).finish();
+            header.mark_counter.own_sweep(mark).finish();
         }
         std::mem::forget(server);
     });
@@ -117,7 +117,7 @@ struct Server<'a> {
     out: Vec<u8>,
     room: Room,
     marker: Marker,
-    gauge: Option<Gauge>,
+    growth: Option<Growth>,
     directory: Option<Directory>,
     generation: u32,
 }
@@ -160,11 +160,11 @@ impl Server<'_> {
         let had_socket = self.port.has_socket();
         let lacks_socket = |port: &Port| had_socket && !port.has_socket();
         queue.is_timed = options.task_timeout.is_some();
-        self.port.dates_values = options.can_stop_group();
+        self.port.stamps_values = options.can_stop_group();
         let mut left = options.recycle_after.unwrap_or(usize::MAX);
         self.announce();
         // The parent is notified after the next claim, which shows how much it is needed.
-        let mut untold = Some(Need::Parent);
+        let mut unsent_notice = Some(Need::Parent);
         while left > 0 && header.orders.dismissed.load(Relaxed) == 0 && !signals::has_had_sigterm()
         {
             let can_run = |head: &JobHead| {
@@ -175,12 +175,12 @@ impl Server<'_> {
                 match queue.claim(header, self.argument.body.to_mut(), can_run) {
                     Claim::Job(number, head, began) => (number, head, began),
                     Claim::Empty if snapshot.is_none() || queue.has_backlog() => {
-                        self.rest(&queue, untold.take());
+                        self.wait_for_job(&queue, unsent_notice.take());
                         continue;
                     }
                     Claim::Empty | Claim::Unfit => break,
                 };
-            untold.inspect(|&need| self.port.notify(need));
+            unsent_notice.inspect(|&need| self.port.notify(need));
             self.port.wake_word = head.wake_word.into();
             let can_stop = match self.run_job(number, &head, began, run) {
                 Tag::Value => options.success_can_stop,
@@ -190,19 +190,19 @@ impl Server<'_> {
             if header.finish() || can_stop || options.capture_output.is_some() {
                 self.port.wait_until_acknowledged(number);
             }
-            let is_spent = (self.port.passes_descriptors && lacks_socket(&self.port))
-                || self.gauge.as_ref().is_some_and(Gauge::is_spent);
-            (left, untold) = (if is_spent { 0 } else { left - 1 }, Some(Need::Nothing));
+            let must_leave = (self.port.passes_descriptors && lacks_socket(&self.port))
+                || self.growth.as_ref().is_some_and(Growth::must_leave);
+            (left, unsent_notice) = (if must_leave { 0 } else { left - 1 }, Some(Need::Nothing));
         }
         self.port.send(Tag::Leaving, 0, 0, &[]);
         // The parent of one that is dismissed already waits for its end, but not for a reply.
-        if untold.is_some() || header.orders.dismissed.load(Relaxed) == 0 {
+        if unsent_notice.is_some() || header.orders.dismissed.load(Relaxed) == 0 {
             self.port.notify(Need::Parent);
         }
     }
 
-    /// Waits for the queue to have a job. `untold` is `None` if another worker has won the last one.
-    fn rest(&mut self, queue: &QueueReader, untold: Option<Need>) {
+    /// Waits for the queue to have a job. `unsent_notice` is `None` if another worker has won the last one.
+    fn wait_for_job(&mut self, queue: &QueueReader, unsent_notice: Option<Need>) {
         let header = self.port.header();
         header.finish();
         let has_news = || {
@@ -210,25 +210,25 @@ impl Server<'_> {
                 || header.orders.dismissed.load(Relaxed) != 0
                 || signals::has_had_sigterm()
         };
-        if untold == Some(Need::Parent) || queue.has_backlog() {
+        if unsent_notice == Some(Need::Parent) || queue.has_backlog() {
             self.port.notify(Need::Parent);
-        } else if untold.is_some() {
+        } else if unsent_notice.is_some() {
             self.port.notify(Need::Work);
         }
         if let Some(directory) = self
             .directory
             .as_mut()
-            .filter(|_| untold.is_some() && !has_news())
+            .filter(|_| unsent_notice.is_some() && !has_news())
         {
             directory.look_ahead();
         }
-        self.port.lookout.inspect(|it| it.set_busy(false));
-        match untold {
+        self.port.deadlock_watcher.inspect(|it| it.set_busy(false));
+        match unsent_notice {
             Some(_) => header.orders.new_job.wait_until(None, has_news),
             // Spinning beside the winner would only take a core from it.
             None => header.orders.new_job.sleep_until(None, has_news),
         };
-        self.port.lookout.inspect(|it| it.set_busy(true));
+        self.port.deadlock_watcher.inspect(|it| it.set_busy(true));
         // A thread that a task has left may have started something meanwhile.
         self.marker.move_on(0);
     }
@@ -236,7 +236,7 @@ impl Server<'_> {
     /// Runs a job, and replies with the tag that it gives.
     #[inline]
     fn run_job(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> Tag {
-        lifeline::set_at_work(true);
+        parent_watcher::set_at_work(true);
         let (word, live) = self.port.header().cancel_word(number);
         // A task that has only missed its own deadline runs, since no caller has told it to stop.
         let is_late =
@@ -248,9 +248,9 @@ impl Server<'_> {
         };
         // Before the reply, after which this process may be killed at any time.
         stdio::flush();
-        self.gauge.iter_mut().for_each(Gauge::check);
+        self.growth.iter_mut().for_each(Growth::check);
         self.marker.move_on(number);
-        lifeline::set_at_work(false);
+        parent_watcher::set_at_work(false);
         self.port.send(tag, number, descriptors, &self.out);
         let is_large = self.out.capacity() > KEPT_BUFFER;
         if is_large {
@@ -258,8 +258,8 @@ impl Server<'_> {
         }
         self.out.clear();
         self.room = Room::default();
-        if let Some(gauge) = &mut self.gauge {
-            gauge.renew(self.options, is_large);
+        if let Some(growth) = &mut self.growth {
+            growth.renew(self.options, is_large);
         }
         tag
     }
@@ -286,7 +286,7 @@ impl Server<'_> {
         if let Some(directory) = &mut self.directory {
             fetched = fetched.and_then(|()| directory.enter(number, head.origin, &mut self.port));
         }
-        self.gauge.iter_mut().for_each(Gauge::begin);
+        self.growth.iter_mut().for_each(Growth::begin);
         crash::forget_survived();
         crash::forget_panic();
         let job = &mut RunningJob {
@@ -320,8 +320,8 @@ impl Server<'_> {
         };
         let answer = match answer.unwrap_or_else(|panic| Err(panic.into())) {
             Ok(answer) => Ok(answer),
-            Err(Trouble::Failure(tag, failure)) => Err((tag, failure)),
-            Err(Trouble::Returned(error)) => attempt(|| {
+            Err(NoValue::Failure(tag, failure)) => Err((tag, failure)),
+            Err(NoValue::Returned(error)) => attempt(|| {
                 let tag = if is_late() {
                     Tag::LateError
                 } else {

@@ -2,7 +2,7 @@
 
 use super::ring::Cursors;
 use crate::clock::Moment;
-use crate::descendants::Trail;
+use crate::descendants::MarkCounter;
 use crossbeam_utils::CachePadded;
 use multi_core::Cause;
 use multi_core::backend::cause_from_text;
@@ -30,7 +30,7 @@ pub(crate) struct Header {
     pub orders: CachePadded<Orders>,
     /// The resident memory above which the worker is to be killed, or zero. It sets this itself.
     pub ceiling: AtomicU64,
-    pub trail: Trail,
+    pub mark_counter: MarkCounter,
     cause: CauseText,
 }
 

@@ -24,7 +24,7 @@ pub(crate) use message::{Extras, Message};
 pub(crate) use outbox::Outbox;
 pub(crate) use queue::{Claim, FIRST_JOB, Holder, JobHead, Origin, QueueReader, QueueWriter};
 pub(crate) use ring::{Broken, Reader, Writer};
-pub(crate) use set_memory::{QUIET, SET_WORD, SUPERVISOR, SetMemory, WAKE_WORDS};
+pub(crate) use set_memory::{CALL_INTERVAL, SET_WORD, SUPERVISOR, SetMemory, WAKE_WORDS};
 pub(crate) use wake::{Interest, WakeWord};
 
 use crate::crash::Record;

@@ -1,7 +1,7 @@
 //! The memory that all the workers of a set share with their parent.
 
 use super::ALIGNMENT;
-use super::queue::{Claims, Jobs};
+use super::queue::{Claims, QueuedJobs};
 use super::wake::WakeWord;
 use crossbeam_utils::CachePadded;
 use multi_os::Mapping;
@@ -19,7 +19,7 @@ pub const SUPERVISOR: usize = 0;
 pub const SET_WORD: usize = 1;
 /// A worker that has more to do calls the supervisor at most once in this many nanoseconds. The
 /// supervisor looks again that long after a call.
-pub const QUIET: u64 = 1_000_000;
+pub const CALL_INTERVAL: u64 = 1_000_000;
 
 /// Slots that are this far apart share a bit in `senders`.
 const SENDER_BITS: usize = 1 << 14;
@@ -40,7 +40,7 @@ pub struct SetMemory(Mapping);
 
 impl SetMemory {
     /// The length of its mapping.
-    pub const LEN: usize = (JOBS_AT + size_of::<Jobs>()).next_multiple_of(ALIGNMENT);
+    pub const LEN: usize = (JOBS_AT + size_of::<QueuedJobs>()).next_multiple_of(ALIGNMENT);
     /// The same for a set whose workers are forked with their jobs.
     pub const LEN_WITHOUT_QUEUE: usize = CLAIMS_AT;
 
@@ -73,7 +73,7 @@ impl SetMemory {
 
     /// In a worker, only relaxed loads may touch these: see `protect_jobs`.
     #[inline]
-    pub(super) fn jobs(&self) -> &Jobs {
+    pub(super) fn jobs(&self) -> &QueuedJobs {
         // SAFETY: it is all atomics, and starts on a page.
         unsafe { self.part(JOBS_AT) }
     }

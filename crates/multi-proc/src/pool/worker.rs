@@ -3,7 +3,7 @@
 use super::briefing::{Briefing, Identity};
 use super::task::{self, AnyState};
 use super::{code, strays};
-use crate::child::{self, Assignment, Lifeline, Port, RunningJob};
+use crate::child::{self, Assignment, ParentWatcher, Port, RunningJob};
 use crate::clock::Anchor;
 use crate::link::{Link, SUPERVISOR, SetMemory};
 use crate::options::Options;
@@ -95,7 +95,7 @@ fn set_up(
     sys::restore_program_name(&briefing.program);
     child::keep_later_exit_handlers();
     child::signals::set_sigpipe(briefing.dies_of_sigpipe);
-    Lifeline::new(briefing.parent, Some(socket), mark, port).watch_on_new_thread()?;
+    ParentWatcher::new(briefing.parent, Some(socket), mark, port).watch_on_new_thread()?;
     child::apply_limits(options, port)?;
     if let Some(name) = briefing.on_start {
         // SAFETY: the parent is the same build, and has named a function of this type.
@@ -110,7 +110,7 @@ fn set_up(
         }
         None => Box::new(()),
     };
-    Lifeline::hang_up_with_parent();
+    ParentWatcher::hang_up_with_parent();
     // Its destructor could wait for the very thread that is in the way.
     let state = std::mem::ManuallyDrop::new(state);
     if options.fork_each_call {

@@ -9,7 +9,7 @@ use super::tick::TICK;
 use super::wait::Waiter;
 use super::worker::NewWorker;
 use crate::clock::{self, Moment, NEVER};
-use crate::link::{QUIET, SET_WORD, SetMemory, WAKE_WORDS};
+use crate::link::{CALL_INTERVAL, SET_WORD, SetMemory, WAKE_WORDS};
 use crate::options::Options;
 use crate::sys::Socket;
 use multi_core::ErrorKind;
@@ -214,7 +214,7 @@ impl WorkerSet {
                     due = due.min(now + state.tick_length(now));
                 }
                 if was_called && state.jobs.open() > 0 {
-                    due = due.min(now + QUIET);
+                    due = due.min(now + CALL_INTERVAL);
                 }
                 due = due.min(state.retry_at().unwrap_or(NEVER));
                 state.supervisor_due = due;

@@ -1,11 +1,11 @@
 //! What a forked child does to become a worker.
 
+mod exec_socket;
 mod task_thread;
-mod tether;
 
-pub(crate) use tether::Tether;
+pub(crate) use exec_socket::ExecSocket;
 
-use crate::child::{self, Assignment, Lifeline, Port, Run, signals};
+use crate::child::{self, Assignment, ParentWatcher, Port, Run, signals};
 use crate::clock::Anchor;
 use crate::options::Options;
 use crate::{crash, sys};
@@ -35,7 +35,7 @@ pub(crate) struct ForkOptions {
 /// What the parent has made ready before the fork.
 pub(crate) struct Inheritance {
     parent: i32,
-    tether: Option<Arc<Tether>>,
+    exec_socket: Option<Arc<ExecSocket>>,
     /// What the worker's descendants inherit.
     pub mark: Mark,
     /// The value of the mark's variable, if it needs one.
@@ -50,7 +50,11 @@ pub(crate) struct Inheritance {
 
 impl Inheritance {
     /// Call it on the thread that will fork. `pipe` is for captured output.
-    pub fn new(options: &Options, tether: Option<Arc<Tether>>, pipe: Option<OwnedFd>) -> Self {
+    pub fn new(
+        options: &Options,
+        exec_socket: Option<Arc<ExecSocket>>,
+        pipe: Option<OwnedFd>,
+    ) -> Self {
         // Here these are done once for all forks.
         crash::traces_panics();
         if options.memory_limit.is_some() {
@@ -59,7 +63,7 @@ impl Inheritance {
         let mark = Mark::for_child();
         Self {
             parent: std::process::id().cast_signed(),
-            tether,
+            exec_socket,
             mark,
             variable: (!mark.fits_limit()).then(|| mark.variable()),
             mask: SigSet::thread_get_mask().unwrap_or_else(|_| SigSet::empty()),
@@ -90,8 +94,8 @@ pub(crate) unsafe fn become_worker(
     signals::leave_to_parent();
     inherited.variable.into_iter().for_each(set_variable);
     inherited.deadlines.inherit();
-    let socket = inherited.tether.map(Tether::let_go);
-    let lifeline = Lifeline::new(inherited.parent, socket, mark, &port);
+    let socket = inherited.exec_socket.map(ExecSocket::let_go);
+    let watcher = ParentWatcher::new(inherited.parent, socket, mark, &port);
 
     let mut parts = Some((port, inherited.span, inherited.pipe));
     let mut serve = |has_own_thread: bool, started: Result<(), Failure>| {
@@ -114,7 +118,7 @@ pub(crate) unsafe fn become_worker(
         let work = &mut || serve(true, Ok(()));
         // SAFETY: the caller vouches for `run`, and all else that `serve` uses is now that thread's
         // alone, or is only read. It does not unwind, and this function does not return.
-        started = unsafe { task_thread::hand_over(&lifeline, work) }.map_err(|error| {
+        started = unsafe { task_thread::hand_over(&watcher, work) }.map_err(|error| {
             let advice = "set a lower `limit`, or raise the limit on threads or memory";
             Failure::refused(
                 format!("the OS refused the task's thread; {advice}"),
@@ -122,7 +126,7 @@ pub(crate) unsafe fn become_worker(
             )
         });
     }
-    serve(false, started.and_then(|()| lifeline.watch_on_new_thread()));
+    serve(false, started.and_then(|()| watcher.watch_on_new_thread()));
     child::leave()
 }
 
@@ -148,6 +152,6 @@ fn set_up(
     if let Some(hook) = &fork_options.on_start {
         child::at_start("`on_start`", &**hook)?;
     }
-    Lifeline::hang_up_with_parent();
+    ParentWatcher::hang_up_with_parent();
     Ok(())
 }

@@ -8,7 +8,7 @@
 //! and which it never releases here. std does not tell. So the new thread first tries both, and if
 //! it falls asleep on one, tasks run on the forking thread after all.
 
-use crate::child::{self, Lifeline};
+use crate::child::{self, ParentWatcher};
 use crate::sys::{self, ThreadId};
 use multi_runtime::{as_daemon, at_thread_end, count_one_as_idle, idle};
 use std::sync::OnceLock;
@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 
 /// The first pause between two looks at the new thread.
-const GLANCE: Duration = Duration::from_micros(200);
+const PAUSE: Duration = Duration::from_micros(200);
 /// Where the OS does not say whether it sleeps, it is taken to after this long.
 const PATIENCE: Duration = Duration::from_secs(1);
 
@@ -27,7 +27,7 @@ const TRYING: u8 = 0;
 const RUNNING: u8 = 1;
 const GIVEN_UP: u8 = 2;
 
-/// Calls `work` on a new thread, which then ends the process, and has this one watch `lifeline`.
+/// Calls `work` on a new thread, which then ends the process, and has this one watch `watcher`.
 ///
 /// It returns only if `work` will never be called: because this thread holds such a lock, or with
 /// the reason why the OS refused the thread. All signals must be blocked.
@@ -36,7 +36,7 @@ const GIVEN_UP: u8 = 2;
 ///
 /// `work` must be fit to run on another thread, and must not unwind. No lock of the library's may
 /// be held. If this returns, the caller must not.
-pub(super) unsafe fn hand_over(lifeline: &Lifeline, work: &mut dyn FnMut()) -> io::Result<()> {
+pub(super) unsafe fn hand_over(watcher: &ParentWatcher, work: &mut dyn FnMut()) -> io::Result<()> {
     // The new thread may look at these for ever.
     let (stage, id) = &*Box::leak(Box::new((AtomicU8::new(TRYING), OnceLock::new())));
     let leave_trying = move |next| stage.compare_exchange(TRYING, next, SeqCst, SeqCst).is_ok();
@@ -58,7 +58,7 @@ pub(super) unsafe fn hand_over(lifeline: &Lifeline, work: &mut dyn FnMut()) -> i
     as_daemon(|| {
         // SAFETY: the caller vouches for `work`. This thread goes on only if that is never called.
         unsafe { sys::spawn_on_own_stack(body) }?;
-        let (mut trying_since, mut pause) = (None, GLANCE);
+        let (mut trying_since, mut pause) = (None, PAUSE);
         while stage.load(SeqCst) == TRYING {
             let is_stuck = id.get().is_some_and(|id: &ThreadId| {
                 let waited = trying_since.get_or_insert_with(Instant::now).elapsed();
@@ -71,8 +71,8 @@ pub(super) unsafe fn hand_over(lifeline: &Lifeline, work: &mut dyn FnMut()) -> i
             }
             // SAFETY: no lock is held that a fork would mind, and this only sleeps.
             unsafe { idle(|| thread::sleep(pause)) };
-            pause = (2 * pause).min(50 * GLANCE);
+            pause = (2 * pause).min(50 * PAUSE);
         }
-        lifeline.watch()
+        watcher.watch()
     })
 }

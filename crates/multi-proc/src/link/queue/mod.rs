@@ -1,6 +1,6 @@
 //! The queue from which the workers of a set take their jobs, oldest first.
 //!
-//! Jobs are numbered, and each has a *claim word*. A worker copies a job out, and then claims it by
+//! QueuedJobs are numbered, and each has a *claim word*. A worker copies a job out, and then claims it by
 //! writing its own slot into that word; the parent takes a job back the same way. Only one of them
 //! can succeed. So no job runs twice, none waits behind a slow one while a worker is free, and a
 //! death is charged to the one job that the worker had claimed and not answered.
@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, fence};
 
-/// The number of the first job. It is far from zero, which scribbles are full of.
+/// The number of the first job. It is far from zero, which stray writes are full of.
 pub(crate) const FIRST_JOB: u64 = 1 << 30;
 
 const JOBS: usize = 4096;
@@ -26,7 +26,7 @@ pub(super) type Claims = [AtomicU64; JOBS];
 
 /// Only the parent writes here.
 #[repr(C)]
-pub(super) struct Jobs {
+pub(super) struct QueuedJobs {
     /// The jobs before this one are all taken.
     front: CachePadded<AtomicU64>,
     /// The number that the next job will get, and whether the parent holds more than it has queued.
@@ -36,7 +36,7 @@ pub(super) struct Jobs {
     words: [AtomicU64; WORDS],
 }
 
-impl Jobs {
+impl QueuedJobs {
     /// Copies the head of `job`. It also gives what copies its argument into a buffer.
     #[inline]
     fn read(&self, job: u64) -> (JobHead, impl FnOnce(&mut Vec<u8>)) {

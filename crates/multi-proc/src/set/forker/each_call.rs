@@ -2,7 +2,7 @@
 
 use super::Forker;
 use crate::child::fork::ForkOptions;
-use crate::child::{Answer, Assignment, RunningJob, Trouble};
+use crate::child::{Answer, Assignment, NoValue, RunningJob};
 use crate::clock;
 use crate::link::{Interest, JobHead, Message};
 use crate::options::Options;
@@ -94,7 +94,7 @@ pub unsafe fn answer_in_fork(
         Ending::Sent(tag, message) => job.relay(tag, message),
         ending => {
             let (tag, failure) = ending.into_failure(&forker.options);
-            Err(Trouble::Failure(tag, failure))
+            Err(NoValue::Failure(tag, failure))
         }
     }
 }

@@ -8,7 +8,7 @@ use super::client::Client;
 use super::mode::Mode;
 use super::worker::NewWorker;
 use super::worker_set::WorkerSet;
-use crate::child::fork::{ForkOptions, Inheritance, Tether, become_worker};
+use crate::child::fork::{ExecSocket, ForkOptions, Inheritance, become_worker};
 use crate::child::{self, Assignment, Port, Run};
 use crate::clock;
 use crate::link::{Link, SetMemory};
@@ -37,7 +37,7 @@ const IN_WORKER: &str = "; a pool's worker has every thread that starts before `
 pub struct Forker {
     options: Arc<Options>,
     fork_options: ForkOptions,
-    tether: RefCell<Option<Arc<Tether>>>,
+    exec_socket: RefCell<Option<Arc<ExecSocket>>>,
     /// What to do about other threads.
     advice: &'static str,
     /// The socket through which a fork of a pool's worker passes descriptors, and that worker's slot.
@@ -58,7 +58,7 @@ impl Forker {
         Self {
             options,
             fork_options,
-            tether: RefCell::default(),
+            exec_socket: RefCell::default(),
             advice: WAYS_OUT,
             socket: None,
             in_the_way: Cell::new(None),
@@ -93,7 +93,7 @@ impl Forker {
         let (memory, wake_word) = (client.set().memory(), client.wake_word());
         let capture = self.options.capture_output.map(Output::new);
         let (output, pipe) = capture.transpose()?.unzip();
-        let inherited = Inheritance::new(&self.options, self.tether(), pipe);
+        let inherited = Inheritance::new(&self.options, self.exec_socket(), pipe);
         let mark = inherited.mark;
 
         // Or the child would print it again. This may block on a full pipe, and behind a closed gate
@@ -187,9 +187,9 @@ impl Forker {
     }
 
     /// It is kept for as long as there may be workers.
-    fn tether(&self) -> Option<Arc<Tether>> {
-        let mut tether = self.tether.borrow_mut();
-        *tether = tether.take().or_else(Tether::get);
-        tether.clone()
+    fn exec_socket(&self) -> Option<Arc<ExecSocket>> {
+        let mut exec_socket = self.exec_socket.borrow_mut();
+        *exec_socket = exec_socket.take().or_else(ExecSocket::get);
+        exec_socket.clone()
     }
 }

@@ -66,11 +66,11 @@ impl Worker {
     fn find_children(&mut self) -> bool {
         let is_stopped = !self.mark.fits_limit() && self.process.kill(Signal::SIGSTOP) == Ok(true);
         if is_stopped {
-            let trail = &self.connection.link.header().trail;
+            let mark_counter = &self.connection.link.header().mark_counter;
             let sweep = self
                 .sweep
-                .get_or_insert_with(|| trail.sweep(self.mark, None));
-            trail.show(sweep, self.mark, self.process.pid());
+                .get_or_insert_with(|| mark_counter.sweep(self.mark, None));
+            mark_counter.show(sweep, self.mark, self.process.pid());
         }
         is_stopped
     }
@@ -110,6 +110,6 @@ impl Worker {
         let is_needed = (self.was_cut_short() || self.options.kill_descendants)
             && self.notes.unkillable.is_none();
         let (found, job) = (self.sweep.take(), self.jobs.back().map(|it| it.number));
-        is_needed.then(|| found.unwrap_or_else(|| self.header().trail.sweep(self.mark, job)))
+        is_needed.then(|| found.unwrap_or_else(|| self.header().mark_counter.sweep(self.mark, job)))
     }
 }

@@ -6,23 +6,23 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::sync::{Arc, Weak};
 
 /// All groups share it. With one each, their workers would keep each other's open.
-static SHARED: PerProcess<Lock<Weak<Tether>>> = PerProcess::new();
+static SHARED: PerProcess<Lock<Weak<ExecSocket>>> = PerProcess::new();
 
-pub(crate) struct Tether {
+pub(crate) struct ExecSocket {
     parents: Socket,
     workers: Arc<Socket>,
 }
 
-impl Tether {
+impl ExecSocket {
     /// This process's. `None` if it has no descriptors to spare.
     pub fn get() -> Option<Arc<Self>> {
         let mut shared = SHARED.get().lock();
         shared.upgrade().or_else(|| {
             let (parents, workers) = socket_pair().ok()?;
             let workers = Arc::new(workers);
-            let tether = Arc::new(Self { parents, workers });
-            *shared = Arc::downgrade(&tether);
-            Some(tether)
+            let exec_socket = Arc::new(Self { parents, workers });
+            *shared = Arc::downgrade(&exec_socket);
+            Some(exec_socket)
         })
     }
 

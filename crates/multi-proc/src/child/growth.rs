@@ -11,7 +11,7 @@ use std::io;
 /// No memory is got from the OS and touched in fewer nanoseconds.
 const QUICK: u64 = 1000;
 
-pub(super) struct Gauge {
+pub(super) struct Growth {
     /// The resident memory above which the worker is to leave.
     most: u64,
     measured_at: Moment,
@@ -19,10 +19,10 @@ pub(super) struct Gauge {
     began: Moment,
     /// Whether the last task may have changed the worker's memory, and what that was as it ended.
     measured: Option<io::Result<Memory>>,
-    is_spent: bool,
+    must_leave: bool,
 }
 
-impl Gauge {
+impl Growth {
     /// For a worker that is ready. `None` if nothing depends on its memory.
     pub fn new(options: &Options) -> Result<Option<Self>, Failure> {
         let limit = options.memory_limit;
@@ -37,7 +37,7 @@ impl Gauge {
             measured_at: 0,
             began: 0,
             measured: None,
-            is_spent: false,
+            must_leave: false,
         }))
     }
 
@@ -66,13 +66,13 @@ impl Gauge {
         if let Some(memory) = memory {
             let memory = memory.and_then(|now| memory::renew(options.memory_limit, now));
             // One that can no longer measure is replaced by one that can.
-            self.is_spent = !memory.is_ok_and(|it| it.resident <= self.most);
+            self.must_leave = !memory.is_ok_and(|it| it.resident <= self.most);
             self.measured = None;
         }
     }
 
     /// Whether the worker is to leave.
-    pub fn is_spent(&self) -> bool {
-        self.is_spent
+    pub fn must_leave(&self) -> bool {
+        self.must_leave
     }
 }

@@ -18,7 +18,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 /// How often a worker looks at its parent where the OS cannot tell it.
-const GLANCE: Duration = Duration::from_millis(200);
+const PAUSE: Duration = Duration::from_millis(200);
 /// How long a worker with no task may take to drop its state and its thread-locals.
 const NOTICE: Duration = Duration::from_secs(1);
 /// How many seconds a sweep may take. The task may have left a lock held that it needs.
@@ -37,7 +37,7 @@ pub(super) fn set_at_work(is_at_work: bool) {
 
 /// Whose end a worker waits for, and whom it takes with it.
 #[derive(Clone)]
-pub(crate) struct Lifeline {
+pub(crate) struct ParentWatcher {
     parent: i32,
     /// A task may close it, so it is never closed here, and trusted once.
     pidfd: Option<RawFd>,
@@ -47,7 +47,7 @@ pub(crate) struct Lifeline {
     header: &'static Header,
 }
 
-impl Lifeline {
+impl ParentWatcher {
     /// RunningJob it before any code of the user's runs.
     pub fn new(parent: i32, socket: Option<Arc<Socket>>, mark: Mark, port: &Port) -> Self {
         set_at_work(true);
@@ -74,8 +74,8 @@ impl Lifeline {
     /// Has a new thread [`watch`](Self::watch).
     pub fn watch_on_new_thread(&self) -> Result<(), Failure> {
         let refused = "the OS refused the thread that watches the parent; raise the limit on threads or memory";
-        let lifeline = self.clone();
-        spawn_bare_daemon(c"multi-lifeline", move || lifeline.watch())
+        let watcher = self.clone();
+        spawn_bare_daemon(c"multi-lifeline", move || watcher.watch())
             .map_err(|error| Failure::refused(refused, &error))
     }
 
@@ -86,12 +86,12 @@ impl Lifeline {
         sys::signal_at_parents_end(Signal::SIGCONT);
         let socket = self.socket.as_deref();
         let mut fds = [self.pidfd, socket.map(|it| it.as_fd().as_raw_fd())];
-        let mut glance = self.pidfd.is_none().then_some(GLANCE);
+        let mut pause = self.pidfd.is_none().then_some(PAUSE);
         while !self.is_orphaned() && !socket.is_some_and(Socket::is_hung_up) {
             let due = timer::expire_due().map(|at| at.saturating_duration_since(Instant::now()));
             // SAFETY: no lock is held, and nothing is shared.
-            if unsafe { sys::any_ready_idly(fds, glance.into_iter().chain(due).min()) } {
-                (fds, glance) = ([None; 2], Some(GLANCE));
+            if unsafe { sys::any_ready_idly(fds, pause.into_iter().chain(due).min()) } {
+                (fds, pause) = ([None; 2], Some(PAUSE));
             }
         }
         self.let_leave();
@@ -122,7 +122,7 @@ impl Lifeline {
         if descendants::may_have_any() {
             end_in_time();
             memory::lift_limit();
-            let mut sweep = self.header.trail.own_sweep(self.mark);
+            let mut sweep = self.header.mark_counter.own_sweep(self.mark);
             // SAFETY: the child only allocates and makes system calls. If another thread held a lock
             // that it needs, the alarm ends it.
             match unsafe { fork() } {
