@@ -27,19 +27,13 @@
 //! - Values pass through serde. One that cannot pass is a [`CodecError`], for its own task alone.
 //! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
 
-mod child;
-mod descendants;
-mod fork;
-mod link;
-mod options;
-mod output;
-mod pool;
-mod set;
+mod group;
+mod items;
+mod map;
+mod owner;
+mod processes;
 
-use multi_crash as crash;
-use multi_os::{self as sys, clock};
-
-pub use fork::{ProcessGroup, Processes};
+pub use group::ProcessGroup;
 pub use multi_chan::{
     Chan, CodecError, Iter, RecvError, RecvTimeoutError, SendError, TryRecvError, TrySendError,
 };
@@ -48,10 +42,12 @@ pub use multi_core::{
     Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,
     Recorder, Scope, StillRunning, Stream, TaskError, Until, catch,
 };
+#[doc(inline)]
+pub use multi_pool::{
+    Call, Pool, PoolBuilder, PoolStats, StatefulPool, init, init_for_tests, isolate, worker_index,
+};
 pub use multi_wire::{Descriptor, SharedBytes};
-#[doc(hidden)]
-pub use pool::init_before_main;
-pub use pool::{Call, Pool, PoolBuilder, PoolStats, StatefulPool, init, isolate, worker_index};
+pub use processes::Processes;
 
 /// The backend, the pool, the channel, the traits, and the types that most programs name.
 pub mod prelude {

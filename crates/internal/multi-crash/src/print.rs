@@ -69,7 +69,7 @@ fn trim(entries: &mut Vec<Entry>) {
     let is_worker_loop = |it: &Entry| {
         it.name
             .trim_start_matches('<')
-            .starts_with("multi_proc::child::")
+            .starts_with("multi_worker::")
     };
     if let Some(at) = entries.iter().position(is_std_capture) {
         let more = entries[at..].iter().take_while(|it| is_std_capture(it));

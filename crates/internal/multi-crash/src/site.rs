@@ -38,7 +38,12 @@ const LIBRARY_CRATES: &[&str] = &[
     "multi_core",
     "multi_crash",
     "multi_os",
+    "multi_fork",
+    "multi_link",
+    "multi_pool",
     "multi_proc",
+    "multi_supervisor",
+    "multi_worker",
     "multi_runtime",
     "multi_wire",
 ];

@@ -1,4 +1,4 @@
-//! Values and errors as bytes, and the memory through which they pass between processes.
+//! Values as bytes, and the descriptors that go with them.
 //!
 //! **Internal to multi, with no stable API.** `CodecError`, `SharedBytes` and `Descriptor` are
 //! stable where `multi-proc` and `multi-chan` re-export them.
@@ -6,7 +6,6 @@
 pub mod attach;
 pub mod codec;
 mod descriptor;
-pub mod relay;
 mod shared_bytes;
 
 pub use codec::CodecError;

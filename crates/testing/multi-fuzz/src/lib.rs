@@ -13,8 +13,9 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use multi_link::relay;
 use multi_wire::codec::{self, BULK};
-use multi_wire::{Descriptor, SharedBytes, attach, relay};
+use multi_wire::{Descriptor, SharedBytes, attach};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;

@@ -18,24 +18,18 @@ struct Details {
     exhausted: bool,
 }
 
-impl CodecError {
-    /// Rebuilds one that another process has reported.
-    pub(crate) fn from_parts(message: String, too_large: bool) -> Self {
-        Self(Box::new(Details {
-            message,
-            too_large,
-            exhausted: false,
-        }))
-    }
-
-    pub(crate) fn is_too_large(&self) -> bool {
-        self.0.too_large
-    }
+/// An error with this `message`, which may be one that another process has reported.
+pub fn error_from_parts(message: String, too_large: bool) -> CodecError {
+    CodecError(Box::new(Details {
+        message,
+        too_large,
+        exhausted: false,
+    }))
 }
 
 /// Whether encoding stopped at its size limit.
 pub fn is_too_large(error: &CodecError) -> bool {
-    error.is_too_large()
+    error.0.too_large
 }
 
 /// The error for a message of type `T` that has arrived, and for whose bytes there is no memory.
@@ -108,7 +102,7 @@ messages! { new:
 impl Error {
     #[cold]
     fn new(message: impl Display) -> Self {
-        Self(CodecError::from_parts(message.to_string(), false))
+        Self(error_from_parts(message.to_string(), false))
     }
 
     fn exhausted(message: impl Display) -> Self {
@@ -131,7 +125,7 @@ impl Error {
     pub(super) fn too_large(limit: usize) -> Self {
         let message =
             format!("it takes more than the limit of {limit} bytes; raise the limit or send less");
-        Self(CodecError::from_parts(message, true))
+        Self(error_from_parts(message, true))
     }
 
     pub(super) fn encoding<T: ?Sized>(self) -> CodecError {
@@ -145,7 +139,7 @@ impl Error {
     #[cold]
     fn naming(self, verb: &str, type_name: &str) -> CodecError {
         let message = format!("cannot {verb} `{type_name}`: {self}");
-        CodecError::from_parts(message, self.0.is_too_large())
+        error_from_parts(message, is_too_large(&self.0))
     }
 }
 

@@ -29,7 +29,7 @@ use crate::attach::table::{self, CodecCall};
 pub use decoder::let_memory_run_out;
 use encoder::Encoder;
 use error::Error;
-pub use error::{CodecError, is_too_large, no_memory_for};
+pub use error::{CodecError, error_from_parts, is_too_large, no_memory_for};
 pub use output::{BULK, Emit, Part, SHORT, UNCOUNTED};
 use output::{Output, Short};
 

@@ -18,7 +18,7 @@ fn in_parts<T: Serialize + DeserializeOwned>(value: &T) -> (Result<T, CodecError
     };
     let limit = encoded_len(value).unwrap();
     let over = encode_in_parts(value, &mut Vec::new(), limit - 1, &mut |_, _| Ok(()));
-    assert!(over.unwrap_err().is_too_large());
+    assert!(is_too_large(&over.unwrap_err()));
     encode_in_parts(value, &mut buffer, limit, &mut emit).unwrap();
     body.extend_from_slice(&buffer);
     (

@@ -217,7 +217,7 @@ fn a_type_that_reads_nothing_does_not_hold_up_its_sequence() {
 #[test]
 fn the_limit_is_exact_and_an_error_appends_nothing() {
     let mut out = vec![9];
-    assert!(encode("four", &mut out, 4).unwrap_err().is_too_large());
+    assert!(is_too_large(&encode("four", &mut out, 4).unwrap_err()));
     assert_eq!(out, [9]);
     encode("four", &mut out, 5).unwrap();
     assert_eq!((out[0], decode(&out[1..])), (9, Ok("four".to_owned())));
@@ -235,7 +235,7 @@ fn a_serialize_that_ignores_the_limit_sends_no_shorter_value() {
         }
     }
     let error = encode(&Careless, &mut Vec::new(), 100).unwrap_err();
-    assert!(error.is_too_large());
+    assert!(is_too_large(&error));
     assert_eq!(encode_short(&Careless, &mut [0; SHORT], 100), Ok(None));
 }
 

@@ -1,0 +1,101 @@
+//! `fork_each_call`: a pool's worker runs each job in a fork of itself, and passes the reply on.
+
+use crate::ForkOptions;
+use crate::Forker;
+use multi_core::backend::Failure;
+use multi_link::Ending;
+use multi_link::Options;
+use multi_link::{Interest, JobHead, Message};
+use multi_os::clock;
+use multi_supervisor::{Mode, TICK};
+use multi_worker::{Answer, Assignment, NoValue, RunningJob};
+use std::sync::Arc;
+use std::time::Duration;
+
+fn forker(options: Options, fork_options: ForkOptions) -> Forker {
+    let mut forker = Forker::new(Arc::new(options), fork_options);
+    forker.advice = "`fork_each_call` needs a worker with one thread, so start none before \
+        `multi_proc::init()`, in `on_start` or in the state, or leave the option out";
+    forker
+}
+
+/// Fails unless this process could fork now.
+pub fn check_can_fork() -> Result<(), Failure> {
+    forker(Options::default(), ForkOptions::default())
+        .close_gate()
+        .map(drop)
+}
+
+/// Answers `job` with what `run` does in a fork, and blocks until that is gone. `options` are the
+/// pool's.
+///
+/// # Safety
+///
+/// Unless it `has_state`, all that `run` uses must be fit to move to another thread.
+pub unsafe fn answer_in_fork(
+    options: &Options,
+    has_state: bool,
+    job: &mut RunningJob<'_>,
+    mut run: impl FnMut(&mut RunningJob<'_>) -> Answer,
+) -> Answer {
+    let left = Duration::from_nanos(job.own_deadline.saturating_sub(clock::now()));
+    let options = Options {
+        task_timeout: options.task_timeout.map(|_| left),
+        // The fork prints through its worker's pipe, and the rest is for the worker alone.
+        capture_output: None,
+        fork_each_call: false,
+        idle_timeout: None,
+        recycle_above: None,
+        ..options.clone()
+    };
+    let fork_options = ForkOptions {
+        keeps_handlers: true,
+        stays_on_thread: has_state,
+        ..ForkOptions::default()
+    };
+    let mut forker = forker(options, fork_options);
+    forker.socket = job.port.socket().cloned();
+    let client = forker.open(Mode::OneTask)?;
+    // The argument is in the snapshot.
+    let (number, head) = (
+        job.number,
+        JobHead {
+            fetch: false,
+            ..*job.head
+        },
+    );
+    let run = &mut |inner: &mut RunningJob<'_>| {
+        std::mem::swap(inner.argument, job.argument);
+        run(inner)
+    };
+    client.submit_forked(number, |slot| {
+        // SAFETY: the caller vouches for `run`.
+        Ok((
+            unsafe { forker.fork(&client, slot, Assignment::One(number, head), run) }?,
+            head,
+        ))
+    })?;
+    // Or a pipe that the task closes would stay open here.
+    *job.argument = Message::default();
+    // No thread is started for this: the wait keeps the deadlines, and the loop looks for a cancellation.
+    while !client.wait(Interest::Replies, clock::now() + TICK, |_| {
+        client.set().stats().workers == 0
+    }) {
+        if job
+            .context
+            .cause()
+            .is_some_and(|cause| !cause.is_deadline())
+        {
+            client.cancel(job.context);
+        }
+    }
+    let mut replies = Vec::new();
+    client.take_replies(&mut replies);
+    match replies.swap_remove(0).ending {
+        Ending::Sent(tag, message) => job.relay(tag, message),
+        ending => {
+            let (tag, failure) = ending.into_failure(&forker.options);
+            Err(NoValue::Failure(tag, failure))
+        }
+    }
+}

@@ -1,0 +1,104 @@
+//! What passes between a parent and its workers: options, jobs, replies, errors and output.
+//!
+//! A set of workers shares a [`SetMemory`], with the queue from which they claim jobs and the
+//! words through which they wake the parent. Each worker has a [`Link`] of its own, with a ring for its replies and one for
+//! arguments that are too large for the queue. So a worker needs no descriptor.
+//!
+//! A crashing worker can write anything in all of this but the jobs themselves. So every field is
+//! an atomic, bytes are copied out before they are read, and the parent checks what it finds.
+//!
+//! **Internal to multi, with no stable API.**
+
+#![allow(missing_debug_implementations, missing_docs)]
+
+mod body;
+mod death;
+mod descendants;
+mod frame;
+mod header;
+mod message;
+mod options;
+mod outbox;
+mod output;
+mod queue;
+pub mod relay;
+mod reply;
+mod ring;
+mod set_memory;
+mod wake;
+
+use body::{Body, Short};
+pub use death::{Death, Notes, Why, describe};
+pub use descendants::{MarkCounter, Marker};
+pub use frame::{Frame, Head, Inbox, PIECE, Tag};
+pub use header::{ABANDONED, DISMISSED, Header, START};
+pub use message::{Extras, Message};
+pub use options::Options;
+pub use outbox::Outbox;
+pub use output::Output;
+pub use queue::{Claim, FIRST_JOB, Holder, JobHead, Origin, QueueReader, QueueWriter};
+pub use reply::{Ending, Reply};
+pub use ring::{Broken, Reader, Writer};
+pub use set_memory::{CALL_INTERVAL, SET_WORD, SUPERVISOR, SetMemory, WAKE_WORDS};
+pub use wake::{Interest, WakeWord};
+
+use multi_crash::Record;
+use multi_os::Mapping;
+use ring::Ring;
+use std::sync::Arc;
+
+/// A multiple of every system's page size.
+const ALIGNMENT: usize = 64 << 10;
+const RING: usize = 256 << 10;
+const RECORD_AT: usize = size_of::<Header>() + 2 * RING;
+
+/// The header, the ring up to the parent, the ring down from it, and the record of a crash. A small
+/// reply touches only the first page.
+#[derive(Clone, Debug)]
+pub struct Link(Arc<Mapping>);
+
+impl Link {
+    pub const LEN: usize = (RECORD_AT + size_of::<Record>()).next_multiple_of(ALIGNMENT);
+
+    /// The memory must start as zeros.
+    pub fn new(mapping: Mapping) -> Self {
+        assert!(mapping.len() >= Self::LEN);
+        Self(Arc::new(mapping))
+    }
+
+    pub fn mapping(&self) -> &Mapping {
+        &self.0
+    }
+
+    #[inline]
+    pub fn header(&self) -> &Header {
+        // SAFETY: the mapping is aligned and long enough, and any bytes make valid atomics.
+        unsafe { &*self.0.as_ptr().cast() }
+    }
+
+    pub fn record(&self) -> &Record {
+        // SAFETY: as in `header`, whose size keeps this aligned.
+        unsafe { &*self.0.as_ptr().add(RECORD_AT).cast() }
+    }
+
+    fn ring(&self, which: usize) -> Ring {
+        let cursors = std::mem::offset_of!(Header, cursors) + which * size_of::<ring::Cursors>();
+        Ring::new(
+            Arc::clone(&self.0),
+            cursors,
+            size_of::<Header>() + which * RING,
+            RING,
+        )
+    }
+
+    pub fn parent_ends(&self) -> (Outbox, Inbox) {
+        (
+            Outbox::new(Writer::new(self.ring(1))),
+            Inbox::new(Reader::new(self.ring(0))),
+        )
+    }
+
+    pub fn child_ends(&self) -> (Writer, Reader) {
+        (Writer::new(self.ring(0)), Reader::new(self.ring(1)))
+    }
+}

@@ -1,0 +1,143 @@
+//! An argument, a value or an error, as it passes between processes.
+
+use crate::{Body, Short};
+use multi_core::ErrorKind;
+use multi_core::backend::{Failure, Judge, Label, Report, attempt};
+use multi_wire::attach::{self, Attachment};
+use multi_wire::{CodecError, codec};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+#[derive(Clone, Debug, Default)]
+pub struct Message {
+    pub body: Body,
+    /// Boxed, since most have none and a map moves each message several times.
+    extras: Option<Box<Extras>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Extras {
+    /// The long string that the codec keeps apart, so that the value can take it over.
+    pub bulk: Vec<u8>,
+    pub attachments: Vec<Attachment>,
+    /// How many descriptors were sent with it, and did not arrive.
+    pub missing: usize,
+}
+
+impl From<Short> for Message {
+    #[inline]
+    fn from(short: Short) -> Self {
+        Self::plain(Body::Short(short))
+    }
+}
+
+impl Message {
+    #[inline]
+    pub fn new(body: &mut Vec<u8>, extras: Extras) -> Self {
+        let mut message = Self::plain(Body::take(body));
+        if !extras.bulk.is_empty() || !extras.attachments.is_empty() || extras.missing > 0 {
+            message.extras = Some(Box::new(extras));
+        }
+        message
+    }
+
+    #[inline]
+    fn plain(body: Body) -> Self {
+        Self { body, extras: None }
+    }
+
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.body.is_empty() && self.extras.is_none()
+    }
+
+    #[inline]
+    pub fn extras(&self) -> &Extras {
+        static NONE: Extras = Extras {
+            bulk: Vec::new(),
+            attachments: Vec::new(),
+            missing: 0,
+        };
+        self.extras.as_deref().unwrap_or(&NONE)
+    }
+
+    pub fn extras_mut(&mut self) -> &mut Extras {
+        self.extras.get_or_insert_default()
+    }
+
+    #[inline]
+    pub fn take_extras(&mut self) -> Extras {
+        self.extras.take().map_or_else(Extras::default, |it| *it)
+    }
+
+    /// Encodes the argument of a pool's task, and drops it. `buffer` may serve for the next.
+    #[inline]
+    pub fn encode(argument: impl Serialize, buffer: &mut Vec<u8>) -> Result<Self, Failure> {
+        let mut bulk = Vec::new();
+        buffer.clear();
+        buffer.reserve(32);
+        let keep = |bytes: &[u8]| multi_runtime::try_extend(&mut bulk, bytes);
+        let (encoded, attachments) = attempt(|| {
+            let argument = argument;
+            attach::collect(|| codec::encode_apart(&argument, buffer, usize::MAX, keep))
+        })?;
+        encoded.map_err(Self::failure)?;
+        if bulk.is_empty() && attachments.is_empty() {
+            return Ok(Self::plain(Body::take(buffer)));
+        }
+        Ok(Self::new(
+            buffer,
+            Extras {
+                bulk,
+                attachments,
+                missing: 0,
+            },
+        ))
+    }
+
+    /// Decodes it, and leaves the bulk and the descriptors to the value. Only a pool's messages
+    /// have `descriptors`.
+    #[inline]
+    pub fn decode<T: Serialize + DeserializeOwned>(
+        &mut self,
+        descriptors: bool,
+    ) -> Result<T, Failure> {
+        let mut extras = self.extras.take();
+        if extras.as_ref().is_some_and(|it| it.missing > 0) {
+            let message = "its descriptors did not arrive; raise the limit on open files (`ulimit -n`), or close some";
+            return Err(Failure::text(ErrorKind::Codec, message));
+        }
+        let (bulk, attachments) = match extras.as_deref_mut() {
+            Some(extras) => (Some(&mut extras.bulk), &extras.attachments[..]),
+            None => (None, &[][..]),
+        };
+        let decode =
+            || codec::decode_apart(&self.body, bulk.map(std::mem::take).unwrap_or_default());
+        let decoded = attempt(|| match descriptors {
+            true => attach::provide(attachments, decode),
+            false => decode(),
+        });
+        decoded?.map_err(Self::failure)
+    }
+
+    /// Decodes a value, and tells `judge` if that fails.
+    #[inline]
+    pub fn value<T: Serialize + DeserializeOwned>(
+        &mut self,
+        descriptors: bool,
+        judge: &Judge,
+        label: &Label,
+    ) -> Report<T> {
+        self.decode(descriptors)
+            .map_err(|failure| judge.failed(label, failure))
+    }
+
+    #[cold]
+    pub fn failure(error: CodecError) -> Failure {
+        let error = match codec::is_too_large(&error) {
+            true => anyhow::Error::new(error).context("the value is over `max_result_size`"),
+            false => error.into(),
+        };
+        Failure::new(ErrorKind::Codec, error)
+    }
+}

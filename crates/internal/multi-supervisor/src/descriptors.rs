@@ -1,0 +1,44 @@
+//! The socket that all the workers of a pool write to, to wake the supervisor and to pass
+//! descriptors.
+
+use multi_os::Socket;
+use std::collections::BTreeMap;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
+
+/// It is empty for forked workers, and once the pool has ended.
+#[derive(Default)]
+pub(crate) struct Descriptors {
+    /// The parent's end and the workers'.
+    pub sockets: Option<(Socket, Arc<Socket>)>,
+    /// Those that have come ahead of their frames, by slot and job.
+    early: BTreeMap<(usize, u64), Vec<OwnedFd>>,
+}
+
+impl Descriptors {
+    pub fn parents_end(&self) -> Option<RawFd> {
+        Some(self.sockets.as_ref()?.0.as_fd().as_raw_fd())
+    }
+
+    pub fn workers_end(&self) -> Option<Arc<Socket>> {
+        Some(Arc::clone(&self.sockets.as_ref()?.1))
+    }
+
+    /// Says whether there was anything.
+    pub fn drain(&mut self) -> bool {
+        let keep = |slot, job, fds| drop(self.early.insert((slot, job), fds));
+        self.sockets
+            .as_ref()
+            .is_some_and(|(ours, _)| ours.drain(keep))
+    }
+
+    /// What the worker in `slot` has sent for `job`. Those of its earlier jobs are closed.
+    pub fn take(&mut self, slot: usize, job: u64) -> Vec<OwnedFd> {
+        if !self.early.contains_key(&(slot, job)) && self.drain() {
+            // That may have taken a wake-up which the supervisor has not seen.
+            self.sockets.iter().for_each(|(_, theirs)| theirs.wake());
+        }
+        self.early.retain(|key, _| key.0 != slot || key.1 >= job);
+        self.early.remove(&(slot, job)).unwrap_or_default()
+    }
+}

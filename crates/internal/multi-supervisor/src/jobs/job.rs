@@ -1,0 +1,47 @@
+//! A job before it is in the queue, and what the parent keeps of it from then on.
+
+use multi_link::{JobHead, Message};
+use multi_os::clock::Moment;
+
+/// What a client submits.
+#[derive(Debug)]
+pub struct Job {
+    pub(crate) head: JobHead,
+    pub(super) argument: Message,
+}
+
+impl Job {
+    /// A forked worker needs no argument, and gets an empty one.
+    #[inline]
+    pub fn new(mut head: JobHead, argument: Message) -> Self {
+        let extras = argument.extras();
+        head.has_descriptors = !extras.attachments.is_empty();
+        head.fetch = head.has_descriptors
+            || !extras.bulk.is_empty()
+            || argument.body.len() > JobHead::INLINE;
+        Self { head, argument }
+    }
+
+    #[inline]
+    pub(crate) fn ticket(&mut self, client: u64, number: u64) -> Ticket {
+        let fetched = self.head.fetch.then(|| std::mem::take(&mut self.argument));
+        Ticket {
+            client,
+            number,
+            index: self.head.index,
+            deadline: self.head.deadline,
+            argument: fetched.map(Box::new),
+        }
+    }
+}
+
+/// A job that has a number, in the queue or with a worker.
+#[derive(Debug)]
+pub(crate) struct Ticket {
+    pub client: u64,
+    pub number: u64,
+    pub index: usize,
+    pub deadline: Moment,
+    /// One that the worker will ask for. Any other is in the queue.
+    pub argument: Option<Box<Message>>,
+}

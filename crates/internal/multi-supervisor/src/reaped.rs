@@ -1,0 +1,93 @@
+//! A worker that has been reaped, until what its task has started is gone too.
+
+use crate::state::State;
+use crate::worker::Worker;
+use multi_link::Death;
+use multi_link::Ending;
+use multi_os::Exit;
+use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
+use multi_os::descendants::{self, Sweep};
+use nix::sys::signal::Signal;
+use std::sync::Arc;
+use std::time::Instant;
+
+/// The first pause between two looks at descendants that have been killed.
+const FIRST_PAUSE: u64 = MILLISECOND / 5;
+
+/// Its worker still counts as one of the set's, so whoever waits for that waits for this too.
+pub(crate) struct Reaped {
+    worker: Box<Worker>,
+    death: Arc<Death>,
+    sweep: Option<Sweep>,
+    since: Moment,
+    due: Moment,
+}
+
+impl State {
+    /// Takes a worker that has just been reaped out of its `slot`.
+    pub fn remove_reaped(&mut self, slot: usize, exit: Exit, now: Moment) {
+        let mut worker = self.slots.remove(slot);
+        let (sweep, death) = (worker.sweep(), Arc::new(worker.death(exit)));
+        drop(self.descriptors.take(slot, u64::MAX));
+        // The stopping rules must hear of it before the failures that it causes. The caller still
+        // waits for the sweep, since such a task or map ends only when its workers are gone.
+        if self.orders_failures() {
+            self.jobs
+                .finish_all(&worker.jobs, &Ending::Died(Arc::clone(&death)));
+        }
+        self.reaped.push(Reaped {
+            worker,
+            death,
+            sweep,
+            since: now,
+            due: now,
+        });
+    }
+
+    /// Kills the descendants of the dead, with one look at the machine's processes for them all. It
+    /// says when to go on.
+    #[inline]
+    pub fn sweep_descendants(&mut self, now: Moment) -> Moment {
+        if self.reaped.iter().any(|it| it.due <= now) {
+            self.sweep_now(now);
+        }
+        self.reaped.iter().map(|it| it.due).min().unwrap_or(NEVER)
+    }
+
+    #[cold]
+    fn sweep_now(&mut self, now: Moment) {
+        let moment = Instant::now();
+        let is_gone = |reaped: &mut Reaped| {
+            reaped.due = now + (now.saturating_sub(reaped.since) / 4).max(FIRST_PAUSE);
+            reaped.sweep.as_mut().is_none_or(|sweep| {
+                sweep.search(moment);
+                sweep.signal(&[Signal::SIGKILL])
+                    || now > clock::after(reaped.since, Sweep::PATIENCE)
+            })
+        };
+        let gone = Vec::from_iter(self.reaped.extract_if(.., is_gone));
+        self.reap_orphans(&gone);
+        for Reaped { worker, death, .. } in &gone {
+            if !self.orders_failures() {
+                self.jobs
+                    .finish_all(&worker.jobs, &Ending::Died(Arc::clone(death)));
+            }
+            if let Some(ticket) = worker.last_job().filter(|_| self.mode.is_one_task()) {
+                self.jobs.report_reaped(ticket);
+            }
+            self.log.ended(worker, death.exit);
+            self.handle_loss(worker, death, now);
+        }
+    }
+
+    /// A container's first process adopts what its tasks' commands leave, and no other code of the
+    /// program knows of those.
+    pub fn reap_orphans(&self, gone: &[Reaped]) {
+        if self.tick.adopts_orphans && multi_os::any_zombie().is_some() {
+            let workers = self.slots.all().chain(gone.iter().map(|it| &*it.worker));
+            descendants::reap_orphans(&Vec::from_iter(
+                workers.map(|it| (it.process.pid(), it.mark)),
+            ));
+        }
+    }
+}

@@ -1,0 +1,262 @@
+//! Everything that the parent knows of a set, and the step that brings it up to date.
+
+use crate::descriptors::Descriptors;
+use crate::jobs::{CauseText, Job, Jobs};
+use crate::life::Order;
+use crate::log::Log;
+use crate::mode::Mode;
+use crate::reaped::Reaped;
+use crate::slots::{Activity, Slots};
+use crate::starts::Starts;
+use crate::tick::{TICK, Tick};
+use multi_core::ErrorKind;
+use multi_core::backend::Failure;
+use multi_link::Options;
+use multi_link::{Holder, SET_WORD, SetMemory};
+use multi_os::clock::{self, Moment, NEVER};
+use std::mem;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::fence;
+
+pub(crate) struct State {
+    pub options: Arc<Options>,
+    pub mode: Mode,
+    memory: Arc<SetMemory>,
+    pub jobs: Jobs,
+    pub slots: Slots,
+    pub reaped: Vec<Reaped>,
+    pub starts: Starts,
+    pub descriptors: Descriptors,
+    pub tick: Tick,
+    pub log: Log,
+    /// When the next step is due, even if no worker calls for one.
+    pub due: Moment,
+    /// When a pool's supervisor will step by itself. Zero while it is awake.
+    pub supervisor_due: Moment,
+    /// Whether new clients are refused. Once the others have ended, the workers leave.
+    pub is_closed: bool,
+    /// Whether a worker has come or gone since the set's own waiters were last woken.
+    pub has_changed: bool,
+}
+
+impl State {
+    pub fn new(options: Arc<Options>, mode: Mode, memory: Arc<SetMemory>) -> Self {
+        Self {
+            starts: Starts::new(if mode.is_eager() { options.workers } else { 0 }),
+            jobs: Jobs::new(Arc::clone(&memory)),
+            options,
+            mode,
+            memory,
+            slots: Slots::default(),
+            reaped: Vec::new(),
+            descriptors: Descriptors::default(),
+            tick: Tick::new(),
+            log: Log::default(),
+            due: NEVER,
+            supervisor_due: 0,
+            is_closed: false,
+            has_changed: false,
+        }
+    }
+
+    /// Reads replies, reaps the dead, enforces deadlines and feeds the queue. It visits only the
+    /// workers that have sent something, have claimed a job, or have something due.
+    ///
+    /// True if a worker had sent something.
+    pub fn step(&mut self) -> bool {
+        let (now, failed) = (clock::now(), self.jobs.failed);
+        self.tick(now);
+        self.slots.visit_due(now);
+        let senders = self.memory.senders(self.slots.end(), true);
+        self.slots.to_visit.extend(senders);
+        let mut has_read = self.read(now);
+        // A task may have failed because another has crashed, which must then be reported first.
+        if self.jobs.failed > failed && self.orders_failures() && self.find_dead(now) {
+            has_read |= self.read(now);
+        }
+        let sweeps_due = self.sweep_descendants(now);
+        if has_read || self.has_changed {
+            self.tick.active_at = now;
+        }
+        self.supervise(now);
+        self.due = sweeps_due.min(self.slots.next_due());
+        self.dispatch(now);
+        has_read
+    }
+
+    /// Whether it matters which of two failures came first.
+    pub fn orders_failures(&self) -> bool {
+        self.mode.is_one_task() || self.options.can_stop_group()
+    }
+
+    fn read(&mut self, now: Moment) -> bool {
+        let mut has_read = false;
+        self.slots.remove_repeated_visits();
+        for at in 0..self.slots.to_visit.len() {
+            let slot = self.slots.to_visit[at];
+            let Some(worker) = self.slots.get_mut(slot) else {
+                continue;
+            };
+            // In this order, a dead worker's frames are all seen, and so is the claim of each frame.
+            let (exit, has_sent) = (worker.try_reap(), worker.has_sent(now));
+            if has_sent || exit.is_some() {
+                self.assign_claims();
+            }
+            if let Some(worker) = self.slots.get_mut(slot).filter(|_| has_sent) {
+                let was_ready = worker.ready_at.is_some();
+                worker.read(&self.mode, &mut self.jobs, &mut self.descriptors, now);
+                if let Some(ready_at) = worker.ready_at.filter(|_| !was_ready) {
+                    self.starts.succeeded(ready_at - worker.started_at);
+                    self.has_changed = true;
+                }
+                if worker.is_sending() {
+                    self.tick.sending_at = now;
+                }
+                has_read = true;
+            }
+            if let Some(exit) = exit {
+                self.remove_reaped(slot, exit, now);
+            }
+        }
+        has_read
+    }
+
+    fn supervise(&mut self, now: Moment) {
+        self.assign_claims();
+        let is_finished = self.is_closed && self.jobs.live_clients().next().is_none();
+        if is_finished {
+            self.slots.visit_all();
+        }
+        self.slots.remove_repeated_visits();
+        while let Some(slot) = self.slots.to_visit.pop() {
+            if let Some(worker) = self.slots.get_mut(slot) {
+                if is_finished {
+                    worker.obey(Order::Dismiss, None, now);
+                }
+                let next_visit = worker.supervise(&self.mode, &self.jobs, now);
+                self.slots.update(slot, Some(next_visit));
+            }
+        }
+    }
+
+    /// Gives the ticket of each job that has been claimed to its worker.
+    pub fn assign_claims(&mut self) {
+        while let Some((number, holder)) = self.jobs.next_claimed() {
+            let slot = match holder {
+                Holder::Worker(slot) => Some(slot),
+                _ => self
+                    .slots
+                    .all()
+                    .find(|it| it.header().job() == number)
+                    .map(|it| it.slot),
+            };
+            if let Some(slot) = slot
+                && let Some(tickets) = self.slots.tickets_of(slot)
+            {
+                self.jobs
+                    .pop_claimed(holder, |ticket| tickets.push_back(ticket));
+                self.slots.note_change(slot);
+                continue;
+            }
+            let message =
+                "it was lost when a worker overwrote the memory that it shares with its parent";
+            let mut lost = Vec::new();
+            self.jobs.pop_claimed(holder, |ticket| lost.push(ticket));
+            self.jobs
+                .finish_all(&lost, &Failure::text(ErrorKind::Codec, message).into());
+        }
+    }
+
+    /// Feeds the queue, and wakes as many workers as it has jobs.
+    pub fn dispatch(&mut self, now: Moment) {
+        self.assign_claims();
+        let refill_at = self.jobs.fill_queue(self.slots.idle().len(), now);
+        self.wake_workers(self.jobs.queued());
+        self.due = self.due.min(refill_at).min(self.next_tick(now));
+    }
+
+    /// Those that have replied last go first: they are warm, and the others can reach their
+    /// `idle_timeout`. The very last are those whose replies have not been read.
+    fn wake_workers(&self, count: usize) {
+        if count == 0 {
+            return;
+        }
+        // A worker says that it is free, and then looks at the queue. So one of us sees the other.
+        fence(SeqCst);
+        let unread = self
+            .memory
+            .senders(self.slots.end(), false)
+            .filter_map(|slot| self.slots.get(slot));
+        let unread = unread.filter(|(_, it)| matches!(it, Activity::Starting | Activity::Busy));
+        let idle = self
+            .slots
+            .idle()
+            .iter()
+            .rev()
+            .filter_map(|&slot| self.slots.get(slot));
+        let headers = unread.chain(idle).map(|(worker, _)| worker.header());
+        for header in headers.filter(|it| it.is_free()).take(count) {
+            header.orders.new_job.notify_unfenced();
+        }
+    }
+
+    /// Adds jobs of `client`. They reach the workers with the next `dispatch` or `step`.
+    #[inline]
+    pub fn submit(&mut self, client: u64, jobs: impl ExactSizeIterator<Item = Job>) {
+        self.due = self.due.min(self.tick.next + TICK);
+        if let Mode::Batches { last_submit } = &mut self.mode {
+            *last_submit = clock::now();
+        }
+        match self.starts.refusal() {
+            None => self.jobs.submit(client, jobs),
+            Some(refusal) => {
+                jobs.for_each(|job| self.jobs.refuse(client, job.head.index, refusal.clone()))
+            }
+        }
+    }
+
+    /// Skips the jobs of `client` that wait, and tells those that run to stop.
+    pub fn cancel(&mut self, client: u64, cause: CauseText) {
+        if self.jobs.cancel(client, cause) {
+            self.assign_claims();
+            self.slots.visit_all();
+            self.step();
+        }
+    }
+
+    /// Whether the queue of calls is full.
+    pub fn is_overloaded(&mut self) -> bool {
+        if self.jobs.unclaimed_calls() < self.options.queue {
+            return false;
+        }
+        self.step();
+        let free = self
+            .options
+            .workers
+            .saturating_sub(self.slots.count(Activity::Busy));
+        self.jobs.unclaimed_calls() >= self.options.queue.saturating_add(free)
+    }
+
+    /// How many processes there are. One that has been reaped counts until its descendants are gone.
+    pub fn size(&self) -> usize {
+        self.slots.workers() + self.reaped.len()
+    }
+
+    /// Whether it is closed, with no job and no process left.
+    pub fn is_over(&self) -> bool {
+        self.is_closed
+            && self.size() + self.slots.reserved() == 0
+            && self.jobs.live_clients().next().is_none()
+    }
+
+    /// Delivers the last replies, and wakes those who wait for the set as a whole.
+    #[inline]
+    pub fn notify(&mut self) {
+        self.jobs.deliver();
+        let has_delivered = mem::take(&mut self.jobs.has_delivered);
+        if mem::take(&mut self.has_changed) || (has_delivered && self.is_closed) {
+            self.memory.word(SET_WORD).wake();
+        }
+    }
+}

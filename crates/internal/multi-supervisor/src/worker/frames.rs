@@ -1,0 +1,171 @@
+//! Acting on what a worker sends.
+
+use super::Worker;
+use crate::descriptors::Descriptors;
+use crate::jobs::{Jobs, Ticket};
+use crate::life::{Event, Life};
+use crate::mode::Mode;
+use multi_link::Ending;
+use multi_link::Output;
+use multi_link::Why;
+use multi_link::relay;
+use multi_link::{Broken, Frame, Head, Message, START, Tag};
+use multi_os::Socket;
+use multi_os::clock::Moment;
+use multi_wire::attach::Attachment;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Release;
+
+impl Worker {
+    /// Whether it has sent something. `read` takes no more than was there at this call.
+    #[inline]
+    pub fn has_sent(&mut self, now: Moment) -> bool {
+        !matches!(self.life, Life::Killed(Why::Link(_)))
+            && self.connection.inbox.look().unwrap_or_else(|broken| {
+                self.kill_for(broken, now);
+                false
+            })
+    }
+
+    /// Whether a long message is on its way.
+    pub fn is_sending(&self) -> bool {
+        self.connection.inbox.is_midway()
+    }
+
+    /// Acts on its frames. It must hold every job that it had claimed at the last `has_sent`.
+    pub fn read(
+        &mut self,
+        mode: &Mode,
+        jobs: &mut Jobs,
+        descriptors: &mut Descriptors,
+        now: Moment,
+    ) {
+        let most = self.options.max_result_size;
+        let mut read = || loop {
+            // Tiny values take this shorter way, which makes a map of them a third faster.
+            let before = self.jobs.len();
+            while self.connection.output.is_none()
+                && let Some((head, value)) = self.connection.inbox.next_short(most)
+            {
+                self.answer(head, value.into(), jobs)?;
+            }
+            if self.jobs.len() < before {
+                self.note_reply(mode, now);
+            }
+            match self.connection.inbox.next(most)? {
+                Some(frame) => self.receive(frame, mode, jobs, descriptors, now)?,
+                None => return Ok(()),
+            }
+        };
+        if let Err(broken) = read() {
+            return self.kill_for(broken, now);
+        }
+        if self.is_sending() {
+            self.on(Event::Sending, now);
+        }
+        // Otherwise the client does, once it has told the stopping rules of the reply.
+        if !self.options.can_stop_group() {
+            self.acknowledge();
+        }
+        self.header().orders.changed.notify();
+    }
+
+    fn receive(
+        &mut self,
+        (head, mut message): Frame,
+        mode: &Mode,
+        jobs: &mut Jobs,
+        descriptors: &mut Descriptors,
+        now: Moment,
+    ) -> Result<(), Broken> {
+        let sent = usize::from(head.descriptors);
+        // A worker's fork may have sent some before it died, which are closed here.
+        let mut fds = match sent > 0 || (self.options.fork_each_call && head.tag.is_failure()) {
+            true => descriptors.take(self.slot, head.job),
+            false => Vec::new(),
+        };
+        let current = self.jobs.front_mut().filter(|it| it.number == head.job);
+        match head.tag {
+            Tag::Ready => {
+                self.ready_at = Some(head.at.clamp(self.started_at, now.max(self.started_at)));
+                self.on(Event::Ready, now);
+                if head.job == START {
+                    self.connection.output.as_ref().map(Output::take);
+                    self.header().orders.acknowledged.store(START, Release);
+                }
+            }
+            Tag::Refused => {
+                self.notes.refusal = Some(message);
+                self.on(Event::Left, now);
+            }
+            Tag::Leaving => self.on(Event::Left, now),
+            Tag::Fetch => {
+                let argument = match (current, mode) {
+                    (Some(ticket), _) => Arc::from(ticket.argument.take().unwrap_or_default()),
+                    (None, Mode::Pool { start_argument, .. }) if self.ready_at.is_none() => {
+                        Arc::clone(start_argument)
+                    }
+                    _ => return Err(Broken::Corrupt),
+                };
+                // If they cannot be sent, the worker finds them missing, and says so.
+                if let Some(Ok(socket)) = fds.pop().map(Socket::new) {
+                    let _ = socket.send(&[0], &argument.extras().attachments, false);
+                }
+                self.connection.outbox.begin(argument);
+            }
+            Tag::FetchDirectory => {
+                let client = current.ok_or(Broken::Corrupt)?.client;
+                self.connection.outbox.begin(jobs.directory_of(client));
+            }
+            tag => {
+                if let Some(output) = self.connection.output.as_ref().map(Output::take)
+                    && tag.is_failure()
+                {
+                    relay::append_output(message.body.to_mut(), &output);
+                }
+                if sent > 0 {
+                    let extras = message.extras_mut();
+                    extras.missing = sent.saturating_sub(fds.len());
+                    extras.attachments = fds.into_iter().map(Attachment::from).collect();
+                }
+                self.answer(head, message, jobs)?;
+                self.note_reply(mode, now);
+            }
+        }
+        Ok(())
+    }
+
+    /// Ends its oldest job. Follow it with [`note_reply`](Self::note_reply).
+    #[inline(always)]
+    fn answer(&mut self, head: Head, message: Message, jobs: &mut Jobs) -> Result<(), Broken> {
+        let ticket = self
+            .jobs
+            .front()
+            .filter(|it| it.number == head.job)
+            .ok_or(Broken::Corrupt)?;
+        jobs.finish(ticket, head.at, Ending::Sent(head.tag, message));
+        self.connection.answered = self.jobs.pop_front().map(|it| Ticket {
+            argument: None,
+            ..it
+        });
+        Ok(())
+    }
+
+    fn note_reply(&mut self, mode: &Mode, now: Moment) {
+        self.is_unproven = false;
+        self.is_dismissed |= mode.is_one_task();
+        self.on(Event::Replied, now);
+    }
+
+    /// Lets it claim another job, unless it has been killed.
+    pub fn acknowledge(&self) {
+        if let Some(ticket) = &self.connection.answered
+            && self.life.killed().is_none()
+        {
+            self.header()
+                .orders
+                .acknowledged
+                .store(ticket.number, Release);
+        }
+    }
+}

@@ -1,0 +1,268 @@
+//! A set of workers, as the threads of its program share it.
+
+use crate::mailbox::Word;
+use crate::mode::Mode;
+use crate::state::State;
+use crate::stats::Stats;
+use crate::supervisor::Sleep;
+use crate::tick::TICK;
+use crate::wait::Waiter;
+use crate::worker::NewWorker;
+use multi_core::ErrorKind;
+use multi_core::backend::Failure;
+use multi_link::Options;
+use multi_link::{CALL_INTERVAL, SET_WORD, SetMemory, WAKE_WORDS};
+use multi_os::Socket;
+use multi_os::clock::{self, Moment, NEVER};
+use multi_runtime::{Lock, contain, drop_last, generation};
+use std::mem;
+use std::sync::Arc;
+
+/// The workers of one pool, map or group. A clone is another handle on the same set.
+#[derive(Clone)]
+pub struct WorkerSet(pub(crate) Arc<Shared>);
+
+pub(crate) struct Shared {
+    state: Lock<State>,
+    pub memory: Arc<SetMemory>,
+    pub options: Arc<Options>,
+    /// The first shared wake word that has never been given out, and those that have come back.
+    free_words: Lock<(usize, Vec<usize>)>,
+    generation: u32,
+}
+
+impl WorkerSet {
+    /// A set with no worker yet. Those of a pool reach it through a pair of `sockets`, of which the
+    /// first is the parent's end.
+    pub fn new(
+        options: Arc<Options>,
+        mode: Mode,
+        memory: SetMemory,
+        sockets: Option<(Socket, Arc<Socket>)>,
+    ) -> Self {
+        let memory = Arc::new(memory);
+        let mut state = State::new(Arc::clone(&options), mode, Arc::clone(&memory));
+        state.descriptors.sockets = sockets;
+        Self(Arc::new(Shared {
+            state: Lock::new(state),
+            memory,
+            options,
+            free_words: Lock::new((SET_WORD + 1, Vec::new())),
+            generation: generation(),
+        }))
+    }
+
+    /// The options that it was made with.
+    #[inline]
+    pub fn options(&self) -> &Options {
+        &self.0.options
+    }
+
+    /// The memory that its workers share.
+    pub fn memory(&self) -> Arc<SetMemory> {
+        Arc::clone(&self.own().memory)
+    }
+
+    /// Whether this is a forked child's copy. The workers are not its children, their memory is
+    /// not mapped in it, and the lock may be held. Most methods panic then.
+    #[inline]
+    pub fn is_inherited(&self) -> bool {
+        self.0.generation != generation()
+    }
+
+    /// Fails if it [`is_inherited`](Self::is_inherited).
+    #[inline]
+    pub fn check_process(&self) -> Result<(), Failure> {
+        let message = "a forked child cannot use its parent's pool; build a pool in the child";
+        match self.is_inherited() {
+            true => Err(Failure::text(ErrorKind::NotStarted, message)),
+            false => Ok(()),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn own(&self) -> &Shared {
+        assert!(
+            !self.is_inherited(),
+            "a forked child cannot go on with its parent's tasks"
+        );
+        &self.0
+    }
+
+    /// Calls `change` under the lock, and then wakes whoever needs to know.
+    #[inline]
+    pub(crate) fn with<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
+        let mut state = self.own().state.lock();
+        let result = change(&mut state);
+        state.notify();
+        let log = mem::take(&mut state.log);
+        let needs_supervisor = state.supervisor_due > 0
+            && (state.due < state.supervisor_due
+                || !state.jobs.wakers.is_empty()
+                || state.wants_worker()
+                || state.is_over());
+        let mut socket = None;
+        if needs_supervisor {
+            state.supervisor_due = 0;
+            socket = state.descriptors.workers_end();
+        }
+        drop(state);
+        socket.inspect(|socket| socket.wake());
+        log.emit();
+        result
+    }
+
+    /// The set as of its last step.
+    pub fn stats(&self) -> Stats {
+        self.with(|state| state.stats())
+    }
+
+    /// Takes a step, and gives the set as it is then.
+    pub fn step(&self) -> Stats {
+        self.with(|state| {
+            state.step();
+            state.stats()
+        })
+    }
+
+    /// If the set wants another worker, has `start` make one for a slot, with no lock held. It says
+    /// whether it has tried.
+    pub fn add_worker(&self, start: impl FnOnce(usize) -> Result<NewWorker, Failure>) -> bool {
+        let Some(slot) = self.with(|state| state.wants_worker().then(|| state.slots.reserve()))
+        else {
+            return false;
+        };
+        let started = start(slot);
+        self.with(|state| state.add_worker(slot, started));
+        true
+    }
+
+    /// Blocks until a pool's first workers are ready.
+    ///
+    /// # Errors
+    ///
+    /// One of them could not start.
+    pub fn wait_until_ready(&self) -> Result<(), Failure> {
+        let mut result = None;
+        self.wait(NEVER, |state| {
+            result = state.start_up();
+            result.is_some()
+        });
+        let result = result.expect("there was no deadline");
+        result.map_err(|ending| ending.into_failure(self.options()).1)
+    }
+
+    /// Refuses new clients, and blocks until the others have ended and the workers have left, or
+    /// until `deadline`.
+    pub fn close(&self, deadline: Moment) {
+        self.with(|state| state.is_closed = true);
+        self.wait(deadline, |state| state.is_over());
+    }
+
+    /// Refuses new clients, and cancels the others because of `why`. It gives their numbers.
+    pub fn cancel_all(&self, why: &'static str) -> Vec<u64> {
+        self.with(|state| {
+            let clients = Vec::from_iter(state.jobs.live_clients());
+            clients
+                .iter()
+                .for_each(|&client| state.jobs.stop(client, why));
+            state.is_closed = true;
+            state.assign_claims();
+            state.slots.visit_all();
+            state.step();
+            clients
+        })
+    }
+
+    fn wait(&self, deadline: Moment, mut ready: impl FnMut(&State) -> bool) {
+        Waiter::new(Word::Shared(SET_WORD))
+            .wait(self, deadline, |_| self.with(|state| ready(state)));
+    }
+
+    /// Wakes the futures that have their replies. This runs users' code.
+    pub fn wake_futures(&self) {
+        for waker in self.with(|state| mem::take(&mut state.jobs.wakers)) {
+            contain(|| waker.wake());
+        }
+    }
+
+    /// Takes the step of a supervisor, after which it will `sleep` no longer than the set allows.
+    /// It only ticks while the caller of a set of forks `is_present`, and keeps the time itself.
+    ///
+    /// False once a set that has been closed has no job and no process left.
+    pub fn supervise(&self, sleep: &mut Sleep, is_present: bool) -> bool {
+        self.with(|state| {
+            state.handles_were_ready(&sleep.ended);
+            if sleep.was_called {
+                state.descriptors.drain();
+            }
+            // Before the step, so that whatever the step misses wakes the supervisor again.
+            let was_called = self.0.memory.set_supervisor_asleep();
+            let has_read = state.step();
+            state.jobs.deliver();
+            sleep.wakers.append(&mut state.jobs.wakers);
+            if state.is_over() {
+                (state.descriptors, state.supervisor_due) = Default::default();
+                return false;
+            }
+            let now = clock::now();
+            let mut due = state.due;
+            if state.mode.is_pool() {
+                // It goes on ticking while calls come, so that each need not wake it.
+                let ended = state.jobs.succeeded + state.jobs.failed;
+                if mem::replace(&mut state.tick.jobs_ended, ended) != ended {
+                    due = due.min(now + state.tick_length(now));
+                }
+                if was_called && state.jobs.open() > 0 {
+                    due = due.min(now + CALL_INTERVAL);
+                }
+                due = due.min(state.retry_at().unwrap_or(NEVER));
+                state.supervisor_due = due;
+                sleep.handles = state.slots.handles(0);
+                sleep.socket = state.descriptors.parents_end();
+            } else if is_present {
+                due = now + state.tick_length(now).max(TICK);
+            } else if has_read {
+                // A fork cannot wake the supervisor, and a long message flows only as it is read.
+                due = now;
+            } else {
+                due = due.min(now + state.tick_length(now).max(TICK));
+            }
+            sleep.until = sleep.until.min(due);
+            true
+        })
+    }
+
+    /// Drops the set here and now. No client may be left, but one's cancellation may be under way.
+    pub fn release(self) {
+        if !self.is_inherited() {
+            let shared = Arc::clone(&self.0);
+            drop(self);
+            drop_last(shared);
+        }
+    }
+
+    /// A wake word for a thread that is about to wait. Only so many lie in shared memory.
+    pub(crate) fn take_word(&self) -> Word {
+        let (unused, returned) = &mut *self.own().free_words.lock();
+        if returned.is_empty() && *unused < WAKE_WORDS {
+            returned.push(*unused);
+            *unused += 1;
+        }
+        returned.pop().map_or_else(Word::private, Word::Shared)
+    }
+
+    pub(crate) fn return_word(&self, word: &Word) {
+        if let Word::Shared(number) = word {
+            self.0.free_words.lock().1.push(*number);
+        }
+    }
+}
+
+impl Drop for WorkerSet {
+    fn drop(&mut self) {
+        if self.is_inherited() {
+            mem::forget(Arc::clone(&self.0));
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! One job, as the code that knows its types sees it.
+
+use crate::memory::{self, Room};
+use crate::port::Port;
+use crate::stdio::exit;
+use multi_core::backend::{Failure, attempt};
+use multi_core::{Context, ErrorKind};
+use multi_link::Options;
+use multi_link::{JobHead, Message, Tag};
+use multi_os::clock::Moment;
+use multi_runtime::{contain, generation};
+use multi_wire::attach;
+use multi_wire::codec::{self, Part};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+/// A buffer that has grown past this is given back after use.
+pub(crate) const KEPT_BUFFER: usize = 1 << 20;
+
+/// The code that runs a job.
+pub type Run<'a> = &'a mut dyn FnMut(&mut RunningJob<'_>) -> Answer;
+
+/// A job that a worker has claimed.
+pub struct RunningJob<'a> {
+    pub number: u64,
+    pub head: &'a JobHead,
+    /// When its `task_timeout` ends.
+    pub own_deadline: Moment,
+    pub argument: &'a mut Message,
+    /// For the bytes of the argument, and then for those in `out`.
+    pub(crate) room: &'a mut Room,
+    pub context: &'a Context,
+    pub port: &'a mut Port,
+    pub(crate) options: &'a Options,
+    /// The bytes of the frame that ends the job.
+    pub(crate) out: &'a mut Vec<u8>,
+}
+
+/// The tag of the frame that ends a job, and how many descriptors have gone ahead of it.
+pub type Answer = Result<(Tag, usize), NoValue>;
+
+/// Why a job has no value.
+pub enum NoValue {
+    Returned(anyhow::Error),
+    /// With the tag of its frame.
+    Failure(Tag, Failure),
+}
+
+impl From<Failure> for NoValue {
+    fn from(failure: Failure) -> Self {
+        Self::Failure(Tag::Failure, failure)
+    }
+}
+
+impl RunningJob<'_> {
+    /// Decodes the argument of a pool's task.
+    #[inline]
+    pub fn argument<A: Serialize + DeserializeOwned>(&mut self) -> Result<A, Failure> {
+        let argument = self.argument.decode(true);
+        if self.argument.body.len() > KEPT_BUFFER {
+            memory::release(std::mem::take(self.argument.body.to_mut()));
+        }
+        *self.room = Room::default();
+        argument
+    }
+
+    /// Runs `task`, and encodes its value.
+    #[inline]
+    pub fn answer<T: Serialize + DeserializeOwned>(
+        &mut self,
+        task: impl FnOnce(&Context) -> anyhow::Result<T>,
+    ) -> Answer {
+        let own = generation();
+        let value = task(self.context).map_err(NoValue::Returned)?;
+        if generation() != own {
+            // The task forked, and this is its child.
+            exit(0);
+        }
+        let can_stop_group = self.options.can_stop_group();
+        // Such a value is encoded in one piece, in a buffer that grows by doubling.
+        let most = self.options.max_result_size;
+        if can_stop_group {
+            // With that room, the task's own leak would go unseen.
+            if self.options.memory_limit.is_some() {
+                multi_os::own_memory()
+                    .into_iter()
+                    .for_each(memory::abort_if_over);
+            }
+            *self.room = Room::new(most.saturating_mul(2));
+        }
+        let descriptors = attempt(|| self.encode(&value));
+        contain(|| drop(value));
+        let descriptors = descriptors??;
+        // Only the group's owner can decode, and it may be busy. The rules must know now.
+        if can_stop_group {
+            let copy: T = codec::decode(self.out).map_err(Message::failure)?;
+            contain(|| drop(copy));
+        }
+        Ok((Tag::Value, descriptors))
+    }
+
+    #[inline]
+    fn encode(&mut self, value: &impl Serialize) -> Result<usize, Failure> {
+        let (limit, has_socket) = (self.options.max_result_size, self.port.socket().is_some());
+        if self.options.can_stop_group() {
+            return codec::encode(value, self.out, limit)
+                .map(|()| 0)
+                .map_err(Message::failure);
+        }
+        let mut send = |part, bytes: &[u8]| {
+            let tag = if part == Part::Bulk {
+                Tag::Bulk
+            } else {
+                Tag::Part
+            };
+            self.port.send(tag, self.number, 0, bytes);
+            Ok(())
+        };
+        let mut encode = || codec::encode_in_parts(value, self.out, limit, &mut send);
+        let (encoded, attachments) = if has_socket {
+            attach::collect(encode)
+        } else {
+            (encode(), Vec::new())
+        };
+        encoded.map_err(Message::failure)?;
+        if !attachments.is_empty() {
+            let sent = self.port.send_descriptors(self.number, &attachments);
+            sent.map_err(|error| {
+                let advice = if self.port.has_socket() {
+                    "cannot pass its descriptors; raise the limit on open files (`ulimit -n`)"
+                } else {
+                    "cannot pass its descriptors, because a task has closed the worker's socket; \
+                    close only what the task owns"
+                };
+                Failure::new(ErrorKind::Codec, anyhow::Error::new(error).context(advice))
+            })?;
+        }
+        Ok(attachments.len())
+    }
+
+    /// Answers with what a fork of this worker has. The fork has sent its descriptors itself.
+    pub fn relay(&mut self, tag: Tag, mut message: Message) -> Answer {
+        let extras = message.take_extras();
+        if !extras.bulk.is_empty() {
+            self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);
+        }
+        *self.out = message.body.into_vec();
+        Ok((tag, extras.missing))
+    }
+}
+
+/// Runs the user's code that starts a worker. If that fails, the error says that `what` has.
+pub fn at_start<R>(what: &str, start: impl FnOnce() -> anyhow::Result<R>) -> Result<R, Failure> {
+    let result = attempt(start).unwrap_or_else(|panic| Err(anyhow::anyhow!("{panic}")));
+    result.map_err(|error| {
+        Failure::new(
+            ErrorKind::NotStarted,
+            error.context(format!("{what} failed")),
+        )
+    })
+}

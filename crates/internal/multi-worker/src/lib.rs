@@ -1,0 +1,29 @@
+//! What runs in a worker process, forked or started afresh.
+//!
+//! **Internal to multi, with no stable API.**
+
+#![allow(missing_debug_implementations, missing_docs)]
+
+mod deadlock;
+mod directory;
+mod growth;
+mod job;
+mod limits;
+mod memory;
+mod parent_watcher;
+mod port;
+mod reports;
+mod server;
+pub mod signals;
+mod stdio;
+
+pub use job::{Answer, NoValue, Run, RunningJob, at_start};
+pub use limits::apply as apply_limits;
+pub use memory::Room;
+pub use parent_watcher::ParentWatcher;
+pub use port::Port;
+pub use server::worker_index;
+pub use server::{Assignment, serve};
+pub use stdio::{
+    exit, exit_in_good_order, flush, keep_later_exit_handlers, leave, redirect, skip_exit_handlers,
+};

@@ -1,0 +1,263 @@
+//! The worker's end of a link. Unlike the parent's, it blocks.
+
+use crate::deadlock::DeadlockWatcher;
+use crate::memory::Room;
+use crate::stdio::exit;
+use multi_core::ErrorKind;
+use multi_core::backend::Failure;
+use multi_crash::Record;
+use multi_link::{
+    ABANDONED, Broken, CALL_INTERVAL, Extras, Head, Header, Interest, Link, Message, PIECE,
+    QueueReader, Reader, SUPERVISOR, SetMemory, Tag, Writer,
+};
+use multi_os::clock::{self, Moment};
+use multi_os::{Socket, socket_pair};
+use multi_wire::attach::Attachment;
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::fence;
+
+/// What a worker lacks, as it tells the parent of its replies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Need {
+    Nothing,
+    /// The queue is empty.
+    Work,
+    /// It cannot go on until the parent has taken a step.
+    Parent,
+}
+
+pub struct Port {
+    memory: Arc<SetMemory>,
+    link: &'static Link,
+    header: &'static Header,
+    writer: Writer,
+    reader: Reader,
+    pub(crate) slot: usize,
+    /// A pool's socket, and the slot that the pool knows this process by.
+    socket: Option<(Arc<Socket>, usize)>,
+    /// The wake word of whoever waits for the last job.
+    pub(crate) wake_word: usize,
+    /// When it last sent a frame, and when it last called the supervisor.
+    sent_at: Moment,
+    called_at: Moment,
+    /// Whether the parent puts values in the order of their time. If not, the clock is spared.
+    pub(crate) stamps_values: bool,
+    /// Whether a job has needed the socket.
+    pub(crate) passes_descriptors: bool,
+    pub(crate) deadlock_watcher: Option<&'static DeadlockWatcher>,
+}
+
+/// If a task has overwritten the link, the parent can be told nothing more.
+#[inline]
+fn or_abort(result: Result<usize, Broken>) -> usize {
+    result.unwrap_or_else(|_| std::process::abort())
+}
+
+impl Port {
+    pub fn new(
+        memory: Arc<SetMemory>,
+        link: Link,
+        slot: usize,
+        wake_word: usize,
+        socket: Option<(Arc<Socket>, usize)>,
+    ) -> Self {
+        let (writer, reader) = link.child_ends();
+        let link: &Link = Box::leak(Box::new(link));
+        Self {
+            memory,
+            link,
+            header: link.header(),
+            writer,
+            reader,
+            slot,
+            socket,
+            wake_word,
+            sent_at: 0,
+            called_at: 0,
+            stamps_values: true,
+            passes_descriptors: false,
+            deadlock_watcher: None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn header(&self) -> &'static Header {
+        self.header
+    }
+
+    pub fn record(&self) -> &'static Record {
+        self.link.record()
+    }
+
+    #[inline]
+    pub fn socket(&self) -> Option<&(Arc<Socket>, usize)> {
+        self.socket.as_ref()
+    }
+
+    /// Whether it has a socket, which no task has closed.
+    pub(crate) fn has_socket(&self) -> bool {
+        self.socket.as_ref().is_some_and(|it| it.0.is_open())
+    }
+
+    pub(crate) fn protect_queue(&self) -> io::Result<()> {
+        self.memory.protect_jobs()
+    }
+
+    pub(crate) fn queue(&self) -> QueueReader {
+        QueueReader::new(Arc::clone(&self.memory), self.slot)
+    }
+
+    /// Wakes the thread that waits for the last job, if it wants to be, or else the supervisor.
+    #[inline]
+    pub(crate) fn notify(&mut self, need: Need) {
+        fence(SeqCst);
+        self.memory.add_sender(self.slot);
+        let word = self.memory.word(self.wake_word);
+        let is_heard = self.wake_word != SUPERVISOR
+            && match word.interest() {
+                Interest::None => false,
+                Interest::Stalls => need != Need::Nothing,
+                Interest::Replies => true,
+            };
+        if is_heard {
+            word.wake();
+        }
+        let call = match need {
+            Need::Parent => !is_heard,
+            Need::Work => self.wake_word == SUPERVISOR,
+            Need::Nothing => {
+                self.wake_word == SUPERVISOR && self.sent_at > self.called_at + CALL_INTERVAL
+            }
+        };
+        if call {
+            self.called_at = self.sent_at;
+            if self.memory.call_supervisor() {
+                self.socket.iter().for_each(|(socket, _)| socket.wake());
+            }
+        }
+    }
+
+    /// Blocks until `ready`. It ends the process if the parent has given up on it.
+    #[inline]
+    fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> bool) {
+        if !ready(self) {
+            self.reader.publish();
+            self.notify(Need::Parent);
+            let orders = &self.header.orders;
+            orders.changed.wait_until(None, || {
+                ready(self) || orders.dismissed.load(Relaxed) == ABANDONED
+            });
+            if !ready(self) {
+                exit(0);
+            }
+        }
+    }
+
+    pub(crate) fn wait_until_acknowledged(&mut self, job: u64) {
+        let orders = &self.header.orders;
+        self.wait(|_| {
+            orders.acknowledged.load(Acquire) == job || orders.dismissed.load(Relaxed) != 0
+        });
+    }
+
+    /// Asks the parent for the argument of `job`, which is too large for the queue or has descriptors.
+    /// Drop the room once it has been decoded.
+    pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> Result<(Message, Room), Failure> {
+        // All the workers share the pool's socket, so descriptors come down one of their own.
+        let pair = has_descriptors.then(socket_pair).and_then(Result::ok);
+        let socket = pair
+            .and_then(|(ours, theirs)| self.send_descriptors(job, &[theirs]).ok().map(|()| ours));
+        self.send(Tag::Fetch, job, socket.iter().len(), &[]);
+        self.receive(socket)
+    }
+
+    /// Asks the parent for the path of the directory in which `job` is to run.
+    pub fn fetch_directory(&mut self, job: u64) -> Result<Vec<u8>, Failure> {
+        self.send(Tag::FetchDirectory, job, 0, &[]);
+        Ok(self.receive(None)?.0.body.into_vec())
+    }
+
+    fn receive(&mut self, socket: Option<Socket>) -> Result<(Message, Room), Failure> {
+        let [body, bulk, count] = [(); 3].map(|()| {
+            self.wait(|port| or_abort(port.reader.available(8)) >= 8);
+            u64::from_ne_bytes(self.reader.array()) as usize
+        });
+        let fds = socket
+            .and_then(|it| Some(it.receive(&mut [0]).ok()?.1))
+            .unwrap_or_default();
+        let room = Room::new(body.saturating_add(bulk));
+        let (Some(mut body), Some(bulk)) = (self.read(body), self.read(bulk)) else {
+            let len = body.saturating_add(bulk);
+            let message =
+                format!("its worker has no memory for an argument of {len} bytes; pass less");
+            return Err(Failure::text(ErrorKind::Codec, message));
+        };
+        let extras = Extras {
+            bulk,
+            missing: count.saturating_sub(fds.len()),
+            attachments: fds.into_iter().map(Attachment::from_parent).collect(),
+        };
+        Ok((Message::new(&mut body, extras), room))
+    }
+
+    /// Takes `len` bytes from the ring, even if there is no memory to keep them.
+    fn read(&mut self, len: usize) -> Option<Vec<u8>> {
+        let mut bytes = Vec::new();
+        let has_room = multi_runtime::reserve_to_fill(&mut bytes, len).is_ok();
+        let mut left = len;
+        while left > 0 {
+            self.wait(|port| or_abort(port.reader.available(1)) > 0);
+            let piece = or_abort(self.reader.available(1)).min(left).min(PIECE);
+            match has_room {
+                true => self.reader.append(&mut bytes, piece),
+                false => self.reader.skip(piece),
+            }
+            self.reader.publish();
+            left -= piece;
+            if left > 0 {
+                self.notify(Need::Parent);
+            }
+        }
+        has_room.then_some(bytes)
+    }
+
+    pub(crate) fn send_descriptors(&mut self, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
+        let (socket, slot) = self.socket.as_ref().ok_or(io::ErrorKind::Unsupported)?;
+        self.passes_descriptors = true;
+        socket.send_for(*slot, job, fds)
+    }
+
+    /// Sends a frame. It notifies the parent only of a long one.
+    #[inline]
+    pub(crate) fn send(&mut self, tag: Tag, job: u64, descriptors: usize, mut body: &[u8]) {
+        if tag != Tag::Value || self.stamps_values || self.wake_word == SUPERVISOR {
+            self.sent_at = clock::now();
+        }
+        self.wait(|port| or_abort(port.writer.room(Head::LEN)) >= Head::LEN);
+        let head = Head {
+            tag,
+            descriptors: descriptors as u8,
+            len: body.len(),
+            job,
+            at: self.sent_at,
+        };
+        head.to_words().iter().for_each(|it| self.writer.put(it));
+        loop {
+            let wanted = body.len().min(PIECE);
+            let (piece, rest) = body.split_at(or_abort(self.writer.room(wanted)).min(wanted));
+            self.writer.put(piece);
+            self.writer.publish();
+            if !rest.is_empty() || tag == Tag::Part {
+                self.notify(Need::Parent);
+            }
+            if rest.is_empty() {
+                return;
+            }
+            body = rest;
+            self.wait(|port| or_abort(port.writer.room(1)) > 0);
+        }
+    }
+}

@@ -1,0 +1,374 @@
+//! A worker's loop: start up, and then claim, run and answer jobs.
+
+use crate::directory::{Directory, Place};
+use crate::growth::Growth;
+use crate::job::{Answer, KEPT_BUFFER, NoValue, Run, RunningJob};
+use crate::memory::Room;
+use crate::port::{Need, Port};
+use crate::{limits, memory, parent_watcher, reports, signals, stdio};
+use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
+use multi_core::{Cause, Context, ErrorKind};
+use multi_link::Marker;
+use multi_link::Options;
+use multi_link::relay;
+use multi_link::{ABANDONED, Claim, JobHead, Message, QueueReader, START, Tag};
+use multi_os::clock::{self, Anchor, Moment};
+use multi_os::descendants::Mark;
+use multi_runtime::{contain, generation};
+use std::panic::RefUnwindSafe;
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+static INDEX: OnceLock<usize> = OnceLock::new();
+
+/// In a pool's worker, its place among the pool's `workers`, counted from 0. Its replacement gets
+/// the same, so it can choose a GPU or a port.
+#[must_use]
+pub fn worker_index() -> Option<usize> {
+    INDEX.get().copied()
+}
+
+/// Which jobs are a worker's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Assignment {
+    /// The one with this number, for which it was forked.
+    One(u64, JobHead),
+    /// Those in the queue whose items were read before its fork, which come before this index.
+    Before(usize),
+    /// Any in the queue, until it is dismissed.
+    All,
+}
+
+/// Calls `set_up`, and then `run` for each job. Once this returns, the process must end.
+pub fn serve<S>(
+    port: Port,
+    (options, anchor, mark, assignment): (&Options, Anchor, Mark, Assignment),
+    set_up: impl FnOnce(&mut Port) -> Result<S, Failure>,
+    mut run: impl FnMut(&mut S, &mut RunningJob<'_>) -> Answer,
+) {
+    // Nothing may unwind from here into frames that belong to the parent.
+    let served = attempt(|| {
+        let header = port.header();
+        let mut server = Server {
+            port,
+            options,
+            anchor,
+            cause: Box::leak(Box::new(|live| header.cause(live))),
+            spare: None,
+            argument: Message::default(),
+            out: Vec::new(),
+            room: Room::default(),
+            marker: Marker::new(mark, &header.mark_counter, options.kill_descendants),
+            growth: None,
+            directory: None,
+            generation: generation(),
+        };
+        if assignment == Assignment::All {
+            let _ = INDEX.set(server.port.slot);
+        }
+        // Before any code of the user's runs.
+        signals::wake_through(header);
+        limits::reset_signal(options);
+        reports::prepare(server.port.record(), &options);
+        if !matches!(assignment, Assignment::One(..))
+            && let Err(error) = server.port.protect_queue()
+        {
+            let advice = "cannot make the queue read-only; raise the limit on mappings";
+            server.refuse(&Failure::refused(advice, &error));
+        }
+        // A fork is in its caller's directory already.
+        let at_start = (assignment == Assignment::All).then(Place::now);
+        let set_up = attempt(|| set_up(&mut server.port)).and_then(|result| result);
+        let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
+        let mut run = |job: &mut RunningJob<'_>| run(&mut state, job);
+        stdio::flush();
+        server.directory = at_start.as_ref().map(Directory::new);
+        let growth = Growth::new(options);
+        server.growth = growth.unwrap_or_else(|failure| server.refuse(&failure));
+        server.marker.move_on(0);
+        parent_watcher::set_at_work(false);
+        match assignment {
+            Assignment::One(number, head) => server.run_one(number, head, &mut run),
+            Assignment::Before(snapshot) => server.run_queue(Some(snapshot), &mut run),
+            Assignment::All => server.run_queue(None, &mut run),
+        }
+        contain(|| drop(state));
+        // The parent may have gone, or be unable to find them once this process has.
+        let is_alone = header.orders.dismissed.load(Relaxed) == ABANDONED;
+        if options.kill_descendants && (is_alone || !mark.fits_limit()) {
+            header.mark_counter.own_sweep(mark).finish();
+        }
+        std::mem::forget(server);
+    });
+    if served.is_err() {
+        stdio::exit(101);
+    }
+}
+
+struct Server<'a> {
+    port: Port,
+    options: &'a Options,
+    anchor: Anchor,
+    cause: &'static (dyn Fn(u32) -> Cause + Sync + RefUnwindSafe),
+    /// The context of the last job, if nothing has happened to it.
+    spare: Option<Context>,
+    argument: Message,
+    out: Vec<u8>,
+    room: Room,
+    marker: Marker,
+    growth: Option<Growth>,
+    directory: Option<Directory>,
+    generation: u32,
+}
+
+impl Server<'_> {
+    fn refuse(&mut self, failure: &Failure) -> ! {
+        self.write_failure(failure);
+        stdio::flush();
+        self.port.send(Tag::Refused, 0, 0, &self.out);
+        self.port.notify(Need::Parent);
+        stdio::exit(1)
+    }
+
+    /// Says that it is ready. The parent must first drop what has been printed so far.
+    fn announce(&mut self) {
+        let waits = self.options.has_set_up && self.options.capture_output.is_some();
+        self.port
+            .send(Tag::Ready, if waits { START } else { 0 }, 0, &[]);
+        if waits {
+            self.port.wait_until_acknowledged(START);
+        }
+    }
+
+    fn run_one(&mut self, number: u64, head: JobHead, run: Run<'_>) {
+        let began = clock::now();
+        self.port.header().begin(began);
+        self.announce();
+        if self.options.task_timeout.is_some() {
+            self.port.notify(Need::Parent);
+        }
+        self.run_job(number, &head, began, run);
+        self.port.notify(Need::Parent);
+    }
+
+    /// A worker with a `snapshot` leaves as soon as it has nothing to do.
+    fn run_queue(&mut self, snapshot: Option<usize>, run: Run<'_>) {
+        let (header, options) = (self.port.header(), self.options);
+        let mut queue = self.port.queue();
+        // If a task closes the socket, a new worker takes over once descriptors are to pass.
+        let had_socket = self.port.has_socket();
+        let lacks_socket = |port: &Port| had_socket && !port.has_socket();
+        queue.is_timed = options.task_timeout.is_some();
+        self.port.stamps_values = options.can_stop_group();
+        let mut left = options.recycle_after.unwrap_or(usize::MAX);
+        self.announce();
+        // The parent is notified after the next claim, which shows how much it is needed.
+        let mut unsent_notice = Some(Need::Parent);
+        while left > 0 && header.orders.dismissed.load(Relaxed) == 0 && !signals::has_had_sigterm()
+        {
+            let can_run = |head: &JobHead| {
+                snapshot.is_none_or(|end| head.index < end)
+                    && !(head.has_descriptors && lacks_socket(&self.port))
+            };
+            let (number, head, began) =
+                match queue.claim(header, self.argument.body.to_mut(), can_run) {
+                    Claim::Job(number, head, began) => (number, head, began),
+                    Claim::Empty if snapshot.is_none() || queue.has_backlog() => {
+                        self.wait_for_job(&queue, unsent_notice.take());
+                        continue;
+                    }
+                    Claim::Empty | Claim::Unfit => break,
+                };
+            unsent_notice.inspect(|&need| self.port.notify(need));
+            self.port.wake_word = head.wake_word.into();
+            let can_stop = match self.run_job(number, &head, began, run) {
+                Tag::Value => options.success_can_stop,
+                _ => options.error_can_stop,
+            };
+            // What is printed before the acknowledgement is this job's.
+            if header.finish() || can_stop || options.capture_output.is_some() {
+                self.port.wait_until_acknowledged(number);
+            }
+            let must_leave = (self.port.passes_descriptors && lacks_socket(&self.port))
+                || self.growth.as_ref().is_some_and(Growth::must_leave);
+            (left, unsent_notice) = (if must_leave { 0 } else { left - 1 }, Some(Need::Nothing));
+        }
+        self.port.send(Tag::Leaving, 0, 0, &[]);
+        // The parent of one that is dismissed already waits for its end, but not for a reply.
+        if unsent_notice.is_some() || header.orders.dismissed.load(Relaxed) == 0 {
+            self.port.notify(Need::Parent);
+        }
+    }
+
+    /// Waits for the queue to have a job. `unsent_notice` is `None` if another worker has won the last one.
+    fn wait_for_job(&mut self, queue: &QueueReader, unsent_notice: Option<Need>) {
+        let header = self.port.header();
+        header.finish();
+        let has_news = || {
+            queue.may_have_job()
+                || header.orders.dismissed.load(Relaxed) != 0
+                || signals::has_had_sigterm()
+        };
+        if unsent_notice == Some(Need::Parent) || queue.has_backlog() {
+            self.port.notify(Need::Parent);
+        } else if unsent_notice.is_some() {
+            self.port.notify(Need::Work);
+        }
+        if let Some(directory) = self
+            .directory
+            .as_mut()
+            .filter(|_| unsent_notice.is_some() && !has_news())
+        {
+            directory.look_ahead();
+        }
+        self.port.deadlock_watcher.inspect(|it| it.set_busy(false));
+        match unsent_notice {
+            Some(_) => header.orders.new_job.wait_until(None, has_news),
+            // Spinning beside the winner would only take a core from it.
+            None => header.orders.new_job.sleep_until(None, has_news),
+        };
+        self.port.deadlock_watcher.inspect(|it| it.set_busy(true));
+        // A thread that a task has left may have started something meanwhile.
+        self.marker.move_on(0);
+    }
+
+    /// Runs a job, and replies with the tag that it gives.
+    #[inline]
+    fn run_job(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> Tag {
+        parent_watcher::set_at_work(true);
+        let (word, live) = self.port.header().cancel_word(number);
+        // A task that has only missed its own deadline runs, since no caller has told it to stop.
+        let is_late =
+            || self.own_deadline(began) < head.deadline && (self.cause)(live).is_deadline();
+        let is_cancelled = word.load(Acquire) != live && !is_late();
+        let (tag, descriptors) = match is_cancelled || head.deadline <= began {
+            true => (Tag::Skipped, 0),
+            false => self.call(number, head, began, run),
+        };
+        // Before the reply, after which this process may be killed at any time.
+        stdio::flush();
+        self.growth.iter_mut().for_each(Growth::check);
+        self.marker.move_on(number);
+        parent_watcher::set_at_work(false);
+        self.port.send(tag, number, descriptors, &self.out);
+        let is_large = self.out.capacity() > KEPT_BUFFER;
+        if is_large {
+            memory::release(std::mem::take(&mut self.out));
+        }
+        self.out.clear();
+        self.room = Room::default();
+        if let Some(growth) = &mut self.growth {
+            growth.renew(self.options, is_large);
+        }
+        tag
+    }
+
+    #[inline]
+    fn call(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> (Tag, usize) {
+        let (options, (word, live)) = (self.options, self.port.header().cancel_word(number));
+        let own_deadline = self.own_deadline(began);
+        let remote = Remote {
+            word,
+            live,
+            cause: self.cause,
+        };
+        let deadline = self.anchor.instant(own_deadline.min(head.deadline));
+        let context = remote_context(remote, deadline, self.spare.take());
+        if own_deadline <= began {
+            context.cancel_with(cause_from_text("", true));
+        }
+        let mut fetched = Ok(());
+        if head.fetch {
+            let result = self.port.fetch(number, head.has_descriptors);
+            fetched = result.map(|argument| (self.argument, self.room) = argument);
+        }
+        if let Some(directory) = &mut self.directory {
+            fetched = fetched.and_then(|()| directory.enter(number, head.origin, &mut self.port));
+        }
+        self.growth.iter_mut().for_each(Growth::begin);
+        multi_crash::forget_survived();
+        multi_crash::forget_panic();
+        let job = &mut RunningJob {
+            number,
+            head,
+            own_deadline,
+            argument: &mut self.argument,
+            room: &mut self.room,
+            context: &context,
+            port: &mut self.port,
+            options,
+            out: &mut self.out,
+        };
+        let answer = attempt(|| {
+            fetched?;
+            limits::renew(options)?;
+            run(job)
+        });
+        if generation() != self.generation {
+            // The task forked, and this is its child.
+            stdio::exit(0);
+        }
+        if head.fetch {
+            self.argument = Message::default();
+        }
+        let is_late = || {
+            own_deadline < head.deadline
+                && context
+                    .cause()
+                    .map_or_else(|| own_deadline <= clock::now(), |it| it.is_deadline())
+        };
+        let answer = match answer.unwrap_or_else(|panic| Err(panic.into())) {
+            Ok(answer) => Ok(answer),
+            Err(NoValue::Failure(tag, failure)) => Err((tag, failure)),
+            Err(NoValue::Returned(error)) => attempt(|| {
+                let tag = if is_late() {
+                    Tag::LateError
+                } else {
+                    Tag::Error
+                };
+                let limit = tag.limit(options.max_result_size);
+                relay::write_error(&mut self.out, &error, &options.carriers, limit);
+                let end = clock::after(own_deadline.min(head.deadline), options.grace);
+                memory::exempt(|| {
+                    let trace = multi_crash::error_trace(error.backtrace(), end);
+                    relay::append_backtrace(&mut self.out, &trace, limit);
+                });
+                contain(|| drop(error));
+                (tag, 0)
+            })
+            .map_err(|panic| (Tag::Failure, panic)),
+        };
+        if is_shared(&context) {
+            // The next job takes over its word.
+            context.cancel();
+        }
+        match context.is_cancelled() {
+            true => contain(|| drop(context)),
+            false => self.spare = Some(context),
+        }
+        answer.unwrap_or_else(|(tag, failure)| {
+            self.write_failure(&failure);
+            (tag, 0)
+        })
+    }
+
+    #[inline]
+    fn own_deadline(&self, began: Moment) -> Moment {
+        let timeout = self.options.task_timeout;
+        timeout.map_or(clock::NEVER, |it| clock::after(began, it))
+    }
+
+    fn write_failure(&mut self, failure: &Failure) {
+        let limit = Tag::Failure.limit(self.options.max_result_size);
+        relay::write_failure(&mut self.out, failure, &self.options.carriers, limit);
+        if failure.kind() == ErrorKind::Panicked {
+            let message = failure
+                .as_text()
+                .and_then(|it| it.strip_prefix("panicked: "));
+            if let Some(location) = multi_crash::take_location(message) {
+                relay::append_location(&mut self.out, &location, limit);
+            }
+            relay::append_backtrace(&mut self.out, &multi_crash::take_panic_trace(), limit);
+        }
+    }
+}

@@ -1,0 +1,289 @@
+//! The options of a pool.
+
+use crate::briefing::Briefing;
+use crate::launcher::Launcher;
+use crate::task::{self, Names};
+use crate::{Pool, StatefulPool, code, entry};
+use multi_core::backend::{Config, Failure, Label, task_error};
+use multi_core::{ErrorKind, TaskError};
+use multi_link::Message;
+use multi_link::Options;
+use multi_link::relay::Carrier;
+use multi_supervisor::Mode;
+use multi_supervisor::supervisor::Supervisor;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use std::error::Error;
+use std::ffi::{OsStr, OsString};
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::time::Duration;
+
+const MOST_WORKERS: usize = 1 << 16;
+
+/// The options of a [`Pool`]. [`Pool::builder`] makes one.
+#[derive(Clone, Debug, Default)]
+#[must_use = "call `build` to start the pool"]
+pub struct PoolBuilder {
+    workers: Option<usize>,
+    read_ahead: Option<usize>,
+    on_start: Option<fn() -> anyhow::Result<()>>,
+    variables: Vec<(OsString, OsString)>,
+    options: Options,
+}
+
+impl PoolBuilder {
+    /// Keeps `count` worker processes. It is one for each core unless set.
+    pub fn workers(mut self, count: usize) -> Self {
+        self.workers = Some(count);
+        self
+    }
+
+    /// Lets at most `calls` wait for a worker. The next fails at once with
+    /// [`Overloaded`](ErrorKind::Overloaded); maps and streams wait instead. It is 65,536 unless set.
+    pub fn queue(mut self, calls: usize) -> Self {
+        self.options.queue = calls;
+        self
+    }
+
+    /// As [`Configure::read_ahead`](multi_core::Configure::read_ahead). [`build`](Self::build)
+    /// refuses 0.
+    pub fn read_ahead(mut self, items: usize) -> Self {
+        self.read_ahead = Some(items);
+        self
+    }
+
+    /// Lets a worker leave once it has been idle for this long. It starts again when it is needed.
+    pub fn idle_timeout(mut self, time: Duration) -> Self {
+        self.options.idle_timeout = Some(time);
+        self
+    }
+
+    /// Sets a variable in each worker's environment before it starts, as libraries need for
+    /// `OMP_NUM_THREADS` and the like.
+    pub fn env(mut self, name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> Self {
+        self.variables
+            .push((name.as_ref().to_owned(), value.as_ref().to_owned()));
+        self
+    }
+
+    /// Runs each task in a fork of its worker. Every task sees the worker's memory as it was when
+    /// it became ready, and a crash, hang or leak costs one fork, not a new start.
+    ///
+    /// The rules of `Processes` hold: if `on_start` or the state leaves a
+    /// thread running, the pool does not start. Files and sockets are shared between the forks, and
+    /// random state in the state repeats. Limits and kills apply to the fork, and only the worker
+    /// drops the state. A plain pool's task has a new thread, and one with a state has the state's.
+    pub fn fork_each_call(mut self) -> Self {
+        self.options.fork_each_call = true;
+        self
+    }
+
+    /// Kills a task with SIGXCPU once it has used this much CPU time. The OS counts in whole
+    /// seconds, so it may get up to one more.
+    pub fn cpu_limit(mut self, time: Duration) -> Self {
+        self.options.cpu_limit = Some(time);
+        self
+    }
+
+    /// Also kills what tasks have left running on purpose, when their worker ends. What a task has
+    /// started is always killed if that task is killed or crashes.
+    pub fn kill_descendants(mut self) -> Self {
+        self.options.kill_descendants = true;
+        self
+    }
+
+    /// Cancels each task's context this long after a worker takes it up. A task that stops or is
+    /// killed for that has failed with [`TimedOut`](ErrorKind::TimedOut).
+    pub fn task_timeout(mut self, timeout: Duration) -> Self {
+        self.options.task_timeout = Some(timeout);
+        self
+    }
+
+    /// Gives a cancelled or late task this long to stop by itself before its worker is killed.
+    /// It is one second unless set.
+    pub fn grace(mut self, time: Duration) -> Self {
+        self.options.grace = time;
+        self
+    }
+
+    /// Lets each task add `bytes` of private memory to its worker, and so the code that starts one.
+    /// Past that, allocation fails or the worker is killed. A worker that has grown by a quarter of
+    /// the limit is replaced, unless [`recycle_above`](Self::recycle_above) is set.
+    pub fn memory_limit(mut self, bytes: usize) -> Self {
+        self.options.memory_limit = Some(bytes);
+        self
+    }
+
+    /// Takes each task's standard output and error, merged, and keeps the last `bytes` for
+    /// [`TaskError::output`]. A success drops them.
+    pub fn capture_output(mut self, bytes: usize) -> Self {
+        self.options.capture_output = Some(bytes);
+        self
+    }
+
+    /// Refuses a value that encodes to more than `bytes`, with a [`Codec`](ErrorKind::Codec) error.
+    /// It is 1 GiB unless set.
+    pub fn max_result_size(mut self, bytes: usize) -> Self {
+        self.options.max_result_size = bytes;
+        self
+    }
+
+    /// Replaces a worker once it has run this many tasks, which bounds what a leak can grow to.
+    pub fn recycle_after(mut self, tasks: usize) -> Self {
+        self.options.recycle_after = Some(tasks);
+        self
+    }
+
+    /// Replaces a worker, between two tasks, once the memory that it has touched has grown by
+    /// `bytes` since it became ready. It is a quarter of the `memory_limit` unless set, and
+    /// `usize::MAX` means never.
+    pub fn recycle_above(mut self, bytes: usize) -> Self {
+        self.options.recycle_above = Some(bytes);
+        self
+    }
+
+    /// Calls `hook` in each new worker, before its first task. It may take a minute, or the
+    /// `task_timeout` if that is longer. If it fails or panics, the worker has not started.
+    pub fn on_start(mut self, hook: fn() -> anyhow::Result<()>) -> Self {
+        self.on_start = Some(hook);
+        self
+    }
+
+    /// Brings errors of type `E` back whole, so that `downcast_ref` sees them. Other types keep only
+    /// their message, apart from `io::Error` and this library's errors.
+    pub fn carry_error<E>(mut self) -> Self
+    where
+        E: Error + Serialize + DeserializeOwned + Send + Sync + 'static,
+    {
+        self.options.carriers.push(Carrier::of::<E>());
+        self
+    }
+
+    /// Starts the workers, and blocks until they are ready.
+    ///
+    /// # Errors
+    ///
+    /// The kind is [`NotStarted`](ErrorKind::NotStarted): [`init`](crate::init) has not been called,
+    /// `workers`, `recycle_after` or `read_ahead` is 0, the program is setuid or setgid, or a worker could not
+    /// start.
+    pub fn build(self) -> Result<Pool, TaskError> {
+        self.start(None, true)
+            .map_err(|failure| task_error(Label::NONE, failure))
+    }
+
+    /// As [`build`](Self::build), and each worker makes a state of its own with `make(argument)`.
+    /// That happens after `on_start`, and within its time limit.
+    ///
+    /// # Errors
+    ///
+    /// As [`build`](Self::build). If `make` fails, its error is the cause.
+    pub fn build_with<A, S>(
+        self,
+        argument: A,
+        make: fn(A) -> anyhow::Result<S>,
+    ) -> Result<StatefulPool<S>, TaskError>
+    where
+        A: Serialize + DeserializeOwned,
+        S: 'static,
+    {
+        let start = || {
+            self.start(
+                Some((
+                    task::maker(make)?,
+                    Message::encode(argument, &mut Vec::new())?,
+                )),
+                true,
+            )
+        };
+        let pool = start().map_err(|failure| task_error(Label::NONE, failure))?;
+        Ok(StatefulPool {
+            pool,
+            state: PhantomData,
+        })
+    }
+
+    fn check(&self) -> Result<(), String> {
+        let counts = [
+            ("workers", self.workers),
+            ("recycle_after", self.options.recycle_after),
+            ("read_ahead", self.read_ahead),
+        ];
+        if let Some((option, _)) = counts.iter().find(|(_, count)| *count == Some(0)) {
+            return Err(format!(
+                "{option}(0) would never run a task; give at least 1"
+            ));
+        }
+        if let Some(workers) = self.workers.filter(|&it| it > MOST_WORKERS) {
+            return Err(format!(
+                "workers({workers}) is too many; give at most {MOST_WORKERS}"
+            ));
+        }
+        let has = |text: &OsString, byte| text.as_encoded_bytes().contains(&byte);
+        let is_bad = |(name, value): &&(OsString, _)| {
+            name.is_empty() || has(name, b'=') || has(name, 0) || has(value, 0)
+        };
+        self.variables.iter().find(is_bad).map_or(Ok(()), |(name, _)| {
+            Err(format!("env({name:?}, ..) cannot be set; give a name without `=`, and no NUL in it or in the value"))
+        })
+    }
+
+    /// Unless it is `eager`, the pool's workers start when they are first needed.
+    pub(crate) fn start(
+        self,
+        state: Option<(Names, Message)>,
+        eager: bool,
+    ) -> Result<Pool, Failure> {
+        self.check()
+            .map_err(|why| Failure::text(ErrorKind::NotStarted, why))?;
+        let executable = entry::executable()?;
+        let mut config = Config::default();
+        (config.limit, config.read_ahead) = (self.workers, self.read_ahead);
+        let workers = *config.limit.insert(config.map_limit());
+        let options = Options {
+            workers,
+            has_set_up: true,
+            ..self.options
+        };
+        let carriers = options
+            .carriers
+            .iter()
+            .map(|it| code::name_of(it.make as _));
+        let briefing = Briefing {
+            parent: std::process::id() as i32,
+            program: executable.name(),
+            carriers: carriers.collect::<Result<_, _>>()?,
+            on_start: self
+                .on_start
+                .map(|hook| code::name_of(hook as _))
+                .transpose()?,
+            make: state
+                .as_ref()
+                .map(|(names, argument)| (*names, !argument.extras().attachments.is_empty())),
+            options,
+            ..Briefing::default()
+        };
+        let start_argument = Arc::new(state.map(|(_, argument)| argument).unwrap_or_default());
+        let mode = Mode::Pool {
+            eager,
+            start_argument,
+        };
+        let launcher =
+            Launcher::new(executable, briefing, self.variables, mode).map_err(|error| {
+                let advice = match error.kind() {
+                    std::io::ErrorKind::NotFound => "after a chroot, mount /dev/shm in it",
+                    _ => "raise the limit on descriptors, file size or memory",
+                };
+                let what = "the OS refused shared memory or a socket for the pool";
+                Failure::refused(format!("{what}; {advice}"), &error)
+            })?;
+        let launcher = Arc::new(launcher);
+        let pool = Pool {
+            set: launcher.set.clone(),
+            supervisor: Supervisor::of_pool(launcher.clone())?,
+            config,
+        };
+        launcher.help_to_start();
+        pool.set.wait_until_ready().map(|()| pool)
+    }
+}

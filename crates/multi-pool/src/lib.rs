@@ -1,0 +1,45 @@
+//! A pool of worker processes for blocking tasks: a task may crash, hang or leak, and that costs one
+//! call.
+//!
+//! ```
+//! use multi_pool::{Context, Pool};
+//!
+//! fn main() -> anyhow::Result<()> {
+//!     multi_pool::init();
+//!     let pool = Pool::new(2)?;
+//!     assert_eq!(pool.call(&Context::new(), 20, |_, n: u64| Ok(n + 1))?, 21);
+//!     Ok(())
+//! }
+//! ```
+//!
+//! `multi-proc` re-exports all of this, and adds the backend that forks and a channel. Examples and
+//! messages name that crate; with this one alone, write `multi_pool` in its place.
+
+mod briefing;
+mod builder;
+mod call;
+mod code;
+mod entry;
+mod launcher;
+mod map;
+mod mark;
+mod stateful;
+mod stats;
+mod strays;
+mod task;
+mod worker;
+
+pub use multi_worker::worker_index;
+mod pool;
+
+pub use builder::PoolBuilder;
+pub use call::Call;
+pub use entry::{init, init_before_main};
+#[doc(no_inline)]
+pub use multi_core::{
+    CancelGuard, Cancelled, Cause, Context, ErrorKind, Outcome, StillRunning, Stream, TaskError,
+};
+pub use multi_wire::{CodecError, Descriptor, SharedBytes};
+pub use pool::{Pool, isolate};
+pub use stateful::StatefulPool;
+pub use stats::PoolStats;

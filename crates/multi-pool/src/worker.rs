@@ -1,0 +1,120 @@
+//! How a marked copy of the executable becomes a worker.
+
+use crate::briefing::{Briefing, Identity};
+use crate::task::{self, AnyState};
+use crate::{code, strays};
+use multi_core::backend::Failure;
+use multi_fork::{answer_in_fork, check_can_fork};
+use multi_link::Options;
+use multi_link::relay::Carrier;
+use multi_link::{Link, SUPERVISOR, SetMemory};
+use multi_os::Mapping;
+use multi_os::Socket;
+use multi_os::clock::Anchor;
+use multi_os::descendants::{Birth, Mark};
+use multi_worker::{Assignment, ParentWatcher, Port, RunningJob};
+use std::convert::Infallible;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+
+const OTHER_BUILD: &str = "its executable is not the build that started it; restart the program";
+
+/// Runs tasks until the process ends. It returns only to say why it cannot.
+pub(crate) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infallible, String> {
+    let unreachable = |error: io::Error| format!("cannot reach its pool: {error}");
+    let mut buffer = [0; 256];
+    let (bytes, fds) = socket.receive(&mut buffer).map_err(unreachable)?;
+    let mut bytes = bytes.to_vec();
+    // All of it was sent before this process started.
+    while let Ok((more @ [_, ..], _)) = socket.receive(&mut buffer) {
+        bytes.extend_from_slice(more);
+    }
+    let mut briefing = Briefing::parse(&bytes, identity).ok_or(OTHER_BUILD)?;
+    strays::close(&briefing.strays);
+    let (memory, link, socket) = open(fds).map_err(unreachable)?;
+    let slot = briefing.slot;
+    let port = Port::new(
+        memory,
+        link,
+        slot,
+        SUPERVISOR,
+        Some((Arc::clone(&socket), slot)),
+    );
+
+    for &name in &briefing.carriers {
+        // SAFETY: the parent is the same build, and has named a function of this type.
+        let make: fn() -> Carrier = unsafe { code::function(name) };
+        briefing.options.carriers.push(make());
+    }
+    let mut options = briefing.options.clone();
+    if options.fork_each_call {
+        // These are for the forks.
+        (options.memory_limit, options.cpu_limit) = (None, None);
+    }
+    let (number, hard_limit, made_at) = briefing.mark;
+    let mark = Mark {
+        number,
+        hard_limit,
+        made_at: Birth(made_at),
+    };
+    let set_up = |port: &mut Port| set_up(&briefing, &options, (socket, mark), port);
+    let run = |state: &mut AnyState, job: &mut RunningJob<'_>| {
+        // SAFETY: the parent is the same build, and no worker can write to the jobs.
+        let mut run = |job: &mut RunningJob<'_>| unsafe { task::run(state, job) };
+        match options.fork_each_call {
+            // SAFETY: without a state, it uses only the job.
+            true => unsafe { answer_in_fork(&briefing.options, briefing.make.is_some(), job, run) },
+            false => run(job),
+        }
+    };
+    multi_worker::serve(
+        port,
+        (&options, Anchor::get(), mark, Assignment::All),
+        set_up,
+        run,
+    );
+    multi_worker::exit_in_good_order()
+}
+
+fn open(fds: Vec<OwnedFd>) -> io::Result<(Arc<SetMemory>, Link, Arc<Socket>)> {
+    let [memory, link, socket] = <[OwnedFd; 3]>::try_from(fds).map_err(|_| {
+        io::Error::other("its descriptors did not arrive; raise the limit on open files")
+    })?;
+    let memory = SetMemory::new(Mapping::of_file(memory.as_fd(), 0, SetMemory::LEN)?);
+    let link = Link::new(Mapping::of_file(link.as_fd(), 0, Link::LEN)?);
+    Ok((Arc::new(memory), link, Arc::new(Socket::new(socket)?)))
+}
+
+fn set_up(
+    briefing: &Briefing,
+    options: &Options,
+    (socket, mark): (Arc<Socket>, Mark),
+    port: &mut Port,
+) -> Result<AnyState, Failure> {
+    multi_os::restore_program_name(&briefing.program);
+    multi_worker::keep_later_exit_handlers();
+    multi_worker::signals::set_sigpipe(briefing.dies_of_sigpipe);
+    ParentWatcher::new(briefing.parent, Some(socket), mark, port).watch_on_new_thread()?;
+    multi_worker::apply_limits(options, port)?;
+    if let Some(name) = briefing.on_start {
+        // SAFETY: the parent is the same build, and has named a function of this type.
+        let hook: fn() -> anyhow::Result<()> = unsafe { code::function(name) };
+        multi_worker::at_start("`on_start`", hook)?;
+    }
+    let state = match briefing.make {
+        Some((names, has_descriptors)) => {
+            let (argument, _room) = port.fetch(0, has_descriptors)?;
+            // SAFETY: the parent is the same build, and has the names from `task::maker`.
+            unsafe { task::make(names, argument) }?
+        }
+        None => Box::new(()),
+    };
+    ParentWatcher::hang_up_with_parent();
+    // Its destructor could wait for the very thread that is in the way.
+    let state = std::mem::ManuallyDrop::new(state);
+    if options.fork_each_call {
+        check_can_fork()?;
+    }
+    Ok(std::mem::ManuallyDrop::into_inner(state))
+}
