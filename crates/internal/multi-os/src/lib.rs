@@ -1,5 +1,5 @@
 //! What multi needs from the OS to run other processes: children and their descendants, signals,
-//! sockets, shared memory and clocks.
+//! sockets, shared memory, clocks, and the room that is left on the stack and the heap.
 //!
 //! **Internal to multi, with no stable API.**
 //!
@@ -9,12 +9,14 @@ mod attachment;
 mod child;
 pub mod clock;
 mod constructors;
+mod depth;
 pub mod descendants;
 mod descriptors;
 mod directory;
 mod executable;
 pub mod file;
 mod frozen;
+mod heap;
 mod mapping;
 pub mod module;
 #[cfg(all(target_os = "linux", not(multi_portable)))]
@@ -33,10 +35,12 @@ mod wait;
 pub use attachment::{Attachment, FileId, LockedByte};
 pub use child::{Child, any_zombie};
 pub use constructors::run_constructors_after;
+pub use depth::{Depth, TooDeep};
 pub use descriptors::Watermark;
 pub use directory::with_directory;
 pub use executable::{Executable, is_in_executable};
 pub use frozen::FrozenBytes;
+pub use heap::{Headroom, let_memory_run_out};
 pub use mapping::Mapping;
 pub use pidfd::{open as open_pidfd, signal_at_parents_end};
 pub use socket::{MOST_DESCRIPTORS, Socket, socket_pair};

@@ -30,7 +30,7 @@ pub fn apply(options: &Options, port: &mut Port) -> Result<(), Failure> {
     if let Some(bytes) = options.memory_limit {
         multi_crash::load_names_for_std();
         port.deadlock_watcher = DeadlockWatcher::start()?;
-        multi_wire::codec::let_memory_run_out();
+        multi_os::let_memory_run_out();
         memory::limit(bytes, &port.header().ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;
     }

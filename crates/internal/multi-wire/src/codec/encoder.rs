@@ -3,9 +3,9 @@
 use std::os::unix::ffi::OsStrExt;
 use std::time::UNIX_EPOCH;
 
+use multi_os::Depth;
 use serde::ser::{self, Serialize};
 
-use super::depth::Depth;
 use super::error::{Error, Result};
 use super::names::NameNumbers;
 use super::output::{BULK, BulkFlavor};

@@ -4,6 +4,8 @@ use std::any::type_name;
 use std::collections::TryReserveError;
 use std::fmt::{self, Display};
 
+use multi_os::TooDeep;
+
 /// A value could not be encoded for another process, or decoded on arrival.
 ///
 /// The message names the type, the likely cause and the remedy.
@@ -155,6 +157,16 @@ impl From<TryReserveError> for Error {
     #[cold]
     fn from(_: TryReserveError) -> Self {
         Self::no_memory()
+    }
+}
+
+impl From<TooDeep> for Error {
+    #[cold]
+    fn from(error: TooDeep) -> Self {
+        match error {
+            TooDeep::Levels(most) => Self::too_deep(most),
+            TooDeep::Stack => Self::out_of_stack(),
+        }
     }
 }
 

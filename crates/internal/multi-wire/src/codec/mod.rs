@@ -9,7 +9,6 @@
 
 mod compare;
 mod decoder;
-mod depth;
 mod encoder;
 mod error;
 mod names;
@@ -26,7 +25,6 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::attach::table::{self, CodecCall};
-pub use decoder::let_memory_run_out;
 use encoder::Encoder;
 use error::Error;
 pub use error::{CodecError, error_from_parts, is_too_large, no_memory_for};

@@ -2,7 +2,6 @@
 
 mod access;
 mod deserializer;
-mod headroom;
 mod long_vec;
 mod plain;
 mod start;
@@ -14,17 +13,15 @@ use std::marker::PhantomData;
 use std::mem;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use multi_os::{Depth, Headroom};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, DeserializeSeed};
 
 use super::compare::{compare, compare_nulls, differs_from_json};
-use super::depth::Depth;
 use super::error::{Error, Result};
 use super::output::{BULK, Output};
 use super::token::{Input, Payload, Tag};
 use super::types::{cast, same};
-use headroom::Headroom;
-pub use headroom::let_memory_run_out;
 use untyped::Untyped;
 
 /// How a reader is shown the values that JSON has no form for.

@@ -7,15 +7,14 @@
 use std::any::type_name;
 use std::mem;
 
+use multi_os::{Depth, stack};
 use serde::de::Visitor;
 
 use super::access::{Parts, Source};
 use super::start::Start;
 use super::{Decoder, View};
-use crate::codec::depth::Depth;
 use crate::codec::error::{Error, Result};
 use crate::codec::token::{Input, Payload, Tag, text};
-use multi_os::stack;
 
 /// Estimates of the stack that a replay takes, in bytes.
 struct ReplayCost {
@@ -208,7 +207,7 @@ impl<'de> Decoder<'de> {
             return Ok(());
         }
         match stack::left().map(|left| Depth::spare(left, replay)) {
-            Some(Err(error)) if is_buffer() => Err(error),
+            Some(Err(error)) if is_buffer() => Err(error.into()),
             _ => Ok(()),
         }
     }

@@ -1,7 +1,6 @@
 //! Stops a deep value before it overflows the stack.
 
-use super::error::{Error, Result};
-use multi_os::stack;
+use crate::stack;
 
 /// How deep a value may nest on a stack whose size is not known, such as a coroutine's.
 const MOST_ON_UNKNOWN_STACK: u32 = 1024;
@@ -12,9 +11,18 @@ const SHALLOW: u32 = 6;
 /// Stack for what runs at the deepest level: the allocator, a flush, a signal handler.
 const RESERVE: usize = 20 << 10;
 
+/// Why a recursion may go no deeper.
+#[derive(Debug)]
+pub enum TooDeep {
+    /// The stack's size is not known, and it has this many levels.
+    Levels(u32),
+    /// The stack is nearly used up.
+    Stack,
+}
+
 /// How deep an encoder or a decoder is in its value.
-#[derive(Default)]
-pub(super) struct Depth {
+#[derive(Debug, Default)]
+pub struct Depth {
     levels: u32,
     /// The most stack that one level has taken so far. It depends on the type and the build.
     largest_frame: u32,
@@ -25,7 +33,7 @@ pub(super) struct Depth {
 impl Depth {
     /// Goes one level down, if the stack has room for that.
     #[inline]
-    pub(super) fn descend(&mut self) -> Result {
+    pub fn descend(&mut self) -> Result<(), TooDeep> {
         if self.levels >= SHALLOW {
             self.check()?;
         }
@@ -33,16 +41,17 @@ impl Depth {
         Ok(())
     }
 
+    /// Goes one level up.
     #[inline]
-    pub(super) fn ascend(&mut self) {
+    pub fn ascend(&mut self) {
         self.levels -= 1;
     }
 
     #[inline(never)]
-    fn check(&mut self) -> Result {
+    fn check(&mut self) -> Result<(), TooDeep> {
         let Some(left) = stack::left() else {
             if self.levels >= MOST_ON_UNKNOWN_STACK {
-                return Err(Error::too_deep(MOST_ON_UNKNOWN_STACK));
+                return Err(TooDeep::Levels(MOST_ON_UNKNOWN_STACK));
             }
             return Ok(());
         };
@@ -52,9 +61,9 @@ impl Depth {
     }
 
     /// Checks that `bytes` of stack can be used, out of `left`.
-    pub(super) fn spare(left: usize, bytes: usize) -> Result {
+    pub fn spare(left: usize, bytes: usize) -> Result<(), TooDeep> {
         if left < RESERVE + bytes {
-            return Err(Error::out_of_stack());
+            return Err(TooDeep::Stack);
         }
         Ok(())
     }

@@ -4,11 +4,10 @@
 //! the value takes, and every so often asks the allocator, fallibly, for somewhat more than the next
 //! step will need.
 
+use std::collections::TryReserveError;
 use std::hint::black_box;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-
-use crate::codec::error::Result;
 
 /// How many bytes of the estimate pass between two questions. Smaller values never ask.
 const STEP: usize = 256 << 10;
@@ -29,19 +28,20 @@ pub fn let_memory_run_out() {
     MAY_RUN_OUT.store(true, Relaxed);
 }
 
-#[derive(Default)]
-pub(super) struct Headroom {
-    /// The estimate so far, and what it was at the last question.
-    pub(super) used: usize,
+/// An estimate of what one value has allocated so far.
+#[derive(Debug, Default)]
+pub struct Headroom {
+    /// The estimate, in bytes.
+    pub used: usize,
     used_when_asked: usize,
     /// The bytes in the collections that are being filled. Each may have to move to grow.
-    pub(super) growing: usize,
+    pub growing: usize,
 }
 
 impl Headroom {
     /// Notes that the reader is about to allocate `bytes`.
     #[inline]
-    pub(super) fn allocate(&mut self, bytes: usize) -> Result {
+    pub fn allocate(&mut self, bytes: usize) -> Result<(), TryReserveError> {
         self.used = self.used.wrapping_add(bytes + BLOCK_OVERHEAD);
         if self.used.wrapping_sub(self.used_when_asked) > STEP {
             return self.ask(bytes);
@@ -51,13 +51,13 @@ impl Headroom {
 
     /// Notes that the reader is about to add an element of `bytes` to a collection.
     #[inline]
-    pub(super) fn grow(&mut self, bytes: usize) -> Result {
+    pub fn grow(&mut self, bytes: usize) -> Result<(), TryReserveError> {
         self.growing += bytes;
         self.allocate(bytes)
     }
 
     #[cold]
-    fn ask(&mut self, bytes: usize) -> Result {
+    fn ask(&mut self, bytes: usize) -> Result<(), TryReserveError> {
         self.used_when_asked = self.used;
         if MAY_RUN_OUT.load(Relaxed) {
             return Ok(());
