@@ -19,6 +19,7 @@ mod passing;
 mod pool;
 mod pool_sharing;
 mod pool_start;
+mod slow_values;
 #[cfg(target_os = "linux")]
 mod stray;
 mod support;
@@ -49,6 +50,7 @@ fn main() -> ExitCode {
         .module("pool", pool::cases())
         .module("pool_sharing", pool_sharing::cases())
         .module("pool_start", pool_start::cases())
+        .module("slow_values", slow_values::cases())
         .module("task_thread", task_thread::cases())
         .module("values", values::cases());
     #[cfg(target_os = "linux")]
