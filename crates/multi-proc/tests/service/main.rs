@@ -2,6 +2,7 @@
 
 mod calls;
 mod executors;
+mod failed_starts;
 mod fair_shares;
 mod fork_each_call;
 mod gate;
@@ -26,6 +27,7 @@ fn main() -> ExitCode {
     let suite = Suite::new()
         .module("calls", calls::cases())
         .module("executors", executors::cases())
+        .module("failed_starts", failed_starts::cases())
         .module("fair_shares", fair_shares::cases())
         .module("fork_each_call", fork_each_call::cases())
         .module("options", options::cases())
