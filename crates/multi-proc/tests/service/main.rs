@@ -15,6 +15,8 @@ mod state;
 #[allow(dead_code, reason = "the other suite uses the rest")]
 #[path = "../workers/support.rs"]
 mod support;
+#[cfg(target_os = "linux")]
+mod wake_ups;
 mod wakers;
 
 use multi_testkit::Suite;
@@ -37,5 +39,7 @@ fn main() -> ExitCode {
         .module("wakers", wakers::cases());
     #[cfg(target_os = "linux")]
     let suite = suite.module("sizing", sizing::cases());
+    #[cfg(target_os = "linux")]
+    let suite = suite.module("wake_ups", wake_ups::cases());
     suite.run()
 }
