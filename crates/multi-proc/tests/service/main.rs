@@ -6,6 +6,7 @@ mod failed_starts;
 mod fair_shares;
 mod fork_each_call;
 mod gate;
+mod large_pools;
 mod options;
 mod queue;
 mod shutdown;
@@ -23,6 +24,7 @@ use multi_testkit::Suite;
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
+    large_pools::before_init();
     options::before_init();
     multi_proc::init();
     support::leave_no_core_dumps();
@@ -32,6 +34,7 @@ fn main() -> ExitCode {
         .module("failed_starts", failed_starts::cases())
         .module("fair_shares", fair_shares::cases())
         .module("fork_each_call", fork_each_call::cases())
+        .module("large_pools", large_pools::cases())
         .module("options", options::cases())
         .module("queue", queue::cases())
         .module("shutdown", shutdown::cases())
