@@ -1,6 +1,7 @@
 //! A pool as a service uses it.
 
 mod calls;
+mod closed_pipes;
 mod executors;
 mod failed_starts;
 mod fair_shares;
@@ -30,6 +31,7 @@ fn main() -> ExitCode {
     support::leave_no_core_dumps();
     let suite = Suite::new()
         .module("calls", calls::cases())
+        .module("closed_pipes", closed_pipes::cases())
         .module("executors", executors::cases())
         .module("failed_starts", failed_starts::cases())
         .module("fair_shares", fair_shares::cases())
