@@ -1,5 +1,6 @@
 //! A pool as a service uses it.
 
+mod blocking_wakers;
 mod calls;
 mod closed_pipes;
 mod executors;
@@ -30,6 +31,7 @@ fn main() -> ExitCode {
     multi_proc::init();
     support::leave_no_core_dumps();
     let suite = Suite::new()
+        .module("blocking_wakers", blocking_wakers::cases())
         .module("calls", calls::cases())
         .module("closed_pipes", closed_pipes::cases())
         .module("executors", executors::cases())

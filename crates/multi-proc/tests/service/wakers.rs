@@ -34,7 +34,7 @@ impl Drop for Hooks {
 }
 
 /// Polls `call`, which is left with the only waker.
-fn watch(
+pub fn watch(
     call: &mut Call<u32>,
     woken: impl FnOnce() + Send + 'static,
     dropped: impl FnOnce() + Send + 'static,
@@ -173,6 +173,15 @@ fn dropping_a_call_drops_a_waker_that_owns_the_pool() {
     eventually("the worker ends", || has_ended(gate.reached()));
 }
 
+fn dropping_a_call_cancels_its_task_although_the_waker_panics_in_drop() {
+    let pool = Pool::builder().workers(1).grace(NEVER).build().unwrap();
+    let (gate, mut call) = Gate::occupy(&pool);
+    watch(&mut call, || (), || panic!("expected"));
+    let _may_panic = multi_proc::catch(|| drop(call));
+    eventually("the task gives up", || gate.notes() == ["gave up"]);
+    assert_eq!(pid(&pool), gate.reached());
+}
+
 fn a_waker_has_the_stack_that_rust_min_stack_gives() {
     // SAFETY: there is no other thread.
     unsafe { std::env::set_var("RUST_MIN_STACK", (32 << 20).to_string()) };
@@ -196,6 +205,7 @@ pub fn cases() -> Vec<Case> {
         a_waker_may_drop_the_pool_as_a_worker_is_replaced,
         a_waker_may_shut_the_pool_down,
         dropping_a_call_drops_a_waker_that_owns_the_pool,
+        dropping_a_call_cancels_its_task_although_the_waker_panics_in_drop,
         a_waker_has_the_stack_that_rust_min_stack_gives,
     ]
 }
