@@ -3,6 +3,7 @@
 mod blocking_wakers;
 mod calls;
 mod closed_pipes;
+mod endless_maps;
 mod executors;
 mod failed_starts;
 mod fair_shares;
@@ -34,6 +35,7 @@ fn main() -> ExitCode {
         .module("blocking_wakers", blocking_wakers::cases())
         .module("calls", calls::cases())
         .module("closed_pipes", closed_pipes::cases())
+        .module("endless_maps", endless_maps::cases())
         .module("executors", executors::cases())
         .module("failed_starts", failed_starts::cases())
         .module("fair_shares", fair_shares::cases())
