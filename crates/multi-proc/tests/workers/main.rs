@@ -9,6 +9,7 @@ mod errors;
 #[cfg(all(target_os = "linux", target_arch = "x86_64", target_env = "gnu"))]
 mod faulty;
 mod forking;
+mod full_stdout;
 mod guest;
 mod limits;
 mod maps;
@@ -40,6 +41,7 @@ fn main() -> ExitCode {
         .module("crashes", crashes::cases())
         .module("errors", errors::cases())
         .module("forking", forking::cases())
+        .module("full_stdout", full_stdout::cases())
         .module("guest", guest::cases())
         .module("limits", limits::cases())
         .module("maps", maps::cases())
