@@ -1,14 +1,15 @@
 //! A program that is the first process of a pid namespace, as in a container.
 
 use crate::family::{HAS_LIMITS, Hiding};
-use crate::host::{open_directory, state, stdout_of};
-use crate::support::{BRIEF, has_ended};
+use crate::host::{Host, directory_and_way, open_directory, state, stay, stdout_of};
+use crate::support::{BRIEF, has_ended, signal};
 use crate::way::{Kind, Way};
 use multi_os::descendants::{Mark, Sweep};
 use multi_proc::prelude::*;
 use multi_run::RunCommand;
 use multi_testkit::{Case, Need, Suite, eventually, program};
 use nix::sys::signal::Signal;
+use std::os::unix::process::CommandExt;
 use std::process::{self, Command};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
@@ -150,6 +151,45 @@ fn a_reused_pid_is_not_signalled() {
     }
 }
 
+fn host_a_task_and_reap_every_child() {
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::signal(libc::SIGCHLD, libc::SIG_IGN) };
+    let (dir, way) = directory_and_way();
+    let [result] = way.kill_descendants().run([dir], stay);
+    result.unwrap_err();
+}
+
+/// Blocks until `pid` is free, and starts a process with it.
+fn start_group_leader_as(pid: u32) -> process::Child {
+    loop {
+        fs::write("/proc/sys/kernel/ns_last_pid", (pid - 1).to_string()).unwrap();
+        let mut sleep = Command::new("sleep");
+        let mut child = sleep.arg("20").process_group(0).spawn().unwrap();
+        if child.id() == pid {
+            return child;
+        }
+        child.kill().and_then(|()| child.wait()).unwrap();
+        thread::sleep(BRIEF);
+    }
+}
+
+/// While the program is stopped, its worker dies, and the leader of a process group gets that pid.
+fn kill_descendants_spares_the_next_holder_of_a_reaped_workers_pid() {
+    for kind in Kind::ALL {
+        let host = Host::start("host_a_task_and_reap_every_child", kind);
+        let worker = host.meet("task");
+        signal(host.pid(), libc::SIGSTOP);
+        eventually("the program stops", || state(host.pid()) == Some('T'));
+        signal(worker, libc::SIGKILL);
+        let mut bystander = start_group_leader_as(worker);
+        signal(host.pid(), libc::SIGCONT);
+        assert!(host.finish().0.success());
+
+        assert_eq!(bystander.try_wait().unwrap(), None, "{kind:?}");
+        bystander.kill().and_then(|()| bystander.wait()).unwrap();
+    }
+}
+
 /// There `/proc` calls each process by another number.
 fn descendants_end_without_a_proc_of_its_own() {
     let dir = open_directory();
@@ -167,7 +207,7 @@ fn descendants_end_without_a_proc_of_its_own() {
 }
 
 pub fn add(suite: Suite) -> Suite {
-    let programs: [(_, fn(), _); 6] = [
+    let programs: [(_, fn(), _); 7] = [
         (
             "a_command_that_is_stopped_leaves_no_zombie",
             a_command_that_is_stopped_leaves_no_zombie,
@@ -194,11 +234,20 @@ pub fn add(suite: Suite) -> Suite {
             true,
         ),
         (
+            "kill_descendants_spares_the_next_holder_of_a_reaped_workers_pid",
+            kill_descendants_spares_the_next_holder_of_a_reaped_workers_pid,
+            true,
+        ),
+        (
             "descendants_end_without_a_proc_of_its_own",
             descendants_end_without_a_proc_of_its_own,
             true,
         ),
     ];
+    let suite = suite.program(
+        "host_a_task_and_reap_every_child",
+        host_a_task_and_reap_every_child,
+    );
     let applies = programs.into_iter().filter(|it| it.2);
     applies.fold(suite, |suite, (name, main, _)| {
         let case = Case::new(name, move || {
