@@ -166,11 +166,9 @@ fn a_row_of_each_suite_runs_and_passes_its_checks() {
 }
 
 #[test]
-fn the_floor_of_a_fork_for_each_call_sees_its_crash_and_its_value() {
+fn a_fork_for_each_call_sees_its_crash_and_its_value() {
     let document = json("--suite pool --only fork_each_call --runs 1");
-    let rows = document["rows"].as_array().unwrap();
-    assert_eq!(rows.len(), 2);
-    assert!(rows.iter().all(|row| row.to_string().contains("the floor")));
+    assert_eq!(document["rows"].as_array().unwrap().len(), 2);
 }
 
 #[test]

@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{io, ptr, slice};
 
 /// Words that forked children share. They start as zeros.
-pub struct Shared(*mut AtomicU64, usize);
+struct Shared(*mut AtomicU64, usize);
 
 impl Shared {
-    pub fn new(count: usize) -> io::Result<Self> {
+    fn new(count: usize) -> io::Result<Self> {
         let bytes = count * size_of::<AtomicU64>();
         let access = libc::PROT_READ | libc::PROT_WRITE;
         let flags = libc::MAP_SHARED | libc::MAP_ANON;
@@ -45,7 +45,7 @@ impl Drop for Shared {
 /// # Safety
 ///
 /// It must need no lock that another thread may hold, and must not unwind.
-pub unsafe fn fork(child: impl FnOnce()) -> io::Result<libc::pid_t> {
+unsafe fn fork(child: impl FnOnce()) -> io::Result<libc::pid_t> {
     // SAFETY: the caller vouches for the child.
     match unsafe { libc::fork() } {
         -1 => Err(io::Error::last_os_error()),
@@ -58,16 +58,11 @@ pub unsafe fn fork(child: impl FnOnce()) -> io::Result<libc::pid_t> {
     }
 }
 
-pub fn wait_status(child: libc::pid_t) -> Result<libc::c_int> {
+fn reap(child: libc::pid_t) -> Result<()> {
     let mut status = 0;
     // SAFETY: the pointer is to a live integer.
     let reaped = unsafe { libc::waitpid(child, &mut status, 0) };
     ensure!(reaped == child, io::Error::last_os_error());
-    Ok(status)
-}
-
-pub fn reap(child: libc::pid_t) -> Result<()> {
-    let status = wait_status(child)?;
     ensure!(status == 0, "a child ended with wait status {status}");
     Ok(())
 }

@@ -10,13 +10,10 @@ pub mod chan;
 #[cfg(feature = "peers")]
 pub mod crossbeam;
 pub mod data;
-pub mod floor;
 #[cfg(feature = "peers")]
 pub mod foreign;
 #[cfg(feature = "peers")]
 pub mod gzip;
-#[cfg(all(feature = "iceoryx2", target_os = "linux"))]
-pub mod iceoryx2;
 #[cfg(feature = "peers")]
 pub mod ipc_channel;
 pub mod pipe;

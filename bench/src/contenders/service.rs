@@ -55,7 +55,7 @@ pub fn waiting(stage: &Stage, Count(count): Count) -> Result<()> {
     })
 }
 
-pub fn state(mib: usize) -> Vec<u8> {
+fn state(mib: usize) -> Vec<u8> {
     black_box(vec![1; mib << 20])
 }
 

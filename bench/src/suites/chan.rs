@@ -1,6 +1,5 @@
 //! Messages between processes, and between threads for comparison.
 
-use super::FLOOR;
 use crate::contenders::*;
 use crate::plan::Goal::{AtMost, Faster, Report};
 use crate::plan::{Contender, Goal, Per, Row};
@@ -22,9 +21,7 @@ pub fn rows() -> Vec<Row> {
             pair::<u64>("Chan: 8 B one way", MESSAGE, small, 30.0),
             small,
             AtMost(2.0),
-        )
-        .beside(Contender::other(FLOOR, floor::chan::pair, small), Report)
-        .compare(FLOOR, CROSSBEAM, Report),
+        ),
         pair::<Blob<KIB>>("Chan: 1 KiB one way", MESSAGE, OneWay(20_000), 8.0),
         pair::<Blob<MIB>>("Chan: 1 MiB one way", MESSAGE, OneWay(50), 4.0),
         and_threads(
@@ -48,8 +45,6 @@ fn pair<M: Message>(name: &str, per: Per, work: Messages, target: f64) -> Row {
 
 /// Only for numbers: of anything larger, crossbeam-channel moves just the pointer.
 fn and_threads(row: Row, work: Messages, goal: Goal) -> Row {
-    #[cfg(all(feature = "iceoryx2", target_os = "linux"))]
-    let row = row.beside(Contender::other("iceoryx2", iceoryx2::pair, work), Report);
     let ours = Contender::ours(ON_THREADS, chan::pair::<Threads, u64>, work);
     beside_crossbeam(row, ours, peer!(CROSSBEAM, crossbeam::pair, work), goal)
 }

@@ -1,8 +1,7 @@
 //! Workers that add up numbers: what a backend adds to real work.
 
-use super::FLOOR;
-use crate::cli::{Backend, Options, Suite};
-use crate::contenders::{backend, bare_fork, floor, std_scope};
+use crate::cli::{Backend, Options};
+use crate::contenders::{backend, bare_fork, std_scope};
 use crate::plan::{Contender, Goal, Layout, Per, Row};
 use crate::report::thousands;
 use crate::work::{Job, Tasks};
@@ -41,9 +40,6 @@ fn row(options: &Options, workers: usize) -> Row {
     for &backend in &options.backends {
         row = row.with(contender(backend, work));
     }
-    if options.suite == Suite::All {
-        row = row.with(Contender::other(FLOOR, floor::fork::group, work));
-    }
     let targets = options.backends.contains(&Backend::Fork);
     row.layout = Layout::Cpu { workers, targets };
     row.runs = 100;
@@ -55,6 +51,4 @@ fn row(options: &Options, workers: usize) -> Row {
             Goal::AtMost(if options.hog { 1.02 } else { 1.06 }),
         )
         .compare(PROC, FORK, Goal::AtMost(1.02))
-        .compare(FLOOR, STD, Goal::Report)
-        .compare(FLOOR, FORK, Goal::Report)
 }

@@ -1,8 +1,6 @@
 //! Large arguments and values of one pool call.
 
-use super::FLOOR;
 use crate::contenders::data::*;
-use crate::contenders::floor;
 use crate::plan::Goal::{Faster, PeakUnder, Report};
 use crate::plan::{Contender, Goal, Layout, Per, Row};
 use crate::work::Count;
@@ -44,19 +42,10 @@ pub fn rows() -> Vec<Row> {
         row!("40 MiB Vec<u8> value", value, Vec<u8>, Vec<u8>, LARGE, goal),
         row!("40 MiB Vec<f64> argument", argument, Vec<f64>, Vec<f64>, LARGE, goal),
         row!("40 MiB Vec<f64> value", value, Vec<f64>, Vec<f64>, LARGE, goal),
-        table(goal),
+        row!("a value of 1,000,000 rows", value, Vec<Record>, Vec<Record>, 1_000_000, goal),
         #[cfg(target_os = "linux")]
         readers(),
     ]
-}
-
-fn table(goal: Goal) -> Row {
-    type Table = Vec<Record>;
-    const ROWS: usize = 1_000_000;
-    let floor = Contender::other(FLOOR, value::<floor::call::Worker, Table>, Count(ROWS));
-    row!("a value of 1,000,000 rows", value, Table, Table, ROWS, goal)
-        .beside(floor, Report)
-        .compare(FLOOR, "procspawn::Pool", Report)
 }
 
 /// Only Linux tells how much of a process's memory is shared.

@@ -1,6 +1,5 @@
 //! Many items on one worker for each core.
 
-use super::FLOOR;
 use crate::contenders::*;
 use crate::plan::Goal::{AtMost, Faster, Report};
 use crate::plan::{Contender, Goal, Per, Row};
@@ -25,17 +24,10 @@ pub fn rows() -> Vec<Row> {
     );
     let processes = Contender::ours("Processes::map", backend::map::<Processes>, TINY_ITEMS);
     vec![
-        threads("Threads::map: 1,000,000 tiny items", tiny, AtMost(2.0))
-            .beside(Contender::other(FLOOR, floor::threads::map, tiny), Report)
-            .compare(FLOOR, "rayon par_iter", Report),
+        threads("Threads::map: 1,000,000 tiny items", tiny, AtMost(2.0)),
         threads("Threads::map: 200 uneven items", uneven, AtMost(1.02)),
         Row::new("Processes::map: 100,000 tiny items", ITEM, processes)
-            .beside(procspawn_pool(), Faster(500.0))
-            .beside(
-                Contender::other(FLOOR, floor::fork::map, TINY_ITEMS),
-                Report,
-            )
-            .compare(FLOOR, "procspawn::Pool", Report),
+            .beside(procspawn_pool(), Faster(500.0)),
     ]
 }
 

@@ -28,9 +28,6 @@ mod stream;
 use crate::cli::{Options, Suite};
 use crate::plan::Row;
 
-/// A bare prototype that keeps the same promises. See [`crate::contenders::floor`].
-const FLOOR: &str = "the floor";
-
 /// The rows that `options` choose. Every copy of the benchmark gets the same list from them.
 pub fn rows(options: &Options) -> Vec<Row> {
     let suites = [

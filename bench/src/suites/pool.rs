@@ -1,6 +1,5 @@
 //! Calls into one worker process for each core.
 
-use super::FLOOR;
 use super::map::{TINY_ITEMS, procspawn_pool};
 use crate::contenders::*;
 use crate::plan::Goal::{Faster, Report};
@@ -35,11 +34,6 @@ pub fn rows() -> Vec<Row> {
         struct_call(),
         Row::new("Pool::map: 100,000 tiny items", Per::Item("item"), map)
             .beside(procspawn_pool(), Faster(500.0))
-            .beside(
-                Contender::other(FLOOR, floor::fork::pool_map, TINY_ITEMS),
-                Report,
-            )
-            .compare(FLOOR, "procspawn::Pool", Report)
             .beside_program(
                 "python3",
                 peer!(PYTHON, foreign::executor_map, TINY_ITEMS),

@@ -1,6 +1,5 @@
 //! A pool as a service uses it.
 
-use super::FLOOR;
 use crate::contenders::*;
 use crate::plan::Goal::{AtMost, BytesEachUnder, Faster, Report};
 use crate::plan::{Contender, Goal, Layout, Per, Row};
@@ -78,11 +77,5 @@ fn crash<const MIB: usize>() -> Row {
     let bare = Contender::other("one bare fork", service::bare_fork::<MIB>, work);
     let name =
         format!("fork_each_call: a crash and the next call, with a state of 1 s and {MIB} MiB");
-    Row::new(name, Per::Repeat("pair"), ours)
-        .beside(bare, AtMost(3.0))
-        .beside(
-            Contender::other(FLOOR, floor::call::crash_and_call::<MIB>, work),
-            Report,
-        )
-        .compare(FLOOR, "one bare fork", Report)
+    Row::new(name, Per::Repeat("pair"), ours).beside(bare, AtMost(3.0))
 }

@@ -1,6 +1,5 @@
 //! Tasks so small that starting and collecting them is all there is to time.
 
-use super::FLOOR;
 use crate::contenders::*;
 use crate::plan::Goal::{AtMost, Faster, Report};
 use crate::plan::{Contender, Per, Row};
@@ -46,8 +45,6 @@ fn back_to_back(hog: bool) -> Row {
         .beside(std_scope(work), Faster(30.0))
         .beside(rayon_scope(work), Faster(if hog { 3.0 } else { 4.0 }))
         .beside(spawn_blocking(work), Faster(5.0))
-        .beside(Contender::other(FLOOR, floor::threads::scope, work), Report)
-        .compare(FLOOR, "rayon::scope", Report)
         .beside_program(
             "go",
             peer!("Go errgroup", foreign::errgroup, work),
@@ -68,8 +65,6 @@ fn after_idle() -> Row {
     .beside(std_scope(work), Faster(5.0))
     .beside(rayon_scope(work), Report)
     .beside(spawn_blocking(work), Report)
-    .beside(Contender::other(FLOOR, floor::threads::scope, work), Report)
-    .compare(FLOOR, "std::thread::scope", Report)
 }
 
 fn many() -> Row {
@@ -102,11 +97,8 @@ fn forks(work: Tasks) -> (Contender, Contender, Option<Contender>) {
 
 fn processes() -> Row {
     let (ours, bare, procspawn) = forks(FOUR.repeated(10));
-    let floor = Contender::other(FLOOR, floor::fork::group, FOUR.repeated(10));
     Row::new("Processes: 4 empty tasks", GROUP, ours)
         .beside(bare, AtMost(1.25))
-        .beside(floor, Report)
-        .compare(FLOOR, "bare fork", Report)
         .beside(procspawn, Faster(4.0))
 }
 
