@@ -82,7 +82,7 @@ fn run(options: &Options, rows: &[Row], out: &mut impl Write) -> Result<()> {
         fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
     }
     if rows.iter().any(|row| row.lacks_peers) {
-        eprintln!("note: other crates or builds are left out; `cargo xtask bench` builds them in");
+        eprintln!("note: other crates are left out; `cargo xtask bench` builds them in");
     }
     if options.hog {
         measure::start_hog().context("cannot start the CPU hog")?;

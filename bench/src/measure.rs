@@ -25,8 +25,7 @@ pub fn row(index: usize, row: &Row, runs: usize) -> Result<Measured<'_>> {
         progress.show(row, first, runs);
         let mut runners = Vec::new();
         for place in 0..order.len() {
-            let program = row.contenders[place].program.clone();
-            let mut runner = Runner::start(index, place, program).with_context(blame(place))?;
+            let mut runner = Runner::start(index, place).with_context(blame(place))?;
             if !row.fresh {
                 // The first sample starts threads and faults pages in.
                 runner.sample().with_context(blame(place))?;

@@ -6,7 +6,6 @@ use crate::work::Work;
 use anyhow::Result;
 use std::hint::black_box;
 use std::mem;
-use std::path::PathBuf;
 use std::rc::Rc;
 
 /// One piece of work, given to several contenders.
@@ -167,8 +166,6 @@ pub struct Contender {
     /// Tasks, items or messages in each repeat.
     pub items: usize,
     pub heap_gib: usize,
-    /// Another build of the benchmark, which is to run it.
-    pub program: Option<PathBuf>,
     repeats: usize,
     /// Takes the number of items.
     body: Rc<Body>,
@@ -181,7 +178,6 @@ impl Contender {
             ours: true,
             items: work.items(),
             heap_gib: 0,
-            program: None,
             repeats: work.repeats(),
             body: Rc::new(move |stage, items| body(stage, work.resized(items))),
         }
@@ -197,11 +193,6 @@ impl Contender {
     /// The same, in a process that has first written to this much memory.
     pub fn with_heap(self, heap_gib: usize) -> Self {
         Self { heap_gib, ..self }
-    }
-
-    pub fn in_program(self, program: PathBuf) -> Self {
-        let program = Some(program);
-        Self { program, ..self }
     }
 
     pub fn is_called(&self, name: &str) -> bool {

@@ -10,7 +10,6 @@ use serde::{Deserialize, Serialize};
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
 use std::process::{Child, Command, ExitCode, Stdio};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
@@ -97,11 +96,11 @@ pub struct Runner {
 
 impl Runner {
     /// Blocks until the contender has set itself up.
-    pub fn start(row: usize, contender: usize, program: Option<PathBuf>) -> Result<Self> {
+    pub fn start(row: usize, contender: usize) -> Result<Self> {
         let (near, far) = UnixStream::pair()?;
         near.set_read_timeout(Some(PATIENCE))?;
         let stdio = |socket| Stdio::from(OwnedFd::from(socket));
-        let child = Command::new(program.map_or_else(env::current_exe, Ok)?)
+        let child = Command::new(env::current_exe()?)
             .args(env::args_os().skip(1))
             .args(["--serve", &row.to_string(), &contender.to_string()])
             // Or the user's setting would have each error capture a backtrace.

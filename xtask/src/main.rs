@@ -4,8 +4,7 @@ use std::env;
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
-use std::process::{Command, ExitCode, Stdio};
+use std::process::{Command, ExitCode};
 
 const BENCH: &str = "multi-bench";
 const CHAOS: &str = "multi-chaos";
@@ -26,7 +25,7 @@ fn main() -> ExitCode {
     let args: Vec<OsString> = args.collect();
     let launched = match &*task.to_string_lossy() {
         "bench" => bench(&args),
-        "chaos" => launch(CHAOS, &[], cargo("run", CHAOS, &[]), &args),
+        "chaos" => launch(CHAOS, &[], &args),
         "-h" | "--help" | "help" => io::stdout()
             .write_all(HELP.as_bytes())
             .map(|()| ExitCode::SUCCESS),
@@ -64,44 +63,11 @@ fn bench(args: &[OsString]) -> io::Result<ExitCode> {
         "spawn" | "map" | "stream" | "pool" | "chan" | "data" | "all" => &["--features", "peers"],
         _ => &[],
     };
-    let mut run = cargo("run", BENCH, flags);
-    if matches!(suite, "reports" | "all") {
-        // Installing keeps it from being overwritten by the usual build, whose work it shares.
-        let target =
-            env::var_os("CARGO_TARGET_DIR").map_or_else(|| root().join("target"), PathBuf::from);
-        let plain = std::path::absolute(&target)?.join("without-backtrace");
-        let mut install = cargo_command();
-        install.args([
-            "install",
-            "--quiet",
-            "--locked",
-            "--force",
-            "--no-default-features",
-        ]);
-        install.args(flags).arg("--path").arg(root().join("bench"));
-        install.arg("--root").arg(&plain).stdout(Stdio::null());
-        if !build(BENCH, &mut install)? {
-            return Ok(ExitCode::FAILURE);
-        }
-        run.env(
-            "MULTI_BENCH_WITHOUT_BACKTRACE",
-            plain.join("bin").join(BENCH),
-        );
-    }
-    launch(BENCH, flags, run, args)
-}
-
-fn root() -> &'static Path {
-    let here = Path::new(env!("CARGO_MANIFEST_DIR"));
-    here.parent().expect("it is in the workspace")
-}
-
-fn cargo_command() -> Command {
-    Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()))
+    launch(BENCH, flags, args)
 }
 
 fn cargo(verb: &str, package: &str, flags: &[&str]) -> Command {
-    let mut command = cargo_command();
+    let mut command = Command::new(env::var_os("CARGO").unwrap_or_else(|| "cargo".into()));
     command.args([verb, "--quiet", "--release", "--package", package]);
     command.args(flags);
     command
@@ -111,25 +77,20 @@ fn no_cargo(error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("cannot run cargo: {error}"))
 }
 
-/// Runs `command`, and says whether it has succeeded. A quiet first build would look like a hang.
-fn build(package: &str, command: &mut Command) -> io::Result<bool> {
-    let show = |text: &str| io::stderr().is_terminal().then(|| eprint!("{text}"));
-    show(&format!("building {package}\r"));
-    let built = command.status().map_err(no_cargo)?;
-    show("\x1b[K");
+/// Builds `package`, and says whether that worked. A quiet first build would look like a hang.
+fn build(package: &str, flags: &[&str]) -> io::Result<bool> {
+    eprint!("building {package}\r");
+    let built = cargo("build", package, flags).status().map_err(no_cargo)?;
+    eprint!("\x1b[K");
     Ok(built.success())
 }
 
 /// Builds `package` and replaces this process with its `run`, so that its exit code and signals are
 /// ours.
-fn launch(
-    package: &str,
-    flags: &[&str],
-    mut run: Command,
-    args: &[OsString],
-) -> io::Result<ExitCode> {
-    if io::stderr().is_terminal() && !build(package, &mut cargo("build", package, flags))? {
+fn launch(package: &str, flags: &[&str], args: &[OsString]) -> io::Result<ExitCode> {
+    if io::stderr().is_terminal() && !build(package, flags)? {
         return Ok(ExitCode::FAILURE);
     }
+    let mut run = cargo("run", package, flags);
     Err(no_cargo(run.arg("--").args(args).exec()))
 }
