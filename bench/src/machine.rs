@@ -3,6 +3,7 @@
 use std::env::consts;
 use std::num::NonZero;
 use std::os::unix::fs::MetadataExt;
+use std::time::Duration;
 use std::{fs, io, mem, thread};
 
 pub struct Machine {
@@ -79,6 +80,19 @@ fn max_rss(who: libc::c_int) -> io::Result<u64> {
     }
     let unit = if cfg!(target_os = "macos") { 1 } else { 1024 };
     Ok(usage.ru_maxrss as u64 * unit)
+}
+
+/// Reads the CPU clock of this process or of this thread.
+pub fn cpu_time(clock: libc::clockid_t) -> io::Result<Duration> {
+    let mut time = libc::timespec {
+        tv_sec: 0,
+        tv_nsec: 0,
+    };
+    // SAFETY: the pointer is to a live `timespec`.
+    match unsafe { libc::clock_gettime(clock, &mut time) } {
+        0 => Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32)),
+        _ => Err(io::Error::last_os_error()),
+    }
 }
 
 pub fn leave_no_core_dumps() {

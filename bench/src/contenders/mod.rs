@@ -16,6 +16,7 @@ pub mod foreign;
 pub mod gzip;
 #[cfg(feature = "peers")]
 pub mod ipc_channel;
+pub mod load;
 pub mod pipe;
 pub mod pool;
 #[cfg(feature = "peers")]

@@ -36,7 +36,11 @@ pub fn crash_and_call(stage: &Stage, work: Tasks) -> Result<()> {
 }
 
 pub fn map(stage: &Stage, work: Tasks) -> Result<()> {
-    let (pool, context) = (Pool::new(parallelism())?, Context::new());
+    serve_map(stage, &Pool::new(parallelism())?, work)
+}
+
+pub fn serve_map(stage: &Stage, pool: &Pool, work: Tasks) -> Result<()> {
+    let context = Context::new();
     work.serve(stage, || {
         let items = (0..work.count).map(|index| (work.job, index));
         Ok(pool.map(&context, items, run))

@@ -1,23 +1,12 @@
 //! Parents whose children do nothing. A sample is the CPU time that watching them takes in a second.
 
+use crate::machine::cpu_time;
 use crate::runner::Stage;
 use crate::work::Count;
 use anyhow::{Result, ensure};
 use multi_proc::prelude::*;
 use std::time::{Duration, Instant};
 use std::{io, thread};
-
-fn cpu_time(clock: libc::clockid_t) -> io::Result<Duration> {
-    let mut time = libc::timespec {
-        tv_sec: 0,
-        tv_nsec: 0,
-    };
-    // SAFETY: the pointer is to a live `timespec`.
-    match unsafe { libc::clock_gettime(clock, &mut time) } {
-        0 => Ok(Duration::new(time.tv_sec as u64, time.tv_nsec as u32)),
-        _ => Err(io::Error::last_os_error()),
-    }
-}
 
 /// What all threads but this one have used.
 fn time_of_others() -> io::Result<Duration> {
@@ -36,9 +25,9 @@ fn sleep(ctx: &Context, (): ()) -> Result<()> {
     Ok(ctx.sleep(Duration::MAX)?)
 }
 
-pub fn children(stage: &Stage, Count(count): Count) -> Result<()> {
+/// Spawns `count` tasks that sleep until they are cancelled, and waits until all have started.
+pub fn spawn_sleepers(group: &multi_proc::ProcessGroup<()>, count: usize) -> Result<()> {
     let started = Chan::<()>::new()?;
-    let group = Processes::new().group();
     for _ in 0..count {
         let started = started.clone();
         group.spawn(move |ctx| {
@@ -49,6 +38,12 @@ pub fn children(stage: &Stage, Count(count): Count) -> Result<()> {
     for _ in 0..count {
         started.recv_timeout(Duration::from_secs(30))?;
     }
+    Ok(())
+}
+
+pub fn children(stage: &Stage, Count(count): Count) -> Result<()> {
+    let group = Processes::new().group();
+    spawn_sleepers(&group, count)?;
     stage.serve(sample)?;
     group.context().cancel();
     let cancelled = group.wait().map_or_else(|errors| errors.cancelled(), |_| 0);

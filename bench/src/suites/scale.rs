@@ -2,7 +2,7 @@
 
 use super::{chan, cpu, map, pool, spawn};
 use crate::cli::Backend;
-use crate::contenders::{backend, stress};
+use crate::contenders::{self, backend, load, stress};
 use crate::plan::{Contender, Goal, Layout, Per, Row};
 use crate::report::thousands;
 use crate::runner::Stage;
@@ -22,6 +22,9 @@ const LINEAR: Goal = Goal::AtMost(12.0);
 /// Those whose own growth is shown beside ours. We may grow as much as they do.
 const PEERS: [&str; 2] = ["rayon par_iter", "bare pthread_create"];
 
+/// The parent's CPU time for an item, with eight or ten times as many processes.
+const NEARLY_CONSTANT: Goal = Goal::AtMost(2.0);
+
 const FLAT: Goal = Goal::PeakUnder(50.0);
 const PROPORTIONAL: Goal = Goal::PeakAtMost(10.0);
 
@@ -31,6 +34,7 @@ pub fn rows() -> Vec<Row> {
     rows.push(refusal());
     rows.push(fork_per_gib());
     rows.push(waiting());
+    rows.extend([large_pool(), large_group(), shared_pool()]);
     rows.extend(other_suites());
     for row in &mut rows {
         let is_tenfold = row.comparisons.iter().any(|it| it.goal == LINEAR);
@@ -161,6 +165,30 @@ fn waiting() -> Row {
         .compare(pooled, pooled, Goal::CoreUnder(0.5))
         // Reading the clocks costs this much.
         .compare(idle, idle, Goal::CoreUnder(0.001))
+}
+
+fn large_pool() -> Row {
+    let items = Count(2000);
+    let large = Contender::ours("256 workers", load::pool_of::<256>, items);
+    let small = Contender::ours("32 workers", load::pool_of::<32>, items);
+    let name = "scale: the parent's CPU time for each item, by the size of the pool";
+    Row::new(name, Per::Item("item"), large).beside(small, NEARLY_CONSTANT)
+}
+
+fn large_group() -> Row {
+    let tasks = Count(100);
+    let large = Contender::ours("800 live processes", load::group_of::<800>, tasks);
+    let small = Contender::ours("80 live processes", load::group_of::<80>, tasks);
+    let name = "scale: the parent's CPU time for each task, by the size of the group";
+    Row::new(name, Per::Item("task"), large).beside(small, NEARLY_CONSTANT)
+}
+
+fn shared_pool() -> Row {
+    let work = Tasks::new(200, Job::Tiny);
+    let shared = Contender::ours("with the slow map", load::beside_slow_map, work);
+    let alone = Contender::ours("the map alone", contenders::pool::map, work);
+    let name = "scale: a map of 200 tiny items that shares its pool with a map of 100 ms items";
+    Row::new(name, Per::Sample, shared).beside(alone, Goal::Report)
 }
 
 /// Our contender in each row of the other suites.
