@@ -1,7 +1,7 @@
 //! Many items on one worker for each core.
 
 use crate::contenders::*;
-use crate::plan::Goal::{AtMost, Faster, Report};
+use crate::plan::Goal::{AtMost, Faster};
 use crate::plan::{Contender, Goal, Per, Row};
 use crate::work::{Job, Tasks};
 use multi_proc::Processes;

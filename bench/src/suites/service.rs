@@ -1,7 +1,7 @@
 //! A pool as a service uses it.
 
 use crate::contenders::*;
-use crate::plan::Goal::{AtMost, BytesEachUnder, Faster, Report};
+use crate::plan::Goal::{AtMost, BytesEachUnder, Faster};
 use crate::plan::{Contender, Goal, Layout, Per, Row};
 use crate::work::{Count, Job, Tasks};
 
