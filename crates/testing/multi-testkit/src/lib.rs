@@ -22,6 +22,8 @@
 //! }
 //! ```
 //!
+//! Two cases run at once for each core, unless `--test-threads` gives another number.
+//!
 //! A case has 20 seconds unless [`Case::timeout`] says otherwise. For emulators and sanitizers,
 //! `MULTI_TEST_TIME_FACTOR=10` gives every case ten times as long.
 

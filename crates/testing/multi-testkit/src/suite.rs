@@ -1,8 +1,9 @@
 //! The list of cases, and the three roles of a test binary: harness, case and helper program.
 
+use std::num::NonZero;
 use std::process::{Command, ExitCode, Termination};
 use std::time::Duration;
-use std::{env, fmt};
+use std::{env, fmt, thread};
 
 use libtest_mimic::{Arguments, Completion, Failed, Trial};
 
@@ -151,7 +152,8 @@ impl Suite {
             panic!("two cases are named {:?}; rename one", pair[0]);
         }
 
-        let args = Arguments::from_args();
+        let mut args = Arguments::from_args();
+        args.test_threads.get_or_insert_with(cases_at_once);
         let capture = !args.nocapture;
         let may_skip = !args.include_ignored;
         let trials = self.cases.into_iter().map(|case| {
@@ -168,6 +170,11 @@ impl Suite {
         });
         libtest_mimic::run(&args, trials.collect()).exit_code()
     }
+}
+
+/// Many cases mostly wait for a deadline, so one case for each core would leave the cores idle.
+fn cases_at_once() -> usize {
+    2 * thread::available_parallelism().map_or(1, NonZero::get)
 }
 
 fn call(candidates: Vec<Case>, name: &str) -> ExitCode {
