@@ -106,9 +106,27 @@ impl Way {
         A: Serialize + DeserializeOwned + Send,
         T: Serialize + DeserializeOwned,
     {
+        let results = self.run_all(ctx, items.into(), task);
+        let count = results.len();
+        results
+            .try_into()
+            .unwrap_or_else(|_| panic!("{count} results for {N} items"))
+    }
+
+    /// Takes a `Vec`, so that the four ways are not compiled again for each length of array.
+    fn run_all<A, T>(
+        &self,
+        ctx: &Context,
+        items: Vec<A>,
+        task: fn(&Context, A) -> anyhow::Result<T>,
+    ) -> Vec<Result<T, TaskError>>
+    where
+        A: Serialize + DeserializeOwned + Send,
+        T: Serialize + DeserializeOwned,
+    {
         let processes = self.processes.clone().parent(ctx);
         let build = || self.pool.clone().build();
-        let results = match self.kind {
+        match self.kind {
             Kind::Group => {
                 let mut outcomes = Vec::new();
                 let _taken = processes.scope(|g| {
@@ -117,20 +135,20 @@ impl Way {
                     }
                     outcomes.extend(g.completed());
                 });
-                outcomes.sort_by_key(|outcome| outcome.index);
-                outcomes.into_iter().map(|it| it.result).collect()
+                in_order(outcomes)
             }
             Kind::Map => processes.map(items, task),
             Kind::PoolCall | Kind::PoolMap => match build() {
-                Err(_) => (0..N).map(|_| Err(build().unwrap_err())).collect(),
+                Err(_) => (0..items.len())
+                    .map(|_| Err(build().unwrap_err()))
+                    .collect(),
                 Ok(pool) if self.kind == Kind::PoolMap => pool.map(ctx, items, task),
-                Ok(pool) => items.map(|item| pool.call(ctx, item, task)).into(),
+                Ok(pool) => {
+                    let call = |item| pool.call(ctx, item, task);
+                    items.into_iter().map(call).collect()
+                }
             },
-        };
-        let count = results.len();
-        results
-            .try_into()
-            .unwrap_or_else(|_| panic!("{count} results for {N} items"))
+        }
     }
 
     pub fn run<A, T, const N: usize>(
@@ -156,4 +174,14 @@ impl Way {
         after.unwrap();
         bad.err().expect("the bad task succeeded")
     }
+}
+
+/// The standard sort is slow to compile, and would be compiled for each type of value.
+fn in_order<T>(mut outcomes: Vec<Outcome<T>>) -> Vec<Result<T, TaskError>> {
+    let mut results = Vec::new();
+    while !outcomes.is_empty() {
+        let next = outcomes.iter().position(|it| it.index == results.len());
+        results.push(outcomes.remove(next.expect("an outcome is missing")).result);
+    }
+    results
 }

@@ -17,20 +17,39 @@ impl<A: Serialize + DeserializeOwned + Send> Item for A {}
 
 pub type Task<A> = fn(&Context, A) -> anyhow::Result<usize>;
 
+/// An input, whatever its iterator's type.
+type Items<'a, A> = Box<dyn Iterator<Item = A> + 'a>;
+type SendItems<'a, A> = Box<dyn Iterator<Item = A> + Send + 'a>;
+type Each<'a> = Box<dyn FnMut(Outcome<usize>) + 'a>;
+type Body<'a> = Box<dyn FnOnce(Stream<'_, usize>) + 'a>;
+
+/// The inputs and callbacks are boxed, so that a map is compiled once for each type of item and not
+/// once for each call in a case.
 pub trait Mapper: Configure + Clone {
+    fn map_each_boxed<A: Item>(&self, items: Items<'_, A>, task: Task<A>, each: Each<'_>);
+
+    fn stream_boxed<A: Item>(&self, items: SendItems<'_, A>, task: Task<A>, body: Body<'_>);
+
     fn map_each<A: Item>(
         &self,
         items: impl Iterator<Item = A>,
         task: Task<A>,
         each: impl FnMut(Outcome<usize>),
-    );
+    ) {
+        self.map_each_boxed(Box::new(items), task, Box::new(each));
+    }
 
     fn stream<A: Item, R>(
         &self,
         items: impl Iterator<Item = A> + Send,
         task: Task<A>,
         body: impl FnOnce(Stream<'_, usize>) -> R,
-    ) -> R;
+    ) -> R {
+        let mut result = None;
+        let body: Body<'_> = Box::new(|outcomes| result = Some(body(outcomes)));
+        self.stream_boxed(Box::new(items), task, body);
+        result.expect("a stream calls its body")
+    }
 }
 
 /// A backend as a [`Mapper`].
@@ -44,22 +63,12 @@ impl<B: Configure> Configure for Of<B> {
 }
 
 impl<B: Backend<usize> + Clone> Mapper for Of<B> {
-    fn map_each<A: Item>(
-        &self,
-        items: impl Iterator<Item = A>,
-        task: Task<A>,
-        each: impl FnMut(Outcome<usize>),
-    ) {
+    fn map_each_boxed<A: Item>(&self, items: Items<'_, A>, task: Task<A>, each: Each<'_>) {
         self.0.map_each(items, task, each);
     }
 
-    fn stream<A: Item, R>(
-        &self,
-        items: impl Iterator<Item = A> + Send,
-        task: Task<A>,
-        body: impl FnOnce(Stream<'_, usize>) -> R,
-    ) -> R {
-        self.0.stream(items, task, body)
+    fn stream_boxed<A: Item>(&self, items: SendItems<'_, A>, task: Task<A>, body: Body<'_>) {
+        self.0.stream(items, task, body);
     }
 }
 
@@ -116,24 +125,14 @@ impl Pooled {
 }
 
 impl Mapper for Pooled {
-    fn map_each<A: Item>(
-        &self,
-        items: impl Iterator<Item = A>,
-        task: Task<A>,
-        each: impl FnMut(Outcome<usize>),
-    ) {
+    fn map_each_boxed<A: Item>(&self, items: Items<'_, A>, task: Task<A>, each: Each<'_>) {
         let (pool, context) = self.build();
         pool.map_each(&context, items, task, each);
     }
 
-    fn stream<A: Item, R>(
-        &self,
-        items: impl Iterator<Item = A> + Send,
-        task: Task<A>,
-        body: impl FnOnce(Stream<'_, usize>) -> R,
-    ) -> R {
+    fn stream_boxed<A: Item>(&self, items: SendItems<'_, A>, task: Task<A>, body: Body<'_>) {
         let (pool, context) = self.build();
-        pool.stream(&context, items, task, body)
+        pool.stream(&context, items, task, body);
     }
 }
 
