@@ -159,9 +159,9 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
             Ok(opened) => opened,
             Err(refusal) => {
                 contain(|| drop(item));
-                // One error says it all, and the next would come without end.
+                // Or the same error would come without end.
                 if self.is_endless {
-                    self.map.judge.context().cancel();
+                    cancel_if_stopped(&self.map.judge, Some("no item of the map can start"));
                 }
                 return self.map.refused.lock().push(Reply {
                     index,

@@ -31,8 +31,7 @@ fn a_stream_after_the_shutdown_is_refused_and_ends() {
         Vec::from_iter(outcomes.take(TOO_MANY).map(|it| kind(it.result)))
     });
     assert!(kinds.len() < TOO_MANY, "the stream does not end");
-    assert!(!kinds.is_empty(), "the caller was not told why it ended");
-    assert!(kinds.iter().all(|&it| it == ErrorKind::NotStarted));
+    assert_eq!(kinds.first(), Some(&ErrorKind::NotStarted));
 }
 
 fn a_running_map_ends_at_the_timeout_of_the_shutdown() {
