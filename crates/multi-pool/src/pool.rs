@@ -33,8 +33,8 @@ use std::time::Duration;
 /// }
 /// ```
 ///
-/// Any number of threads may use a pool at once. Calls start in the order they came, and maps take
-/// turns with them. A crash, time-out or cancellation costs that one call, and the worker is
+/// Any number of threads may use a pool at once. Calls start in the order they came, and maps share
+/// the workers with them by time. A crash, time-out or cancellation costs that one call, and the worker is
 /// replaced. No task runs twice. Statics and leaks stay in a worker from one task to the next.
 /// A task runs in the directory that its caller had at the call, or at the start of the map.
 ///
@@ -99,7 +99,7 @@ impl Pool {
     }
 
     /// Calls `task` on every item, and blocks until it has one result for each, in the order of
-    /// the input. It uses the workers that other callers leave free, and takes turns with them.
+    /// the input. It shares the workers with other callers by time.
     ///
     /// # Panics
     ///

@@ -32,7 +32,7 @@ pub struct ProcessGroup<T: Serialize + DeserializeOwned> {
 
 impl<T: Serialize + DeserializeOwned> ProcessGroup<T> {
     pub(crate) fn new(backend: &Processes) -> Self {
-        let (owner, forker) = Owner::new(backend, None);
+        let (owner, forker) = Owner::create(backend, None);
         Self {
             owner,
             forker,

@@ -76,7 +76,7 @@ where
 {
     pub fn new(backend: &Processes, f: F) -> Self {
         let workers = backend.config.map_limit();
-        let (owner, forker) = Owner::new(backend, Some(workers));
+        let (owner, forker) = Owner::create(backend, Some(workers));
         Self {
             deadline: clock::moment_of(owner.roll.judge().context().deadline()),
             owner,

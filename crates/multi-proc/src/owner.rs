@@ -78,7 +78,7 @@ struct Running {
 
 impl Owner {
     /// The owner of a map with so many `workers`, or else of a group.
-    pub fn new(backend: &Processes, workers: Option<usize>) -> (OwnerHandle, Forker) {
+    pub fn create(backend: &Processes, workers: Option<usize>) -> (OwnerHandle, Forker) {
         let roll = Roll::new(&backend.config);
         let options = Options {
             workers: workers.unwrap_or(0),

@@ -69,7 +69,7 @@ pub fn serve<S>(
         // Before any code of the user's runs.
         signals::wake_through(header);
         limits::reset_signal(options);
-        reports::prepare(server.port.record(), &options);
+        reports::prepare(server.port.record(), options);
         if !matches!(assignment, Assignment::One(..))
             && let Err(error) = server.port.protect_queue()
         {
