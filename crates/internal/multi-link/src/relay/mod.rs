@@ -1,7 +1,8 @@
 //! Errors on their way from a worker to its parent.
 //!
 //! Every link of a chain of causes keeps its message. The library's own errors, `io::Error` and
-//! the types given to `carry_error` are rebuilt as what they were.
+//! the types given to `carry_error` are rebuilt as what they were. The root cause comes first, so
+//! the reader puts each link on top of those that it has read.
 //!
 //! A backtrace, a location and output follow the error, in any order, so that either side can append them.
 
@@ -30,18 +31,17 @@ const TEXT: u8 = 1;
 const OS: u8 = 2;
 const IO: u8 = 3;
 const CARRIED: u8 = 4;
+/// It is on top of other causes if it was given to `context`.
 const CANCELLED: u8 = 5;
 const CAUSE: u8 = 6;
 const TASK: u8 = 7;
 const GROUP: u8 = 8;
-/// A `Cancelled` that was given to `context`, so that other causes follow it.
-const ATTACHED: u8 = 9;
-const CODEC: u8 = 10;
-/// An `io::Error` around the link that follows, which keeps its type.
-const WRAPPER: u8 = 11;
-const BACKTRACE: u8 = 12;
-const OUTPUT: u8 = 13;
-const LOCATION: u8 = 14;
+const CODEC: u8 = 9;
+/// An `io::Error` around the link before it, which keeps its type.
+const WRAPPER: u8 = 10;
+const BACKTRACE: u8 = 11;
+const OUTPUT: u8 = 12;
+const LOCATION: u8 = 13;
 
 /// The flags of a failure.
 const GAVE_UP: u8 = 1;

@@ -1,8 +1,8 @@
 //! The parent's half. It gives `None` for bytes that no sound worker writes.
 
 use super::{
-    ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP,
-    HAS_EVIDENCE, IO, LOCATION, MOST_LINKS, MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
+    BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP, HAS_EVIDENCE, IO,
+    LOCATION, MOST_LINKS, MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
 };
 use multi_core::backend::{
     Evidence, Failure, Label, PrintBacktrace, cancelled_by, cause_from_text, errors_from,
@@ -58,15 +58,6 @@ struct Reader<'a> {
     print: Printers,
 }
 
-/// What a link was, besides its message.
-enum Type<'a> {
-    Unknown,
-    Io(io::ErrorKind),
-    Wrapper(io::ErrorKind),
-    Attached { is_deadline: bool },
-    Carried(&'a Carrier, &'a [u8]),
-}
-
 impl<'a> Reader<'a> {
     fn take<T: Deserialize<'a>>(&mut self) -> Option<T> {
         let (value, rest) = postcard::take_from_bytes(self.bytes).ok()?;
@@ -75,58 +66,51 @@ impl<'a> Reader<'a> {
     }
 
     fn chain(&mut self, nesting: usize) -> Option<anyhow::Error> {
-        let mut links = Vec::new();
-        let mut causes = loop {
+        let mut causes = None;
+        for _ in 0..=MOST_LINKS {
             match self.take()? {
-                END => break None,
-                _ if links.len() == MOST_LINKS => return None,
-                TEXT => links.push((self.take()?, Type::Unknown)),
-                IO => links.push((self.take()?, Type::Io(kinds::io_kind(self.take()?)?))),
-                WRAPPER => {
-                    links.push((String::new(), Type::Wrapper(kinds::io_kind(self.take()?)?)))
-                }
-                ATTACHED => links.push((
-                    self.take()?,
-                    Type::Attached {
-                        is_deadline: self.take()?,
-                    },
-                )),
-                CARRIED => links.push((
-                    self.take()?,
-                    Type::Carried(self.carriers.get(self.take::<usize>()?)?, self.take()?),
-                )),
-                tag => break Some(self.last_link(tag, nesting)?),
+                END => return causes,
+                tag => causes = Some(self.link(tag, causes, nesting)?),
             }
-        };
-        for (text, of_type) in links.into_iter().rev() {
-            causes = Some(match of_type {
-                Type::Unknown => on_top(text, causes),
-                Type::Io(kind) => io::Error::new(kind, on_top(text, causes)).into(),
-                Type::Wrapper(kind) => {
-                    let inner = causes.unwrap_or_else(|| on_top(text, None));
-                    let inner = inner.reallocate_into_boxed_dyn_error_without_backtrace();
-                    io::Error::new(kind, inner).into()
-                }
-                Type::Attached { is_deadline } => {
-                    let cancelled = cancelled_by(cause_from_text(&text, is_deadline));
-                    match causes {
-                        Some(causes) => causes.context(cancelled),
-                        None => cancelled.into(),
-                    }
-                }
-                Type::Carried(carrier, bytes) => (carrier.unpack)(bytes, &mut causes)
-                    .unwrap_or_else(|error| {
-                        on_top(format!("{text} (not carried: {error})"), causes)
-                    }),
-            });
         }
-        causes
+        None
     }
 
-    fn last_link(&mut self, tag: u8, nesting: usize) -> Option<anyhow::Error> {
+    /// Reads a link, and puts it on top of its `causes`.
+    fn link(
+        &mut self,
+        tag: u8,
+        mut causes: Option<anyhow::Error>,
+        nesting: usize,
+    ) -> Option<anyhow::Error> {
         Some(match tag {
+            TEXT => on_top(self.take()?, causes),
+            IO => {
+                let (text, kind) = self.take()?;
+                io::Error::new(kinds::io_kind(kind)?, on_top(text, causes)).into()
+            }
+            WRAPPER => {
+                let inner = causes.unwrap_or_else(|| anyhow::Error::msg(""));
+                let inner = inner.reallocate_into_boxed_dyn_error_without_backtrace();
+                io::Error::new(kinds::io_kind(self.take()?)?, inner).into()
+            }
+            CANCELLED => {
+                let cancelled = cancelled_by(cause_from_text(self.take()?, self.take()?));
+                match causes {
+                    Some(causes) => causes.context(cancelled),
+                    None => cancelled.into(),
+                }
+            }
+            CARRIED => {
+                let (text, at, bytes): (&str, usize, &[u8]) = self.take()?;
+                let carried = (self.carriers.get(at)?.unpack)(bytes, &mut causes);
+                carried.unwrap_or_else(|error| {
+                    on_top(format!("{text} (not carried: {error})"), causes)
+                })
+            }
+            // The other types bring their own causes, or have none.
+            _ if causes.is_some() => return None,
             OS => io::Error::from_raw_os_error(self.take()?).into(),
-            CANCELLED => cancelled_by(cause_from_text(self.take()?, self.take()?)).into(),
             CAUSE => cause_from_text(self.take()?, self.take()?).into(),
             CODEC => codec::error_from_parts(self.take()?, self.take()?).into(),
             TASK if nesting <= MOST_NESTING => self.task(nesting + 1)?.into(),

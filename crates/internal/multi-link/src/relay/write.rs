@@ -2,8 +2,8 @@
 
 use super::links::{self, Step};
 use super::{
-    ATTACHED, BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP,
-    HAS_EVIDENCE, IO, LOCATION, Link, OS, OUTPUT, TASK, TEXT, WRAPPER, attached, kinds,
+    BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP, HAS_EVIDENCE, IO,
+    LOCATION, Link, OS, OUTPUT, TASK, TEXT, WRAPPER, attached, kinds,
 };
 use multi_core::backend::{Failure, failure_of};
 use multi_core::{Cancelled, Cause, Errors, TaskError};
@@ -108,21 +108,18 @@ impl Writer<'_> {
     }
 
     fn chain(&mut self, first: Option<Link<'_>>, holder: Option<&anyhow::Error>, nesting: usize) {
-        for step in links::steps(first, holder, nesting) {
+        for step in links::steps(first, holder, nesting).into_iter().rev() {
             match step {
                 Step::Wrapper(kind) => self.put(&(WRAPPER, kinds::io_number(kind))),
                 Step::Text(text) => self.put(&(TEXT, text)),
-                Step::Link(link, _) if self.last_link(link, nesting) => return,
-                Step::Link(link, holder) => self.link(link, holder),
+                Step::Link(link, holder) => self.link(link, holder, nesting),
             }
         }
         self.put(&END);
     }
 
-    fn link(&mut self, link: Link<'_>, holder: Option<&anyhow::Error>) {
-        if let Some(cause) = attached(link, holder).map(Cancelled::reason) {
-            return self.put(&(ATTACHED, cause.to_string(), cause.is_deadline()));
-        }
+    /// Writes a link of a type that the reader does not know, or knows only by its carrier.
+    fn other_link(&mut self, link: Link<'_>, holder: Option<&anyhow::Error>) {
         let text = link.to_string();
         let packed = self
             .carriers
@@ -139,8 +136,7 @@ impl Writer<'_> {
         }
     }
 
-    /// Writes `link` if it is of a type that brings its own causes, or has none.
-    fn last_link(&mut self, link: Link<'_>, nesting: usize) -> bool {
+    fn link(&mut self, link: Link<'_>, holder: Option<&anyhow::Error>, nesting: usize) {
         if let Some(code) = link
             .downcast_ref::<io::Error>()
             .and_then(io::Error::raw_os_error)
@@ -160,10 +156,11 @@ impl Writer<'_> {
             errors
                 .iter()
                 .for_each(|error| self.task(error, nesting + 1));
+        } else if let Some(cause) = attached(link, holder).map(Cancelled::reason) {
+            self.put(&(CANCELLED, cause.to_string(), cause.is_deadline()));
         } else {
-            return false;
+            self.other_link(link, holder);
         }
-        true
     }
 
     fn task(&mut self, error: &TaskError, nesting: usize) {
