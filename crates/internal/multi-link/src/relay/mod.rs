@@ -43,10 +43,6 @@ const BACKTRACE: u8 = 11;
 const OUTPUT: u8 = 12;
 const LOCATION: u8 = 13;
 
-/// The flags of a failure.
-const GAVE_UP: u8 = 1;
-const HAS_EVIDENCE: u8 = 2;
-
 type Link<'a> = &'a (dyn Error + 'static);
 
 /// Encodes a link, if it has the carried type. The second argument holds the link's chain.

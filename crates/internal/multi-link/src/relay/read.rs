@@ -1,8 +1,8 @@
 //! The parent's half. It gives `None` for bytes that no sound worker writes.
 
 use super::{
-    BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP, HAS_EVIDENCE, IO,
-    LOCATION, MOST_LINKS, MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
+    BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GROUP, IO, LOCATION, MOST_LINKS,
+    MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
 };
 use multi_core::backend::{
     Evidence, Failure, Label, PrintBacktrace, cancelled_by, cause_from_text, errors_from,
@@ -136,12 +136,9 @@ impl<'a> Reader<'a> {
 
     fn failure(&mut self, nesting: usize) -> Option<(Failure, Evidence)> {
         let kind = kinds::task_kind(self.take()?)?;
-        let flags = self
-            .take::<u8>()
-            .filter(|it| it & !(GAVE_UP | HAS_EVIDENCE) == 0)?;
-        let text: Option<&str> = self.take()?;
+        let (gave_up, has_evidence, text): (bool, bool, Option<&str>) = self.take()?;
         let mut evidence = Evidence::default();
-        if flags & HAS_EVIDENCE != 0 {
+        if has_evidence {
             if let Some(raw) = self.take()? {
                 self.print.set_backtrace(&mut evidence, raw);
             }
@@ -151,14 +148,8 @@ impl<'a> Reader<'a> {
             Some(text) => Failure::text(kind, text),
             None => Failure::new(kind, self.chain(nesting)?),
         };
-        Some((
-            if flags & GAVE_UP != 0 {
-                failure.given_up()
-            } else {
-                failure
-            },
-            evidence,
-        ))
+        let failure = if gave_up { failure.given_up() } else { failure };
+        Some((failure, evidence))
     }
 
     /// Reads to the end.

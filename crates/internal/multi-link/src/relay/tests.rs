@@ -138,7 +138,7 @@ fn truncated_bytes_are_refused_and_random_ones_do_not_panic() {
 
 #[test]
 fn endless_nesting_is_refused() {
-    let level = [TASK, 0, 0, 0, 0, 0, 0];
+    let level = [TASK, 0, 0, 0, 0, 0, 0, 0];
     let levels = |count| [level.repeat(count), vec![OS, 2], vec![END; count + 1]].concat();
     assert!(read_error(&levels(MOST_NESTING), &[]).is_some());
     assert!(read_error(&levels(100_000), &[]).is_none());

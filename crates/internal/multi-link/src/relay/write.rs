@@ -2,8 +2,8 @@
 
 use super::links::{self, Step};
 use super::{
-    BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GAVE_UP, GROUP, HAS_EVIDENCE, IO,
-    LOCATION, Link, OS, OUTPUT, TASK, TEXT, WRAPPER, attached, kinds,
+    BACKTRACE, CANCELLED, CARRIED, CAUSE, CODEC, Carrier, END, GROUP, IO, LOCATION, Link, OS,
+    OUTPUT, TASK, TEXT, WRAPPER, attached, kinds,
 };
 use multi_core::backend::{Failure, failure_of};
 use multi_core::{Cancelled, Cause, Errors, TaskError};
@@ -171,9 +171,8 @@ impl Writer<'_> {
     fn failure(&mut self, failure: &Failure, nesting: usize) {
         let text = failure.as_text();
         let evidence = failure.evidence().filter(|_| self.with_evidence);
-        let flags =
-            if failure.gave_up() { GAVE_UP } else { 0 } | evidence.map_or(0, |_| HAS_EVIDENCE);
-        self.put(&(kinds::task_numbers(failure.kind()), flags, text));
+        let kind = kinds::task_numbers(failure.kind());
+        self.put(&(kind, failure.gave_up(), evidence.is_some(), text));
         if let Some(evidence) = evidence {
             self.put(&(
                 evidence.backtrace.as_ref().map(|it| &it.0),
