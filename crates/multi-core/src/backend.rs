@@ -24,7 +24,7 @@ pub use crate::engine::{
 pub use crate::error::cause::{cancelled_by, cause_from_text};
 pub use crate::error::chain::is_cancellation;
 pub use crate::error::errors::errors_from;
-pub use crate::error::evidence::{Evidence, PrintBacktrace};
+pub use crate::error::evidence::{Evidence, Printers};
 pub use crate::error::failure::Failure;
 pub use crate::error::panic::attempt;
 pub use crate::error::still_running::still_running;

@@ -103,7 +103,7 @@ impl Death {
             .as_ref()
             .filter(|it| multi_crash::IS_ON && !it.trace.is_empty())
         {
-            PRINTERS.set_backtrace(&mut evidence, &crash.trace);
+            evidence.backtrace = Some((crash.trace.clone(), PRINTERS));
         }
         evidence.output = self.output.clone();
         evidence

@@ -7,13 +7,11 @@ use std::sync::OnceLock;
 #[derive(Debug, Default)]
 pub struct Evidence {
     /// A backtrace in the backend's own form, and what turns that into text if someone asks.
-    pub backtrace: Option<(Vec<u8>, PrintBacktrace)>,
+    pub backtrace: Option<(Vec<u8>, Printers)>,
     /// The end of what the task printed.
     pub output: Option<String>,
     /// The file, line and column of a panic.
     pub location: Option<String>,
-    /// What turns the backtrace into one line, which is the cause of a crash or a kill.
-    pub print_crash_site: Option<PrintBacktrace>,
     pub(super) crash_site: Option<CrashSite>,
     /// Finding names takes far longer than a task, so it waits until someone asks.
     pub(super) printed: OnceLock<Option<String>>,
@@ -26,10 +24,10 @@ impl Evidence {
 
     /// Makes the backtrace serve as the cause of a failure that has no other.
     pub(super) fn make_crash_site(&mut self) {
-        if let (Some((raw, _)), Some(print)) = (&self.backtrace, self.print_crash_site) {
+        if let Some((raw, print)) = &self.backtrace {
             self.crash_site = Some(CrashSite {
                 raw: raw.clone(),
-                print,
+                print: print.crash_site,
                 printed: OnceLock::new(),
             });
         }
@@ -59,7 +57,16 @@ impl fmt::Debug for CrashSite {
 impl std::error::Error for CrashSite {}
 
 /// Finds the names for a backtrace. It gives `None` if there is nothing to show.
-pub type PrintBacktrace = fn(&[u8]) -> Option<String>;
+type PrintBacktrace = fn(&[u8]) -> Option<String>;
+
+/// What turns a backtrace into text, if someone asks.
+#[derive(Clone, Copy, Debug)]
+pub struct Printers {
+    /// For all of it.
+    pub backtrace: PrintBacktrace,
+    /// For one line that says where the task was, which is the cause of a crash or a kill.
+    pub crash_site: PrintBacktrace,
+}
 
 /// Writes `text` under a heading. A task chose it, so it is indented and cannot steer a terminal.
 pub(super) fn write_section(f: &mut fmt::Formatter<'_>, heading: &str, text: &str) -> fmt::Result {

@@ -143,7 +143,8 @@ impl Failure {
             return evidence.printed.get_or_init(print).as_deref();
         }
         let evidence = self.evidence()?;
-        let (raw, print) = evidence.backtrace.as_ref()?;
+        let (raw, printers) = evidence.backtrace.as_ref()?;
+        let print = printers.backtrace;
         evidence.printed.get_or_init(|| print(raw)).as_deref()
     }
 

@@ -13,7 +13,8 @@ mod read;
 mod tests;
 mod write;
 
-pub use read::{Printers, read_error, read_failure};
+pub use multi_core::backend::Printers;
+pub use read::{read_error, read_failure};
 pub use write::{append_backtrace, append_location, append_output, write_error, write_failure};
 
 use multi_wire::codec::{self, CodecError};

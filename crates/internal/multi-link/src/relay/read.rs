@@ -5,30 +5,12 @@ use super::{
     MOST_NESTING, OS, OUTPUT, TASK, TEXT, WRAPPER, kinds,
 };
 use multi_core::backend::{
-    Evidence, Failure, Label, PrintBacktrace, cancelled_by, cause_from_text, errors_from,
-    task_error,
+    Evidence, Failure, Label, Printers, cancelled_by, cause_from_text, errors_from, task_error,
 };
 use multi_core::{ErrorKind, TaskError};
 use multi_wire::codec;
 use serde::Deserialize;
 use std::io;
-
-/// What turns a backtrace into text, if someone asks.
-#[derive(Clone, Copy, Debug)]
-pub struct Printers {
-    /// For all of it.
-    pub backtrace: PrintBacktrace,
-    /// For one line that says where the task was.
-    pub crash_site: PrintBacktrace,
-}
-
-impl Printers {
-    /// Gives `evidence` the backtrace `raw`, which these can print.
-    pub fn set_backtrace(self, evidence: &mut Evidence, raw: &[u8]) {
-        evidence.backtrace = Some((raw.into(), self.backtrace));
-        evidence.print_crash_site = Some(self.crash_site);
-    }
-}
 
 /// Reads what [`write_error`](super::write_error) wrote, as a failure of the kind `Failed`.
 pub fn read_error(bytes: &[u8], carriers: &[Carrier], print: Printers) -> Option<Failure> {
@@ -139,9 +121,8 @@ impl<'a> Reader<'a> {
         let (gave_up, has_evidence, text): (bool, bool, Option<&str>) = self.take()?;
         let mut evidence = Evidence::default();
         if has_evidence {
-            if let Some(raw) = self.take()? {
-                self.print.set_backtrace(&mut evidence, raw);
-            }
+            let raw: Option<&[u8]> = self.take()?;
+            evidence.backtrace = raw.map(|raw| (raw.into(), self.print));
             (evidence.output, evidence.location) = self.take()?;
         }
         let failure = match text {
@@ -156,10 +137,7 @@ impl<'a> Reader<'a> {
     fn appended(mut self, failure: Failure, mut evidence: Evidence) -> Option<Failure> {
         while !self.bytes.is_empty() {
             match self.take()? {
-                BACKTRACE => {
-                    let raw = self.take()?;
-                    self.print.set_backtrace(&mut evidence, raw);
-                }
+                BACKTRACE => evidence.backtrace = Some((self.take::<&[u8]>()?.into(), self.print)),
                 LOCATION => evidence.location = Some(self.take()?),
                 OUTPUT => evidence.output = Some(self.take()?),
                 _ => return None,

@@ -179,7 +179,7 @@ fn groups_at_any_depth_keep_their_message_and_the_innermost_failure() {
 
 fn with_evidence(raw: Vec<u8>, output: &str) -> Failure {
     let mut evidence = Evidence::default();
-    evidence.backtrace = Some((raw, print));
+    evidence.backtrace = Some((raw, PRINTERS));
     evidence.output = Some(output.to_owned());
     Failure::text(ErrorKind::Panicked, "panicked").with_evidence(evidence)
 }
