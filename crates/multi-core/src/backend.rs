@@ -22,7 +22,7 @@ pub use crate::engine::{
     Capacity, Engine, Judge, Outcomes, Report, Roll, Runner, Setback, Task, Want,
 };
 pub use crate::error::cause::{cancelled_by, cause_from_text};
-pub use crate::error::chain::is_cancellation;
+pub use crate::error::chain::{is_cancellation, prints_its_causes};
 pub use crate::error::errors::errors_from;
 pub use crate::error::evidence::{Evidence, Printers};
 pub use crate::error::failure::Failure;

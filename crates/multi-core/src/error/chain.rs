@@ -79,16 +79,16 @@ pub fn is_cancellation(error: &anyhow::Error) -> bool {
     verdict.unwrap_or(false)
 }
 
+/// Whether the message of `link` has those of its causes.
+pub fn prints_its_causes(link: Link<'_>) -> bool {
+    link.is::<Cancelled>() || link.is::<Cause>() || link.is::<TaskError>() || link.is::<Errors>()
+}
+
 /// Writes the messages of a chain, separated by colons.
 pub(crate) fn write(f: &mut fmt::Formatter<'_>, error: &anyhow::Error) -> fmt::Result {
     for (depth, link) in error.chain().enumerate() {
         write!(f, "{}{link}", if depth == 0 { "" } else { ": " })?;
-        // These have printed their own causes.
-        if link.is::<TaskError>()
-            || link.is::<Errors>()
-            || link.is::<Cancelled>()
-            || link.is::<Cause>()
-        {
+        if prints_its_causes(link) {
             break;
         }
     }

@@ -70,8 +70,13 @@ impl Failure {
         self.with(|it| (it.label, it.order) = (label, order))
     }
 
-    pub(super) fn place(&self) -> (&Label, u64) {
-        (&self.0.label, self.0.order)
+    /// Its task, once it is part of a `TaskError`. Until then that is [`Label::NONE`].
+    pub fn label(&self) -> &Label {
+        &self.0.label
+    }
+
+    pub(super) fn order(&self) -> u64 {
+        self.0.order
     }
 
     pub(super) fn share(&self) -> Self {

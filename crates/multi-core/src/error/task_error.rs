@@ -191,7 +191,7 @@ impl TaskError {
     }
 
     pub(crate) fn label(&self) -> &Label {
-        self.0.place().0
+        self.0.label()
     }
 
     pub(crate) fn failure(&self) -> &Failure {
@@ -199,7 +199,7 @@ impl TaskError {
     }
 
     pub(crate) fn order(&self) -> u64 {
-        self.0.place().1
+        self.0.order()
     }
 }
 

@@ -3,8 +3,8 @@
 //! A chain of any length, and groups at any depth, keep each message once and the root cause whole.
 
 use super::{Link, MOST_LINKS, MOST_NESTING};
-use multi_core::backend::{Label, failure_of};
-use multi_core::{Cancelled, Cause, Errors, TaskError};
+use multi_core::backend::{Label, failure_of, prints_its_causes};
+use multi_core::{Errors, TaskError};
 use std::error::Error;
 use std::{io, iter, ptr};
 
@@ -83,8 +83,10 @@ fn all_steps<'a>(
             && is_too_deep(error, nesting)
         {
             // Its own message has all its causes, so only its label stands for it.
-            steps.extend(label_of(error).map(Step::Text));
             let failure = failure_of(error);
+            if *failure.label() != Label::NONE {
+                steps.push(Step::Text(failure.label().to_string()));
+            }
             match failure.as_text() {
                 Some(text) => steps.push(Step::Text(text.to_owned())),
                 None => next = failure.source(),
@@ -107,24 +109,12 @@ fn is_too_deep(error: &TaskError, nesting: usize) -> bool {
             && causes.any(|link| link.is::<TaskError>() || link.is::<Errors>())
 }
 
-fn label_of(error: &TaskError) -> Option<String> {
-    let label = Label {
-        index: error.index(),
-        name: error.name().map(Into::into),
-    };
-    (label != Label::NONE).then(|| label.to_string())
-}
-
 #[expect(
     clippy::borrowed_box,
     reason = "the box's own address is what tells it"
 )]
 fn boxed_in(holder: Option<&anyhow::Error>) -> Option<&Box<dyn Error + Send + Sync>> {
     holder?.downcast_ref()
-}
-
-fn prints_its_causes(link: Link<'_>) -> bool {
-    link.is::<Cancelled>() || link.is::<Cause>() || link.is::<TaskError>() || link.is::<Errors>()
 }
 
 /// What an `io::Error` wraps, if that can be or hold a cancellation. Its `source` skips it.
