@@ -3,33 +3,21 @@
 use super::batch::{self, Reader, Writer};
 use super::queue::{ItemResult, Queue, SECOND_LOOK, Want};
 use super::results::Results;
+use crate::TaskError;
 use crate::error::{Failure, Label};
 use crate::map::{Collect, Dispatch};
-use crate::{Outcome, TaskError};
 use multi_runtime::contain;
 use std::collections::VecDeque;
 use std::io;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::{Duration, Instant};
 
 /// How soon a refused thread is asked for again, while other workers live.
 const RETRY: Duration = Duration::from_millis(10);
 
-/// What the two ends know of the workers.
-#[derive(Default)]
-pub(super) struct Counts {
-    /// Workers that have been asked for, not counting second tries.
-    spawned: AtomicUsize,
-    /// How often one was dropped without having run.
-    pub refused: AtomicUsize,
-    /// Results that have been handed over.
-    collected: AtomicUsize,
-}
-
 pub(super) struct Sender<'a, I, T, S, N> {
     queue: &'a Queue<I, T>,
-    counts: &'a Counts,
     spawn: S,
     /// Gives the slots for the results of a new batch: at most as many as it is asked for.
     next_slots: N,
@@ -41,16 +29,9 @@ pub(super) struct Sender<'a, I, T, S, N> {
 }
 
 impl<'a, I, T, S: Fn(), N: FnMut(usize) -> Results<ItemResult<T>>> Sender<'a, I, T, S, N> {
-    pub fn new(
-        queue: &'a Queue<I, T>,
-        counts: &'a Counts,
-        spawn: S,
-        next_slots: N,
-        limit: usize,
-    ) -> Self {
+    pub fn new(queue: &'a Queue<I, T>, spawn: S, next_slots: N, limit: usize) -> Self {
         Self {
             queue,
-            counts,
             spawn,
             next_slots,
             vacancies: limit,
@@ -80,9 +61,9 @@ impl<'a, I, T, S: Fn(), N: FnMut(usize) -> Results<ItemResult<T>>> Sender<'a, I,
     /// The next read may block until the item `index` has run, so that must have its worker now.
     #[cold]
     fn staff(&mut self, index: usize) {
-        let spawned = self.counts.spawned.load(Relaxed);
-        if spawned + self.counts.collected.load(Relaxed) <= index {
-            self.counts.spawned.store(spawned + 1, Relaxed);
+        let spawned = self.queue.spawned.load(Relaxed);
+        if spawned + self.queue.collected.load(Relaxed) <= index {
+            self.queue.spawned.store(spawned + 1, Relaxed);
             self.vacancies -= 1;
             (self.spawn)();
         }
@@ -134,14 +115,13 @@ impl<I, T, S, N> Drop for Sender<'_, I, T, S, N> {
     }
 }
 
-pub(super) struct Receiver<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> {
+pub(super) struct Receiver<'a, I, T, S: Fn(), O: Fn() -> Option<TaskError>> {
     queue: &'a Queue<I, T>,
-    counts: &'a Counts,
     spawn: S,
     /// The signal's flag, which is looked at for every item.
     raised: &'a AtomicBool,
-    /// Blocks for the outcome of a worker.
-    next_worker: O,
+    /// Blocks for the outcome of a worker, and gives its error if it was refused.
+    next_refusal: O,
     readers: VecDeque<Reader<I, ItemResult<T>>>,
     /// When to take results from batches that workers are still in, which slows them down.
     sweep_at: Instant,
@@ -153,14 +133,13 @@ pub(super) struct Receiver<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> {
     takes: bool,
 }
 
-impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O> {
-    pub fn new(queue: &'a Queue<I, T>, counts: &'a Counts, spawn: S, next_worker: O) -> Self {
+impl<'a, I, T, S: Fn(), O: Fn() -> Option<TaskError>> Receiver<'a, I, T, S, O> {
+    pub fn new(queue: &'a Queue<I, T>, spawn: S, next_refusal: O) -> Self {
         Self {
             queue,
-            counts,
             spawn,
             raised: &queue.signal.raised,
-            next_worker,
+            next_refusal,
             readers: VecDeque::new(),
             sweep_at: Instant::now(),
             refusals: 0,
@@ -175,13 +154,9 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
     #[cold]
     fn replace_workers(&mut self) {
         let (queue, now) = (self.queue, Instant::now());
-        let alone = |missing| missing == self.counts.spawned.load(Relaxed);
-        while self.refusals < self.counts.refused.load(Acquire) {
-            let Some(Outcome {
-                result: Err(refusal),
-                ..
-            }) = (self.next_worker)()
-            else {
+        let alone = |missing| missing == self.queue.spawned.load(Relaxed);
+        while self.refusals < self.queue.refused.load(Acquire) {
+            let Some(refusal) = (self.next_refusal)() else {
                 continue;
             };
             (self.refusals, self.missing) = (self.refusals + 1, self.missing + 1);
@@ -225,7 +200,7 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
             self.replace_workers();
         }
         // A second try may be refused too, and the next read may wait for that item.
-        while self.refusals < self.counts.refused.load(Relaxed) {
+        while self.refusals < self.queue.refused.load(Relaxed) {
             self.replace_workers();
         }
         self.take_new_batches();
@@ -249,7 +224,7 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
                 false => at += 1,
             }
         }
-        self.counts.collected.fetch_add(count, Relaxed);
+        self.queue.collected.fetch_add(count, Relaxed);
         count
     }
 
@@ -261,7 +236,7 @@ impl<'a, I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Receiver<'a, I, T, S, O>
 
 /// After a panic it drops what is left as that comes: a task may be waiting for something that a
 /// value holds, such as a buffer.
-impl<I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Drop for Receiver<'_, I, T, S, O> {
+impl<I, T, S: Fn(), O: Fn() -> Option<TaskError>> Drop for Receiver<'_, I, T, S, O> {
     fn drop(&mut self) {
         while self.takes && std::thread::panicking() {
             self.drain(|_, result| contain(|| drop(result)));
@@ -281,7 +256,7 @@ fn is_shortage(refusal: &TaskError) -> bool {
     )
 }
 
-impl<I, T, S: Fn(), O: Fn() -> Option<Outcome<()>>> Collect<T> for Receiver<'_, I, T, S, O> {
+impl<I, T, S: Fn(), O: Fn() -> Option<TaskError>> Collect<T> for Receiver<'_, I, T, S, O> {
     #[inline]
     fn has_results(&self) -> bool {
         self.raised.load(Relaxed)

@@ -14,7 +14,7 @@ use crate::engine::{Engine, Judge};
 use crate::group::scope::run_scope;
 use crate::{Context, Group, Outcome, Scope, TaskError};
 use batch::Reader;
-use ends::{Counts, Receiver, Sender};
+use ends::{Receiver, Sender};
 use queue::Queue;
 use results::{Output, Results};
 use std::sync::Arc;
@@ -27,16 +27,14 @@ const LARGEST_MAP_WINDOW: usize = 65_536;
 /// because the ends are `Send` only for some groups, which a closure's argument could not say.
 macro_rules! on_threads {
     ($workers:expr, $config:expr, $f:expr, $slots:expr, |$map:ident, $ends:ident, $queue:ident| $run:expr) => {{
-        let (shared, mut result) = (&Shared::new($config, $f), None);
+        let ($queue, mut result) = (&Queue::new(Judge::new($config)), None);
         // A worker's only error is that it did not start, and the receiver has passed that on.
         let _ = run_scope($workers, |scope| {
-            let ($queue, counts) = (&shared.queue, &shared.counts);
-            let ($map, spawn) = (Map::new(&$queue.judge, $config), || shared.spawn(scope));
-            let sender = Sender::new($queue, counts, spawn, $slots, $map.workers);
-            let $ends = (
-                sender,
-                Receiver::new($queue, counts, spawn, || scope.completed().next()),
-            );
+            let $map = Map::new(&$queue.judge, $config);
+            let spawn = || spawn_worker(scope, $queue, &$f);
+            let next_refusal = || scope.completed().next()?.result.err();
+            let sender = Sender::new($queue, spawn, $slots, $map.workers);
+            let $ends = (sender, Receiver::new($queue, spawn, next_refusal));
             result = Some($run);
             Ok(())
         });
@@ -100,36 +98,23 @@ pub fn stream_on_threads<I: Send, T: Send, R>(
     })
 }
 
-/// What the workers borrow.
-struct Shared<I, T, F> {
-    queue: Queue<I, T>,
-    counts: Counts,
-    f: F,
-}
-
-impl<I: Send, T: Send, F: Fn(&Context, I) -> anyhow::Result<T> + Sync> Shared<I, T, F> {
-    fn new(config: &Config, f: F) -> Self {
-        Self {
-            queue: Queue::new(Judge::new(config)),
-            counts: Counts::default(),
-            f,
+fn spawn_worker<'scope, I: Send, T: Send>(
+    scope: &Scope<'scope, '_, impl Engine<Value = ()>>,
+    queue: &'scope Queue<I, T>,
+    f: &'scope (impl Fn(&Context, I) -> anyhow::Result<T> + Sync),
+) {
+    /// Tells the receiver of a worker that is dropped without having run.
+    struct Unstarted<'a, I, T>(&'a Queue<I, T>);
+    impl<I, T> Drop for Unstarted<'_, I, T> {
+        fn drop(&mut self) {
+            self.0.refused.fetch_add(1, Release);
+            self.0.signal.raise();
         }
     }
-
-    fn spawn<'scope, G: Engine<Value = ()>>(&'scope self, scope: &Scope<'scope, '_, G>) {
-        /// Tells the receiver of a worker that is dropped without having run.
-        struct Unstarted<'a, I, T>(&'a Queue<I, T>, &'a Counts);
-        impl<I, T> Drop for Unstarted<'_, I, T> {
-            fn drop(&mut self) {
-                self.1.refused.fetch_add(1, Release);
-                self.0.signal.raise();
-            }
-        }
-        let unstarted = Unstarted(&self.queue, &self.counts);
-        scope.spawn(move |_| {
-            std::mem::forget(unstarted);
-            self.queue.work(&self.f);
-            Ok(())
-        });
-    }
+    let unstarted = Unstarted(queue);
+    scope.spawn(move |_| {
+        std::mem::forget(unstarted);
+        queue.work(f);
+        Ok(())
+    });
 }

@@ -10,7 +10,7 @@ use std::mem;
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
-use std::sync::atomic::{AtomicBool, compiler_fence};
+use std::sync::atomic::{AtomicBool, AtomicUsize, compiler_fence};
 use std::task::Wake;
 use std::time::Duration;
 
@@ -46,6 +46,12 @@ impl Wake for Signal {
 /// The fields that are read for every item keep clear of those that are written.
 #[repr(C)]
 pub(super) struct Queue<I, T> {
+    /// Workers that have been asked for, not counting second tries.
+    pub spawned: AtomicUsize,
+    /// How often a worker was dropped without having run.
+    pub refused: AtomicUsize,
+    /// Results that have been handed over.
+    pub collected: AtomicUsize,
     pub batches: Padded<Lock<Batches<I, T>>>,
     pub new_item: Padded<LocalEvent>,
     /// Set while the collector wants to hear of every result, not only of whole batches.
@@ -109,6 +115,9 @@ impl<I, T> Queue<I, T> {
             input_ended: false,
         };
         Self {
+            spawned: AtomicUsize::new(0),
+            refused: AtomicUsize::new(0),
+            collected: AtomicUsize::new(0),
             batches: Padded::new(Lock::new(batches)),
             new_item: Padded::default(),
             eager: AtomicBool::new(false),
