@@ -15,7 +15,7 @@ use std::time::Duration;
 ///
 /// `'scope` is the time in which tasks may run, and `'env` is that of the data which they borrow.
 pub struct Scope<'scope, 'env: 'scope, G> {
-    engine: G,
+    pub(crate) engine: G,
     // Both are invariant, or `'scope` could shrink until a task could borrow the body's locals.
     scope: PhantomData<&'scope mut &'scope ()>,
     env: PhantomData<&'env mut &'env ()>,
@@ -52,12 +52,6 @@ where
         .err()
         .map(|error| engine.0.roll().judge().body_failed(error));
     driver::wait(engine.0, error)
-}
-
-impl<G: Engine> Scope<'_, '_, G> {
-    pub(crate) fn engine(&self) -> &G {
-        &self.engine
-    }
 }
 
 impl<'scope, G: Engine> Scope<'scope, '_, G> {

@@ -159,11 +159,6 @@ impl<T, F: Feed<T>, C: Collect<T>> Driver<'_, T, F, C> {
             self.collect.wait(window.batch() > 1);
         }
     }
-
-    fn lend<R>(mut self, body: impl FnOnce(Stream<'_, T>) -> R) -> (R, Option<Panic>) {
-        let result = body(Stream(&mut self));
-        (result, self.feed.take_panic())
-    }
 }
 
 impl<T, F: Feed<T>, C: Collect<T>> Source<T> for Driver<'_, T, F, C> {
@@ -248,7 +243,7 @@ impl<'a> Map<'a> {
         }
         let (reader, context, ended) = (&Reader::default(), self.judge.context(), waker.clone());
         let _on_cancel = wake_on_cancel(context, || waker.wake());
-        let (result, panic) = thread::scope(|scope| {
+        let result = thread::scope(|scope| {
             let driver = self.driver::<I, T, _, _>(reader, collect);
             reader.allow(&driver.window, 1);
             let builder = thread::Builder::new().name("multi-reader".to_owned());
@@ -260,19 +255,18 @@ impl<'a> Map<'a> {
             let error = match started {
                 Ok(thread) => {
                     let _join = Join(Some(thread));
-                    return driver.lend(body);
+                    // The driver stops the thread, so it has to be dropped before the join.
+                    let mut driver = driver;
+                    return body(Stream(&mut driver));
                 }
                 Err(error) => error,
             };
             let advice = "the OS refused the thread that reads the input; raise the limit on threads or memory";
             let error = task_error(Label::unnamed(0), Failure::refused(advice, &error));
             drop(driver);
-            (
-                body(Stream(&mut Some(Label::unnamed(0).outcome(Err(error))))),
-                None,
-            )
+            body(Stream(&mut Some(Label::unnamed(0).outcome(Err(error)))))
         });
-        raise(panic.or_else(|| reader.take_panic()));
+        raise(reader.take_panic());
         result
     }
 
@@ -288,7 +282,10 @@ impl<'a> Map<'a> {
             dispatch: Some(dispatch),
             panic: None,
         };
-        let (result, panic) = self.driver::<I, T, _, _>(feed, collect).lend(body);
+        let mut driver = self.driver::<I, T, _, _>(feed, collect);
+        let result = body(Stream(&mut driver));
+        let panic = driver.feed.panic.take();
+        drop(driver);
         raise(panic);
         result
     }

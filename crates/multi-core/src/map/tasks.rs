@@ -12,7 +12,7 @@ pub(crate) fn stream<'scope, G: Engine, I: Send + 'scope, R>(
     f: &'scope (impl Fn(&Context, I) -> anyhow::Result<G::Value> + Sync),
     body: impl FnOnce(Stream<'_, G::Value>) -> R,
 ) -> R {
-    let (engine, roll) = (scope.engine(), scope.engine().roll());
+    let (engine, roll) = (&scope.engine, scope.engine.roll());
     let map = Map::new(roll.judge(), &roll.map_config());
     let spawner = Spawner {
         spawn: |item| scope.spawn(move |context| f(context, item)),
