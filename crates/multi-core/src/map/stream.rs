@@ -205,15 +205,6 @@ impl<T, F: Feed<T>, C: Collect<T>> Drop for Driver<'_, T, F, C> {
     }
 }
 
-/// A stream that could not start. It has one outcome, which says why.
-impl<T> Source<T> for Option<Outcome<T>> {
-    fn next(&mut self) -> Option<Outcome<T>> {
-        self.take()
-    }
-
-    fn drop_order(&mut self) {}
-}
-
 impl<'a> Map<'a> {
     fn driver<I, T, F: Feed<T>, C: Collect<T>>(self, feed: F, collect: C) -> Driver<'a, T, F, C> {
         Driver {
@@ -244,7 +235,7 @@ impl<'a> Map<'a> {
         let (reader, context, ended) = (&Reader::default(), self.judge.context(), waker.clone());
         let _on_cancel = wake_on_cancel(context, || waker.wake());
         let result = thread::scope(|scope| {
-            let driver = self.driver::<I, T, _, _>(reader, collect);
+            let mut driver = self.driver::<I, T, _, _>(reader, collect);
             reader.allow(&driver.window, 1);
             let builder = thread::Builder::new().name("multi-reader".to_owned());
             let span = CallerSpan::current();
@@ -252,19 +243,17 @@ impl<'a> Map<'a> {
                 span.run(|| reader.run(context, items, dispatch));
                 ended.wake();
             });
-            let error = match started {
-                Ok(thread) => {
-                    let _join = Join(Some(thread));
-                    // The driver stops the thread, so it has to be dropped before the join.
-                    let mut driver = driver;
-                    return body(Stream(&mut driver));
-                }
-                Err(error) => error,
-            };
-            let advice = "the OS refused the thread that reads the input; raise the limit on threads or memory";
-            let error = task_error(Label::unnamed(0), Failure::refused(advice, &error));
-            drop(driver);
-            body(Stream(&mut Some(Label::unnamed(0).outcome(Err(error)))))
+            if let Err(error) = &started {
+                // The stream has one outcome, which says why it could not start.
+                let advice = "the OS refused the thread that reads the input; raise the limit on threads or memory";
+                let error = task_error(Label::unnamed(0), Failure::refused(advice, error));
+                driver.window.advance(1, Input::Ended);
+                driver.window.hold(0, Err(error));
+            }
+            let _join = Join(started.ok());
+            // The driver stops the thread, so it has to be dropped before the join.
+            let mut driver = driver;
+            body(Stream(&mut driver))
         });
         raise(reader.take_panic());
         result
