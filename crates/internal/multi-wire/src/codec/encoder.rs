@@ -194,12 +194,9 @@ impl<'a, F: BulkFlavor> ser::Serializer for &'a mut Encoder<F> {
         serialize_char(char) => Char,
     }
 
-    /// The buffer that serde fills for `tag`, `untagged` and `flatten` always says so. With any other
-    /// answer, an `IpAddr` there would be written in one form and read in another.
-    #[inline]
-    fn is_human_readable(&self) -> bool {
-        true
-    }
+    // `is_human_readable` keeps its default, `true`. The buffer that serde fills for `tag`, `untagged`
+    // and `flatten` always says so. With any other answer, an `IpAddr` there would be written in one
+    // form and read in another.
 
     #[inline]
     fn serialize_str(self, value: &str) -> Result {

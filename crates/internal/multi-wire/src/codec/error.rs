@@ -56,8 +56,6 @@ pub(super) type Result<T = ()> = std::result::Result<T, Error>;
 
 const FLATTEN: &str = "send it in a flat form such as a `Vec`";
 const BUFFERED: &str = "`#[serde(flatten)]`, `tag` or `untagged`";
-const SEND_OS_STRING: &str = "send an `OsString` there";
-const SEND_SECONDS: &str = "send signed seconds and nanoseconds there";
 
 macro_rules! messages {
     ($make:ident: $($name:ident($($argument:ident: $type:ty),*) => $text:literal,)*) => {
@@ -85,6 +83,8 @@ messages! { new:
     malformed() =>
         "its bytes are not a value's; its `Serialize` has probably ignored an error, or its \
          process has overwritten memory",
+    // The output has refused some bytes. It knows why, and its error takes the place of this one.
+    no_room() => "there is no room for more of it",
     unread() => "it reads less than it writes; make its `Serialize` and `Deserialize` agree",
     ambiguous() =>
         "a part of it came back as another type, probably because an earlier variant of an \
@@ -95,10 +95,10 @@ messages! { new:
          becomes `None`; send the two parts apart",
     hidden_path() =>
         "a path that is not UTF-8 cannot pass inside {BUFFERED}, or through serde code of the \
-         type's own; {SEND_OS_STRING}",
+         type's own; send an `OsString` there",
     hidden_time() =>
         "a `SystemTime` before 1970 cannot pass inside {BUFFERED}, behind a pointer, or through \
-         serde code of the type's own; {SEND_SECONDS}",
+         serde code of the type's own; send signed seconds and nanoseconds there",
 }
 
 impl Error {
@@ -115,12 +115,6 @@ impl Error {
 
     pub(super) fn is_exhausted(&self) -> bool {
         self.0.0.exhausted
-    }
-
-    /// The output has refused some bytes. It knows why, and its error takes the place of this one.
-    #[cold]
-    pub(super) fn no_room() -> Self {
-        Self::new("there is no room for more of it")
     }
 
     #[cold]

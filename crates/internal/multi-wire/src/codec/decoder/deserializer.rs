@@ -128,11 +128,6 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     }
 
     #[inline]
-    fn is_human_readable(&self) -> bool {
-        true
-    }
-
-    #[inline]
     fn deserialize_f64<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         if self.input.take(Tag::F64) {
             return visitor.visit_f64(self.input.read()?);

@@ -144,8 +144,8 @@ impl<'de> Decoder<'de> {
         Ok(match start {
             Start::Seq(source, hint) => Opened::Seq(Parts::open(self, source, hint)?),
             Start::Map(hint) => Opened::Map(Parts::open(self, Source::Values, hint)?, most_fields),
-            Start::Scalar(_, payload) if as_json && self.is_in_key && is_number(payload) => {
-                Opened::Text(key_as_text(payload).unwrap_or_default())
+            Start::Scalar(tag, payload) if as_json && self.is_in_key => {
+                key_as_text(payload).map_or(Opened::Scalar(tag, payload), Opened::Text)
             }
             Start::Scalar(tag, payload) => Opened::Scalar(tag, payload),
         })
@@ -225,11 +225,6 @@ fn is_null(input: &mut Input<'_>) -> Result<bool> {
         input.token()?;
     }
     Ok(true)
-}
-
-fn is_number(payload: Payload<'_>) -> bool {
-    use Payload::{Bool, F32, F64, Signed, Unsigned};
-    matches!(payload, Bool(_) | Unsigned(_) | Signed(_) | F32(_) | F64(_))
 }
 
 /// The string that JSON writes for a key that is a number or a `bool`.
