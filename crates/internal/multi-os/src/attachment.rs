@@ -72,13 +72,11 @@ impl Attachment {
     /// Moves the descriptor off the standard streams' numbers, if there is another to be had.
     fn received(fd: OwnedFd, trusted: bool) -> Self {
         let first = Self::new(fd, trusted);
-        match first.as_fd() {
-            fd if fd.as_raw_fd() > 2 => first,
-            fd => match fd.try_clone_to_owned() {
-                Ok(copy) => Self::new(copy, trusted),
-                Err(_) => first,
-            },
+        if first.as_fd().as_raw_fd() > 2 {
+            return first;
         }
+        let copy = first.as_fd().try_clone_to_owned();
+        copy.map_or(first, |copy| Self::new(copy, trusted))
     }
 
     /// For a descriptor that this process has opened.

@@ -46,7 +46,10 @@ pub fn after(moment: Moment, time: Duration) -> Moment {
 /// The moment of `deadline`, as workers read it.
 #[inline]
 pub fn moment_of(deadline: Option<Instant>) -> Moment {
-    deadline.map_or(NEVER, |it| Anchor::get().moment(Some(it)))
+    deadline.map_or(NEVER, |deadline| {
+        let Anchor(instant, moment) = Anchor::get();
+        after(moment, deadline.saturating_duration_since(instant))
+    })
 }
 
 /// One moment, read both ways. An `Instant` does not show its number.
@@ -73,13 +76,6 @@ impl Anchor {
     pub fn get() -> Self {
         static ANCHOR: PerProcess<Anchor> = PerProcess::new();
         *ANCHOR.get()
-    }
-
-    /// `instant` as a moment. `None` is [`NEVER`].
-    pub fn moment(self, instant: Option<Instant>) -> Moment {
-        instant.map_or(NEVER, |instant| {
-            after(self.1, instant.saturating_duration_since(self.0))
-        })
     }
 
     /// `moment` as an `Instant`. [`NEVER`] is `None`.

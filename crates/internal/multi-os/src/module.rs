@@ -34,22 +34,18 @@ pub fn find(address: usize, visit: Visitor<'_>) {
             (&*info, headers, &mut *search)
         };
         let (bias, is_executable) = (info.dlpi_addr as usize, std::mem::take(is_first));
-        let (mut range, mut build_id) = (None, None);
-        for header in headers {
-            let start = bias.wrapping_add(header.p_vaddr as usize);
-            let segment = start..start + header.p_memsz as usize;
-            if header.p_type == libc::PT_LOAD && segment.contains(address) {
-                range = Some(segment);
-            }
-        }
-        let Some(range) = range else { return 0 };
-        for header in headers {
-            if header.p_type == libc::PT_NOTE && build_id.is_none() {
-                let start = bias.wrapping_add(header.p_vaddr as usize) as *const u8;
-                // SAFETY: notes are loaded with the file's headers.
-                build_id = find_build_id(unsafe { from_raw_parts(start, header.p_memsz as usize) });
-            }
-        }
+        let segments = |kind| {
+            let of_kind = headers.iter().filter(move |it| it.p_type == kind);
+            of_kind.map(|it| (bias.wrapping_add(it.p_vaddr as usize), it.p_memsz as usize))
+        };
+        let mut loaded = segments(libc::PT_LOAD).map(|(start, len)| start..start + len);
+        let Some(range) = loaded.find(|range| range.contains(address)) else {
+            return 0;
+        };
+        let build_id = segments(libc::PT_NOTE).find_map(|(start, len)| {
+            // SAFETY: notes are loaded with the file's headers.
+            find_build_id(unsafe { from_raw_parts(start as *const u8, len) })
+        });
         let path = match is_executable || info.dlpi_name.is_null() {
             true => &[],
             // SAFETY: the name ends in a NUL.

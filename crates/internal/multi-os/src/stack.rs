@@ -55,14 +55,13 @@ fn bounds(here: usize) -> Option<(usize, usize)> {
 #[cfg(target_os = "linux")]
 fn first_stack() -> Option<(usize, usize)> {
     use nix::sys::resource::{Resource, getrlimit};
-    use nix::unistd::{getpid, gettid};
 
     /// Stands in for no limit, so that other stacks are not taken for a part of this one.
     const MOST: usize = 1 << 30;
     /// The program's path is the last thing on the stack.
     const LONGEST_PATH: usize = libc::PATH_MAX as usize;
 
-    if gettid() != getpid() {
+    if !crate::is_main_thread() {
         return None;
     }
     // SAFETY: it takes any number, and only reads what the kernel passed at `exec`.

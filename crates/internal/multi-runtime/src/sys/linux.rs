@@ -1,5 +1,6 @@
 //! Linux: futexes, `/proc`, and scheduling that is set for each thread.
 
+use super::Priority;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 use std::os::unix::fs::MetadataExt;
@@ -22,6 +23,7 @@ pub fn wait(word: &AtomicU32, shared: bool, expected: u32, timeout: Option<Durat
     futex(word, shared, libc::FUTEX_WAIT, expected, time);
 }
 
+/// Wakes one or `all` of those who sleep on `word`.
 pub fn wake(word: &AtomicU32, shared: bool, all: bool) {
     let count = if all { i32::MAX as u32 } else { 1 };
     futex(word, shared, libc::FUTEX_WAKE, count, ptr::null());
@@ -66,13 +68,6 @@ pub fn cpus() -> Cpus {
 
 pub fn set_cpus(cpus: &Cpus) {
     let _ = cpus.map(|cpus| sched_setaffinity(THIS_THREAD, &cpus));
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Priority {
-    policy: i32,
-    /// The priority under a real-time policy, and otherwise the nice value.
-    level: i32,
 }
 
 pub fn priority() -> Priority {

@@ -1,5 +1,6 @@
 //! macOS: `os_sync` waits and `proc_pidinfo`.
 
+use super::Priority;
 use nix::sys::pthread::pthread_self;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
@@ -22,6 +23,7 @@ pub fn wait(word: &AtomicU32, shared: bool, expected: u32, timeout: Option<Durat
     };
 }
 
+/// Wakes one or `all` of those who sleep on `word`.
 pub fn wake(word: &AtomicU32, shared: bool, all: bool) {
     let flags = u32::from(shared) * libc::OS_SYNC_WAKE_BY_ADDRESS_SHARED;
     let wake = match all {
@@ -94,12 +96,6 @@ pub fn cpus() -> Cpus {
 }
 
 pub fn set_cpus(_: &Cpus) {}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Priority {
-    policy: i32,
-    level: i32,
-}
 
 pub fn priority() -> Priority {
     // SAFETY: all zeros is a valid `sched_param`, the thread is this one, and the call writes only

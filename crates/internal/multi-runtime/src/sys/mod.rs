@@ -5,7 +5,8 @@ use std::io;
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
-pub(crate) use os::{Cpus, Priority, cpus, priority, set_cpus, set_priority, thread_id, threads};
+pub use os::wake;
+pub(crate) use os::{Cpus, cpus, priority, set_cpus, set_priority, thread_id, threads};
 pub use thread::spawn_pthread;
 
 #[cfg(not(any(target_os = "linux", target_os = "macos")))]
@@ -16,9 +17,11 @@ compile_error!("multi supports Linux and macOS");
 mod os;
 mod thread;
 
-/// Wakes one or `all` of those who sleep in [`wait`] on `word`.
-pub fn wake(word: &AtomicU32, shared: bool, all: bool) {
-    os::wake(word, shared, all);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Priority {
+    policy: i32,
+    /// The priority. On Linux it is the nice value, unless the policy is a real-time one.
+    level: i32,
 }
 
 /// The threads of this process.
