@@ -91,6 +91,9 @@ struct Listener {
     /// The first signal, or zero.
     signal: AtomicI32,
     has_signal: Latch,
+    /// Set once the handlers are in place.
+    is_set_up: Latch,
+    shutdown: Context,
 }
 
 /// Makes this process's listener, and returns the context that it cancels.
@@ -101,25 +104,18 @@ fn listen() -> io::Result<Context> {
         first: FirstRequest::new(),
         signal: AtomicI32::new(0),
         has_signal: Latch::default(),
+        is_set_up: Latch::default(),
+        shutdown: Context::new(),
     });
-    let (shutdown, is_set_up) = (Context::new(), Arc::new(Latch::default()));
-    let watch = {
-        let (listener, shutdown, is_set_up) =
-            (listener.clone(), shutdown.clone(), is_set_up.clone());
-        move || {
-            // A signal may be pending, which must find the handler.
-            is_set_up.wait_until(None);
-            listener.watch(&shutdown);
-        }
-    };
-    spawn_daemon("multi-signal", watch).map_err(|error| {
+    let watcher = Arc::clone(&listener);
+    spawn_daemon("multi-signal", move || watcher.watch()).map_err(|error| {
         let advice = "raise the limit on threads or memory";
         let message = format!("the OS refused a thread to wait for signals: {error}; {advice}");
         io::Error::new(error.kind(), message)
     })?;
     // Another thread may have been in the handler at a fork.
     IS_DEFERRING.iter().for_each(|it| it.store(false, SeqCst));
-    LISTENER.store(Arc::into_raw(listener).cast_mut(), SeqCst);
+    LISTENER.store(Arc::into_raw(Arc::clone(&listener)).cast_mut(), SeqCst);
     let ours = SigAction::new(
         SigHandler::SigAction(handle),
         SaFlags::SA_RESTART,
@@ -130,9 +126,9 @@ fn listen() -> io::Result<Context> {
         // panic. It fails only for a signal that cannot be handled.
         let _ = unsafe { sigaction(signal, &ours) };
     }
-    is_set_up.set();
-    is_set_up.wake();
-    Ok(shutdown)
+    listener.is_set_up.set();
+    listener.is_set_up.wake();
+    Ok(listener.shutdown.clone())
 }
 
 fn listener() -> Option<&'static Listener> {
@@ -148,12 +144,14 @@ fn previous_action(at: usize) -> libc::sigaction {
 }
 
 impl Listener {
-    fn watch(&self, shutdown: &Context) {
+    fn watch(&self) {
+        // A signal may be pending, which must find the handler.
+        self.is_set_up.wait_until(None);
         // Every other thread may block them.
         let _ = SigSet::from_iter(SIGNALS).thread_unblock();
         // SAFETY: this thread holds no lock.
         unsafe { self.has_signal.wait_idle() };
-        shutdown.cancel_with(match self.signal.load(SeqCst) {
+        self.shutdown.cancel_with(match self.signal.load(SeqCst) {
             libc::SIGINT => Signal::Interrupt,
             _ => Signal::Terminate,
         });

@@ -1,6 +1,6 @@
 //! Turning a trace into text, in whichever process asks for it.
 
-use super::symbols::{Symbol, Symbols, Version};
+use super::symbols::{Symbol, Symbols, Version, version_of};
 use super::trace::{self, Frame};
 use multi_os::Executable;
 use multi_runtime::{Lock, PerProcess};
@@ -109,7 +109,7 @@ fn describe(Frame { module, offset }: Frame<'_>, executable: Option<&Path>) -> V
 fn find(path: &Path, build_id: &[u8], offset: u64) -> Option<Vec<Symbol>> {
     // The look-up adds one to it.
     offset.checked_add(1)?;
-    let key = (Version::of(path)?, build_id.to_vec());
+    let key = (version_of(path)?, build_id.to_vec());
     let mut files = FILES.get().lock();
     let (key, symbols) = match files.iter().position(|file| file.0 == key) {
         Some(at) => files.remove(at),

@@ -27,16 +27,13 @@ pub(crate) enum Symbols {
 }
 
 /// What tells one version of a file from the next.
-#[derive(Debug, PartialEq)]
-pub(crate) struct Version([i64; 5]);
+pub(crate) type Version = [i64; 5];
 
-impl Version {
-    /// `None` for all but a plain file: a worker chose the path, and opening a pipe would block.
-    pub fn of(path: &Path) -> Option<Self> {
-        let it = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
-        let [device, inode, size] = [it.dev(), it.ino(), it.size()].map(u64::cast_signed);
-        Some(Self([device, inode, size, it.ctime(), it.ctime_nsec()]))
-    }
+/// `None` for all but a plain file: a worker chose the path, and opening a pipe would block.
+pub(crate) fn version_of(path: &Path) -> Option<Version> {
+    let it = fs::metadata(path).ok().filter(fs::Metadata::is_file)?;
+    let [device, inode, size] = [it.dev(), it.ino(), it.size()].map(u64::cast_signed);
+    Some([device, inode, size, it.ctime(), it.ctime_nsec()])
 }
 
 impl Symbols {

@@ -124,17 +124,15 @@ fn run(command: &mut Command, context: &Context, capture: bool) -> io::Result<Ou
     let mark = Mark::for_child();
     command.env(Mark::VARIABLE, mark.variable());
     let mut process = command.spawn().map_err(|error| failed("start", error))?;
-    let (stdin, stdout, stderr) = (
-        process.stdin.take(),
-        process.stdout.take(),
-        process.stderr.take(),
-    );
+    let stdin = process.stdin.take();
+    let stdout = Pipe::new(process.stdout.take(), capture);
+    let stderr = Pipe::new(process.stderr.take(), capture);
     let mut child = Child::adopt_command(process);
     if child.try_reap().is_none() {
         // Unlike the variable, the limit outlasts a cleared environment.
         mark.set_limit(child.pid());
     }
-    let mut pipes = [Pipe::new(stdout, capture), Pipe::new(stderr, capture)];
+    let mut pipes = [stdout, stderr];
     drop((stdin, streams));
 
     match wait::until_end(&mut child, &mut pipes, context, &cancel) {
