@@ -43,7 +43,7 @@ impl Context {
     /// A context that is cancelled with this one, or on its own.
     #[must_use]
     pub fn child(&self) -> Self {
-        self.child_until(self.deadline())
+        Self::joining(&[self], self.deadline(), 0)
     }
 
     /// A child that also ends after `timeout`: at once for zero, never for `Duration::MAX`.
@@ -62,15 +62,9 @@ impl Context {
     #[must_use]
     pub fn with_deadline(&self, deadline: Instant) -> Self {
         let deadline = self.deadline().map_or(deadline, |ours| ours.min(deadline));
-        let child = self.child_until(Some(deadline));
+        let child = Self::joining(&[self], Some(deadline), 0);
         child.0.arm(deadline);
         child
-    }
-
-    fn child_until(&self, deadline: Option<Instant>) -> Self {
-        let child = Node::new(deadline, None, 0);
-        child.attach(&self.0);
-        Self(child)
     }
 
     /// A context that ends with the first of `contexts`, and takes its cause. With none, it ends
