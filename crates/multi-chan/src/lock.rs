@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
 
 use multi_runtime::atomic::{AtomicU64, fence};
-use multi_runtime::{Event, spin_until};
+use multi_runtime::{WaitQueue, spin_until};
 
 use crate::liveness::{HeldToken, Liveness};
 use crate::wait::{Backoff, Wait};
@@ -28,7 +28,8 @@ const TRY_LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 pub(super) struct SendLock {
     word: AtomicU64,
     tickets: AtomicU64,
-    freed: Event,
+    /// A woken sender need not pass the wake-up on: whoever takes the lock will free it.
+    freed: WaitQueue,
 }
 
 /// The word of a stealable lock. No two are the same, so while it stays nobody else has had the lock.

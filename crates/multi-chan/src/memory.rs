@@ -10,7 +10,7 @@ use std::os::fd::BorrowedFd;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crossbeam_utils::CachePadded;
-use multi_runtime::Event;
+use multi_runtime::WaitQueue;
 use multi_runtime::atomic::AtomicU64;
 use multi_wire::codec::SHORT;
 
@@ -28,9 +28,11 @@ pub(super) struct Header {
     pub(super) tail: CachePadded<AtomicU64>,
     pub(super) lock: CachePadded<SendLock>,
     /// Receivers sleep here.
-    pub(super) filled: CachePadded<Event>,
+    pub(super) filled: CachePadded<WaitQueue>,
     /// Senders sleep here.
-    pub(super) drained: CachePadded<Event>,
+    pub(super) drained: CachePadded<WaitQueue>,
+    /// No sender that sleeps has a frame shorter than this.
+    pub(super) shortest_blocked: CachePadded<AtomicU64>,
 }
 
 /// The bytes of memory that a ring of `size` bytes takes.

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use multi_core::Context;
-use multi_runtime::Event;
+use multi_runtime::WaitQueue;
 
 /// How long a call may wait.
 #[derive(Clone, Copy, Debug)]
@@ -45,7 +45,7 @@ impl Backoff {
     /// Says whether it was cut short.
     pub(super) fn sleep(
         &mut self,
-        event: &Event,
+        queue: &WaitQueue,
         wait: Wait<'_>,
         ready: impl Fn() -> bool,
     ) -> bool {
@@ -56,13 +56,6 @@ impl Backoff {
         self.next = self.longest.min(self.next * 2);
         // A model must not depend on the clock, and should show a lost wake-up as a deadlock.
         let end = (!cfg!(loom)).then_some(end);
-        event.sleep_until(end, || ready() || wait.is_over())
+        queue.sleep_until(end, || ready() || wait.is_over())
     }
-}
-
-/// As [`Event::notify`], but it also reaches sleepers whose mark a killed notifier has cleared.
-pub(super) fn force_notify(event: &Event) {
-    // This marks the event as slept on, and returns at once.
-    event.sleep_until(None, || true);
-    event.notify();
 }

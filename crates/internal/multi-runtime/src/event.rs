@@ -17,13 +17,24 @@ use std::time::{Duration, Instant};
 /// [`notify`](Self::notify) loses that wake-up, so wait there with a deadline.
 #[derive(Debug, Default)]
 #[repr(transparent)]
-pub struct Event<const SHARED: bool = true>(AtomicU32);
+pub struct Event<const SHARED: bool = true, const WAKES_ALL: bool = true>(AtomicU32);
 
 /// An [`Event`] in the memory of one process.
 pub type LocalEvent = Event<false>;
 
-impl<const SHARED: bool> Event<SHARED> {
-    /// Wakes all waiters. Call it after making their condition true.
+/// An [`Event`] that wakes one waiter at a time, for waiters that compete for the same thing.
+///
+/// A wake-up clears the bit although others still sleep, so further notifications cost nothing and
+/// wake nobody. The woken waiter makes up for them: it sets the bit again before it looks, and calls
+/// [`pass_on`](Event::pass_on) after it has taken its share. A process that is killed between the
+/// two leaves the others asleep until the first of their deadlines.
+pub type WaitQueue<const SHARED: bool = true> = Event<SHARED, false>;
+
+/// A [`WaitQueue`] in the memory of one process.
+pub type LocalWaitQueue = WaitQueue<false>;
+
+impl<const SHARED: bool, const WAKES_ALL: bool> Event<SHARED, WAKES_ALL> {
+    /// Wakes all waiters, or one of a [`WaitQueue`]. Call it after making their condition true.
     #[inline]
     pub fn notify(&self) {
         fence(SeqCst);
@@ -61,7 +72,7 @@ impl<const SHARED: bool> Event<SHARED> {
         let next = word.wrapping_add(1);
         // If the exchange fails, another notifier has done the same.
         if self.0.compare_exchange(word, next, SeqCst, Relaxed).is_ok() {
-            wake_from(&self.0, SHARED, true);
+            wake_from(&self.0, SHARED, WAKES_ALL);
         }
     }
 
@@ -95,27 +106,41 @@ impl<const SHARED: bool> Event<SHARED> {
                 return false;
             }
             sleep_on(&self.0, SHARED, word, left);
-            if ready() {
+            if WAKES_ALL && ready() {
                 return true;
             }
         }
     }
+}
+
+impl<const SHARED: bool> WaitQueue<SHARED> {
+    /// Wakes the next waiter if there is one, and `is_more_left` for it.
+    #[inline]
+    pub fn pass_on(&self, is_more_left: impl FnOnce() -> bool) {
+        if self.is_slept_on() && is_more_left() {
+            self.notify();
+        }
+    }
+
+    /// Wakes all waiters, whether or not the bit is set. It always makes a system call.
+    pub fn notify_all(&self) {
+        self.0.fetch_add(2, SeqCst);
+        wake_from(&self.0, SHARED, true);
+    }
 
     /// Blocks until `ready` is true, where that is told by [`notify_unfenced`](Self::notify_unfenced).
-    /// Only a waiter who is just falling asleep can be missed, so it looks again once, after `pause`.
+    ///
+    /// A notifier can miss only a bit that is just being set. So the waiter that sets it looks again
+    /// after `pause`. One that leaves instead wakes the next, whatever is left.
     pub fn sleep_unfenced(&self, pause: Duration, mut ready: impl FnMut() -> bool) {
         loop {
-            let word = self.0.fetch_or(1, SeqCst) | 1;
+            let before = self.0.fetch_or(1, SeqCst);
             fence(SeqCst);
-            for time in [Some(pause), None] {
-                if ready() {
-                    return;
-                }
-                sleep_on(&self.0, SHARED, word, time);
-            }
             if ready() {
-                return;
+                return self.notify();
             }
+            let time = (before & 1 == 0).then_some(pause);
+            sleep_on(&self.0, SHARED, before | 1, time);
         }
     }
 }

@@ -32,7 +32,7 @@ pub mod timer;
 mod unwind;
 
 pub use daemon::{as_daemon, spawn_bare_daemon, spawn_daemon};
-pub use event::{Event, LocalEvent};
+pub use event::{Event, LocalEvent, LocalWaitQueue, WaitQueue};
 pub use gate::{ClosedGate, count_one_as_idle, idle, thread_names};
 pub use large::{prefer_huge_pages, reserve_to_fill, try_extend};
 pub use last_owner::{drop_last, with_upgraded};

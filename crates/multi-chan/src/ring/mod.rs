@@ -17,14 +17,14 @@ use std::time::Duration;
 use crossbeam_utils::CachePadded;
 use multi_core::backend::wake_on_cancel;
 use multi_runtime::atomic::AtomicU64;
-use multi_runtime::{Event, spin_until};
+use multi_runtime::{WaitQueue, spin_until};
 use multi_wire::attach::Attachment;
 use multi_wire::codec::SHORT;
 
 use crate::layout::{Frame, Layout};
 use crate::liveness::{Liveness, LockFile, no_lock_file};
 use crate::memory::{self, Header, Memory};
-use crate::wait::{Backoff, Wait, force_notify};
+use crate::wait::{Backoff, Wait};
 
 #[cfg(all(test, loom))]
 mod models;
@@ -161,8 +161,8 @@ impl Ring {
 
     fn raise(&self, flag: u64) {
         self.tail().fetch_or(flag, Release);
-        force_notify(&self.header().filled);
-        force_notify(&self.header().drained);
+        self.header().filled.notify_all();
+        self.header().drained.notify_all();
     }
 
     /// Takes the oldest message: its body into `body`, and its bulk, if it has one, into `bulk`.
@@ -224,6 +224,7 @@ impl Ring {
             let len = found.as_ref().map(|(frame, _)| frame.len());
             let next = len.map_or(head, |len| self.layout.advance(head, len));
             if self.move_head(head, next) {
+                self.header().filled.pass_on(|| self.may_have_frame());
                 return Ok(found.ok_or_else(|| self.corrupted())?.1);
             }
         }
@@ -290,7 +291,7 @@ impl Ring {
     #[cold]
     fn wait(
         self: &Arc<Self>,
-        event: fn(&Header) -> &Event,
+        queue: fn(&Header) -> &WaitQueue,
         wait: Wait<'_>,
         ready: &dyn Fn() -> bool,
     ) {
@@ -301,13 +302,13 @@ impl Ring {
             Wait::UntilCancelled(context) => {
                 let ring = Arc::clone(self);
                 Some(wake_on_cancel(context, move || {
-                    force_notify(event(ring.header()))
+                    queue(ring.header()).notify_all()
                 }))
             }
             _ => None,
         };
         let mut backoff = Backoff::between(FIRST_SLEEP, LONGEST_SLEEP);
-        while !backoff.sleep(event(self.header()), wait, ready) {}
+        while !backoff.sleep(queue(self.header()), wait, ready) {}
     }
 }
 

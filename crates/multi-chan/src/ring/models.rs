@@ -3,6 +3,7 @@
 use loom::thread::{self, JoinHandle};
 
 use super::*;
+use crate::layout::WORD;
 
 /// Checks `test` on a ring of 32 bytes: two frames of 8 bytes, or one of 16.
 fn model(test: fn(&Arc<Ring>)) {
@@ -118,5 +119,45 @@ fn loom_a_staged_frame_arrives_whole() {
         let staged = ring.stage(&[1; 8], Wait::Forever).unwrap().unwrap();
         assert_eq!(staged.publish(&[1; 8]), Ok(true));
         assert_eq!(receiver.join().unwrap(), Ok(1));
+    });
+}
+
+/// A word of zeros is a frame without a body, so moving the tail sends two. Real pushes would
+/// give the model too many interleavings.
+#[test]
+fn loom_two_frames_reach_two_receivers() {
+    fn receive(ring: &Arc<Ring>) -> bool {
+        let popped = ring.pop(&mut Vec::new(), &mut Vec::new(), Wait::Forever);
+        popped.is_ok()
+    }
+    model(|ring| {
+        let receivers = [spawn(ring, receive), spawn(ring, receive)];
+        ring.tail().store(2 * WORD as u64, Release);
+        ring.header().filled.notify();
+        assert_eq!(receivers.map(|it| it.join().unwrap()), [true; 2]);
+    });
+}
+
+#[test]
+fn loom_room_for_two_frames_reaches_two_senders() {
+    model(|ring| {
+        push(ring, 1, 16).unwrap();
+        let senders = [(); 2].map(|()| spawn(ring, |ring| push(ring, 2, 8)));
+        assert_eq!(pop(ring), Ok(1));
+        assert_eq!(senders.map(|it| it.join().unwrap()), [Ok(()); 2]);
+    });
+}
+
+#[test]
+fn loom_room_for_a_short_frame_is_not_lost_on_the_sender_of_a_long_one() {
+    model(|ring| {
+        push(ring, 1, 8).unwrap();
+        push(ring, 2, 8).unwrap();
+        let long = spawn(ring, |ring| push(ring, 3, 16));
+        let short = spawn(ring, |ring| push(ring, 4, 8));
+        assert_eq!(pop(ring), Ok(1));
+        short.join().unwrap().unwrap();
+        ring.close();
+        assert_eq!(long.join().unwrap(), Err(RingError::Closed));
     });
 }

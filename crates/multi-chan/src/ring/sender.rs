@@ -42,14 +42,20 @@ impl Ring {
                 if !bulk.is_empty() {
                     guard.write_bulk(at, bulk);
                 }
-                return guard.publish(at, frame, body);
+                guard.publish(at, frame, body)?;
+                let header = self.header();
+                let fits_another = || self.may_have_room(header.shortest_blocked.load(SeqCst));
+                header.drained.pass_on(fits_another);
+                return Ok(());
             }
             drop(guard);
             if wait.is_over() {
                 return Err(RingError::WouldBlock);
             }
-            let len = frame.len();
-            self.wait(|header| &header.drained, wait, &|| self.may_have_room(len));
+            let len = frame.len() as u64;
+            self.wait(|header| &header.drained, wait, &|| {
+                self.may_stop_waiting(len)
+            });
         }
     }
 
@@ -69,11 +75,27 @@ impl Ring {
             .is_ok()
     }
 
+    /// As [`may_have_room`](Self::may_have_room), for a sender that waits.
+    ///
+    /// It may have been woken for room that fits only another sender's shorter frame. It cannot
+    /// choose whom to wake, so it then wakes all, and those that sleep again note their lengths anew.
+    fn may_stop_waiting(&self, len: u64) -> bool {
+        let (header, has_room) = (self.header(), self.may_have_room(len));
+        if !has_room && header.drained.is_slept_on() {
+            let shortest = header.shortest_blocked.fetch_min(len, SeqCst);
+            if shortest < len && self.may_have_room(shortest) {
+                header.shortest_blocked.store(u64::MAX, SeqCst);
+                header.drained.notify_all();
+            }
+        }
+        has_room
+    }
+
     /// False only if the ring is open and lacks room for `len` bytes.
-    fn may_have_room(&self, len: usize) -> bool {
+    fn may_have_room(&self, len: u64) -> bool {
         let tail = self.tail().load(Acquire);
         let used = self.layout.used(self.head().load(Acquire), tail & !FLAGS);
-        tail & FLAGS != 0 || used.is_none_or(|used| used + len <= self.layout.size())
+        tail & FLAGS != 0 || used.is_none_or(|used| len <= (self.layout.size() - used) as u64)
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 //! The ring in the states that deaths and stray writes leave behind.
 
+use std::sync::atomic::AtomicU32;
 use std::thread;
 use std::time::Instant;
 
@@ -26,6 +27,11 @@ fn pop(ring: &Arc<Ring>, wait: Wait<'_>) -> Result<Vec<u8>, RingError> {
 fn first_word<T>(line: &CachePadded<T>) -> &AtomicU64 {
     // SAFETY: it starts an aligned cache line of the mapping, which is only accessed atomically.
     unsafe { &*std::ptr::from_ref::<T>(line).cast() }
+}
+
+fn word_of(queue: &WaitQueue) -> &AtomicU32 {
+    // SAFETY: a queue is one atomic 32-bit word.
+    unsafe { &*std::ptr::from_ref(queue).cast() }
 }
 
 /// Leaves the lock as a dead holder would: with a token whose byte nobody has locked.
@@ -73,10 +79,7 @@ fn a_receiver_that_nobody_wakes_still_finds_its_frame() {
         let ring = ring.clone();
         move || pop(&ring, Wait::Forever)
     });
-    let (wait, filled) = (long_wait(), &ring.header().filled);
-    // SAFETY: an event is one atomic 32-bit word.
-    let mark: &std::sync::atomic::AtomicU32 =
-        unsafe { &*std::ptr::from_ref::<Event>(filled).cast() };
+    let (wait, mark) = (long_wait(), word_of(&ring.header().filled));
     while mark.load(Relaxed) == 0 {
         assert!(!wait.is_over());
         thread::yield_now();
@@ -88,6 +91,27 @@ fn a_receiver_that_nobody_wakes_still_finds_its_frame() {
         thread::sleep(Duration::from_millis(1));
     }
     assert_eq!(receiver.join().unwrap(), Ok(vec![]));
+}
+
+#[test]
+fn a_wake_up_that_a_killed_receiver_took_still_reaches_the_others() {
+    let ring = ring(100);
+    let receivers = [(); 3].map(|()| {
+        let ring = ring.clone();
+        thread::spawn(move || pop(&ring, Wait::Forever))
+    });
+    let (wait, mark) = (long_wait(), word_of(&ring.header().filled));
+    // A wake-up clears the bit, and the receiver that it has woken dies before it sets it again.
+    let clear = |word| (word & 1 == 1).then_some(word + 1);
+    while mark.fetch_update(SeqCst, SeqCst, clear).is_err() {
+        assert!(!wait.is_over());
+        thread::yield_now();
+    }
+    (0..3).for_each(|_| ring.push(b"word", &[], wait).unwrap());
+    while !receivers.iter().all(|it| it.is_finished()) {
+        assert!(!wait.is_over(), "a receiver hangs");
+        thread::sleep(Duration::from_millis(1));
+    }
 }
 
 #[test]

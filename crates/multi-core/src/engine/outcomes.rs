@@ -63,6 +63,10 @@ impl<T> Outcomes<T> {
         }
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.log.is_empty() && self.units.0.is_empty() && self.skipped.ranges().next().is_none()
+    }
+
     pub(crate) fn take(&mut self, judge: &Judge) -> Option<Outcome<T>> {
         let (label, report) = match self.log.pop_front() {
             Some(entry) => entry.open(),

@@ -6,7 +6,7 @@ use super::task_count::{TaskCount, Want};
 use crate::config::Config;
 use crate::context::Context;
 use crate::error::{Cause, Label};
-use multi_runtime::{LocalEvent, Lock, generation};
+use multi_runtime::{Lock, generation};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -17,7 +17,7 @@ use std::time::Instant;
 #[derive(Debug)]
 #[repr(C)]
 pub struct Roll {
-    count: TaskCount,
+    pub(crate) count: TaskCount,
     judge: Judge,
     /// For a stream whose items are this group's tasks.
     limit_and_read_ahead: [Option<usize>; 2],
@@ -135,11 +135,11 @@ impl Roll {
         deadline: Option<Instant>,
         ready: impl FnMut() -> bool,
     ) -> bool {
-        self.event(want).wait_until(deadline, ready)
-    }
-
-    pub(super) fn event(&self, want: Want) -> &LocalEvent {
-        self.count.event(want)
+        match want {
+            Want::Outcome => self.count.any_ended.wait_until(deadline, ready),
+            Want::Idle => self.count.all_ended.wait_until(deadline, ready),
+            Want::OutcomeToTake => self.count.takers.wait_until(deadline, ready),
+        }
     }
 
     /// Whether the owner has begun its last wait. Only tasks spawn from then on.

@@ -2,7 +2,8 @@
 
 use multi_runtime::atomic::AtomicUsize;
 use multi_runtime::atomic::Ordering::{Acquire, Relaxed, Release};
-use multi_runtime::{LocalEvent, Padded};
+use multi_runtime::{LocalEvent, LocalWaitQueue, Padded};
+use std::sync::{Arc, OnceLock};
 
 /// What a blocked caller is waiting for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -12,6 +13,9 @@ pub enum Want {
     Outcome,
     /// The last task to end.
     Idle,
+    /// An outcome to take from [`completed`](crate::Group::completed). Each wakes one such caller,
+    /// so an engine should only pass this on to [`Roll::wait_until`](super::Roll::wait_until).
+    OutcomeToTake,
 }
 
 /// Counts tasks in and out. Spawners and workers each write a cache line of their own.
@@ -19,11 +23,16 @@ pub enum Want {
 /// Whoever sees it idle also sees everything that the tasks did.
 #[derive(Debug, Default)]
 #[repr(C)]
-pub(super) struct TaskCount {
+pub(crate) struct TaskCount {
     started: Padded<AtomicUsize>,
     ended: Padded<AtomicUsize>,
-    any_ended: LocalEvent,
-    all_ended: LocalEvent,
+    pub any_ended: LocalEvent,
+    pub all_ended: LocalEvent,
+    /// Callers that wait for an outcome to take.
+    pub takers: LocalWaitQueue,
+    /// Spawners that wait for a free place. It is shared with a cancellation's callback, and is made
+    /// before the first of them sleeps, so that other groups save the allocation.
+    pub spawners: OnceLock<Arc<Padded<LocalWaitQueue>>>,
 }
 
 impl TaskCount {
@@ -58,18 +67,16 @@ impl TaskCount {
     #[inline]
     pub fn announce(&self, maybe_last: bool) -> bool {
         self.any_ended.notify();
-        // The fence in `notify` has one of two racing enders see the other's count.
+        // The fence in `notify` serves these too, and has one of two racing enders see the other's
+        // count.
+        self.takers.notify_unfenced();
+        if let Some(spawners) = self.spawners.get() {
+            spawners.0.notify_unfenced();
+        }
         let idle = maybe_last && self.left() == 0;
         if idle {
             self.all_ended.notify();
         }
         idle
-    }
-
-    pub fn event(&self, want: Want) -> &LocalEvent {
-        match want {
-            Want::Outcome => &self.any_ended,
-            Want::Idle => &self.all_ended,
-        }
     }
 }

@@ -88,7 +88,12 @@ where
 fn next_outcome<G: Engine>(engine: &G) -> Option<Outcome<G::Value>> {
     let roll = engine.roll();
     roll.assert_own();
-    let _reading = roll.reader();
+    let reading = roll.reader();
+    // A task stops reading sooner than other callers, so it cannot take a wake-up in their place.
+    let want = match reading {
+        Some(_) => Want::Outcome,
+        None => Want::OutcomeToTake,
+    };
     loop {
         // Outcomes are stored before they are counted, so look in the other order.
         let (seen, last) = (roll.ended(), roll.only_readers_left());
@@ -97,9 +102,11 @@ fn next_outcome<G: Engine>(engine: &G) -> Option<Outcome<G::Value>> {
             roll.cancel_done();
         }
         if next.is_some() || last {
+            let is_more_left = || roll.is_idle() || engine.outcomes(|it| !it.is_empty());
+            roll.count.takers.pass_on(is_more_left);
             return next;
         }
-        engine.block(Want::Outcome, None, || {
+        engine.block(want, None, || {
             roll.ended() != seen || roll.only_readers_left()
         });
     }

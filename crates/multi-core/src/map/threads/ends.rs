@@ -111,7 +111,7 @@ impl<I, T, S: Fn(), N: FnMut(usize) -> Results<ItemResult<T>>> Dispatch<I>
 impl<I, T, S, N> Drop for Sender<'_, I, T, S, N> {
     fn drop(&mut self) {
         self.queue.batches.0.lock().input_ended = true;
-        self.queue.new_item.0.notify();
+        self.queue.new_item.0.notify_all();
     }
 }
 

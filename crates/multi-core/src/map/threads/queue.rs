@@ -4,7 +4,7 @@ use super::batch::{Batch, Reader};
 use crate::engine::{Judge, Runner};
 use crate::error::Label;
 use crate::{Context, TaskError};
-use multi_runtime::{LocalEvent, Lock, Padded, spin_until};
+use multi_runtime::{LocalEvent, LocalWaitQueue, Lock, Padded, spin_until};
 use std::collections::VecDeque;
 use std::mem;
 use std::ops::ControlFlow::{Break, Continue};
@@ -53,7 +53,7 @@ pub(super) struct Queue<I, T> {
     /// Results that have been handed over.
     pub collected: AtomicUsize,
     pub batches: Padded<Lock<Batches<I, T>>>,
-    pub new_item: Padded<LocalEvent>,
+    pub new_item: Padded<LocalWaitQueue>,
     /// Set while the collector wants to hear of every result, not only of whole batches.
     pub eager: AtomicBool,
     pub signal: Arc<Signal>,

@@ -32,6 +32,8 @@ mod stream_stopping;
 mod thread_settings;
 mod until;
 mod waiting;
+#[cfg(target_os = "linux")]
+mod wake_ups;
 mod wrapped_errors;
 
 fn main() -> std::process::ExitCode {
@@ -41,6 +43,8 @@ fn main() -> std::process::ExitCode {
     let suite = suite.module("refusal", refusal::cases());
     #[cfg(target_os = "linux")]
     let suite = suite.module("thread_settings", thread_settings::cases());
+    #[cfg(target_os = "linux")]
+    let suite = suite.module("wake_ups", wake_ups::cases());
     suite
         .module("callbacks", callbacks::cases())
         .module("cancellation", cancellation::cases())
