@@ -36,30 +36,7 @@ pub(super) struct SendLock {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ticket(u64);
 
-/// How a lock was had. It is a whole word, so that it is returned in aligned words.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(usize)]
-pub(super) enum Taken {
-    Free,
-    /// From a holder who may have left work half done.
-    Stolen,
-}
-
 impl SendLock {
-    /// Takes the lock, unless `wait` is over or `give_up` turns true first.
-    #[inline]
-    pub(super) fn take(
-        &self,
-        liveness: &Liveness,
-        wait: Wait<'_>,
-        give_up: impl Fn() -> bool,
-    ) -> Option<(Taken, HeldToken)> {
-        if let Some(token) = self.try_take(liveness) {
-            return Some((Taken::Free, token));
-        }
-        self.contend(liveness, wait, &give_up)
-    }
-
     /// Takes the lock if it is free.
     #[inline(always)]
     pub(super) fn try_take(&self, liveness: &Liveness) -> Option<HeldToken> {
@@ -75,13 +52,15 @@ impl SendLock {
         taken.is_ok().then_some(held)
     }
 
+    /// Blocks until it has the lock, unless `wait` is over or `give_up` turns true first. It may take
+    /// the lock from a holder who has left work half done.
     #[cold]
-    fn contend(
+    pub(super) fn take(
         &self,
         liveness: &Liveness,
         wait: Wait<'_>,
         give_up: &dyn Fn() -> bool,
-    ) -> Option<(Taken, HeldToken)> {
+    ) -> Option<HeldToken> {
         let wait = match wait {
             Wait::Never => Wait::Until(Instant::now() + TRY_LOCK_TIMEOUT),
             other => other,
@@ -94,11 +73,8 @@ impl SendLock {
                 held = is_free().then(|| self.try_take(liveness)).flatten();
                 held.is_some()
             });
-            if let Some(token) = held {
-                return Some((Taken::Free, token));
-            }
-            if wait.is_over() || give_up() {
-                return None;
+            if held.is_some() || wait.is_over() || give_up() {
+                return held;
             }
             if backoff.sleep(&self.freed, wait, is_free) {
                 continue;
@@ -106,7 +82,7 @@ impl SendLock {
             let word = self.word.load(Relaxed);
             let abandoned = word & STEALABLE != 0 || liveness.is_gone(word);
             if abandoned && let Some(token) = self.replace(word, liveness) {
-                return Some((Taken::Stolen, token));
+                return Some(token);
             }
         }
     }

@@ -9,7 +9,7 @@ use multi_wire::codec::SHORT;
 use super::{FLAGS, Ring, RingError, flagged_error};
 use crate::layout::{Frame, WORD};
 use crate::liveness::HeldToken;
-use crate::lock::{SendLock, Taken, Ticket};
+use crate::lock::{SendLock, Ticket};
 use crate::wait::Wait;
 
 /// Each time the tail has gone this many bytes, a sender looks whether it can rewind the ring. It also
@@ -105,16 +105,16 @@ impl Ring {
 
     #[inline(always)]
     pub(super) fn lock(&self, wait: Wait<'_>) -> Result<SendGuard<'_>, RingError> {
-        let Some((taken, token)) = self
-            .send_lock()
-            .take(&self.liveness, wait, || self.is_closed())
-        else {
+        if let Some(token) = self.send_lock().try_take(&self.liveness) {
+            return Ok(SendGuard { ring: self, token });
+        }
+        let is_closed = || self.is_closed();
+        let Some(token) = self.send_lock().take(&self.liveness, wait, &is_closed) else {
             return Err(flagged_error(self.tail().load(Acquire)).unwrap_or(RingError::WouldBlock));
         };
         let guard = SendGuard { ring: self, token };
-        if taken == Taken::Stolen {
-            guard.finish_rewind();
-        }
+        // The last holder may have died in the middle of a rewind.
+        guard.finish_rewind();
         Ok(guard)
     }
 
