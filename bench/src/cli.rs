@@ -96,6 +96,9 @@ pub struct Options {
     #[arg(default_values_if("suite", "all", ["thread", "pthread", "proc", "fork"]))]
     pub backends: Vec<Backend>,
 
+    /// Cuts each contender's work to this many items, so that a test can run a row quickly
+    #[arg(long, hide = true, value_parser = count())]
+    pub max_items: Option<usize>,
     /// The row and the contender that a copy of the benchmark runs
     #[arg(long, hide = true, num_args = 2)]
     pub serve: Vec<usize>,

@@ -1,6 +1,7 @@
 //! The benchmark's command line and output, on work too small to mean anything as a timing.
 
 use serde_json::Value;
+use std::collections::HashSet;
 use std::fs;
 use std::process::{Command, Output};
 
@@ -133,6 +134,31 @@ fn only_picks_rows_by_any_part_of_their_name_in_any_case() {
 }
 
 #[test]
+fn no_two_rows_share_a_chart() {
+    let list = stdout("--suite all --list");
+    let mut names = HashSet::new();
+    for row in list.lines().filter(|line| !line.starts_with(' ')) {
+        // The name of a chart's file keeps only the letters and digits.
+        let name = row.replace(|c: char| !c.is_ascii_alphanumeric(), "");
+        assert!(names.insert(name.to_lowercase()), "{row}");
+    }
+}
+
+#[test]
+fn no_two_contenders_of_a_row_share_a_name() {
+    let list = stdout("--suite all --list");
+    let (mut row, mut names) = ("", HashSet::new());
+    for line in list.lines() {
+        if line.starts_with(' ') {
+            assert!(names.insert(line), "{row}:{line}");
+        } else {
+            row = line;
+            names.clear();
+        }
+    }
+}
+
+#[test]
 fn named_contenders_run_without_the_rest_and_keep_their_comparison() {
     let (ours, baseline) = ("multi_proc::Group", "std::thread::scope");
     let alone = &json(&format!("{QUICK} --contender {ours}"))["rows"][0];
@@ -158,9 +184,11 @@ fn a_row_of_each_suite_runs_and_passes_its_checks() {
         ("chan", "trip"),
         ("chan", "senders"),
         ("data", "rows"),
+        ("reports", "crash"),
         ("scale", "failures"),
     ] {
-        let document = json(&format!("--suite {suite} --only {only} --runs 1"));
+        let flags = format!("--suite {suite} --only {only} --runs 1 --max-items 100");
+        let document = json(&flags);
         assert_eq!(document["rows"].as_array().unwrap().len(), 1, "{suite}");
     }
 }

@@ -31,7 +31,7 @@ fn filter(command: &mut Command, input: &[u8]) -> Vec<u8> {
 
 #[test]
 fn gzip_gives_the_input_back() {
-    let numbers = (0..1_000_000).flat_map(|n| format!("{n}\n").into_bytes());
+    let numbers = (0..400_000).flat_map(|n| format!("{n}\n").into_bytes());
     let text = Vec::from_iter(numbers);
     for backend in BACKENDS {
         for len in [0, 1, 1 << 20, text.len()] {

@@ -18,7 +18,7 @@ pub fn save(dir: &Path, result: &Measured<'_>) -> Result<()> {
     fs::write(&path, chart(result)?).with_context(|| format!("cannot write {}", path.display()))
 }
 
-pub fn file_name(row: &str) -> String {
+fn file_name(row: &str) -> String {
     let row = row.replace(',', "").to_lowercase();
     let words = row.split(|c: char| !c.is_ascii_alphanumeric());
     let words: Vec<_> = words.filter(|word| !word.is_empty()).collect();

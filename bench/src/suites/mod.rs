@@ -43,37 +43,16 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Scale, scale::rows()),
     ];
     let only = options.only.as_deref().unwrap_or("").to_lowercase();
-    suites
+    let mut rows: Vec<Row> = suites
         .into_iter()
         .filter(|(suite, _)| options.includes(*suite))
         .flat_map(|(_, rows)| rows)
         .filter(|row| row.name.to_lowercase().contains(&only))
-        .collect()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::report::svg::file_name;
-    use std::collections::HashSet;
-
-    fn all() -> Vec<Row> {
-        rows(&Options::parse(["--suite", "all"]).unwrap())
-    }
-
-    #[test]
-    fn no_two_rows_share_a_chart() {
-        let mut files = HashSet::new();
-        for row in all() {
-            assert!(files.insert(file_name(&row.name)), "{}", row.name);
+        .collect();
+    if let Some(max_items) = options.max_items {
+        for contender in rows.iter_mut().flat_map(|row| &mut row.contenders) {
+            contender.items = contender.items.min(max_items);
         }
     }
-
-    #[test]
-    fn no_two_contenders_of_a_row_share_a_name() {
-        for row in all() {
-            let names: HashSet<_> = row.contenders.iter().map(|c| &c.name).collect();
-            assert_eq!(names.len(), row.contenders.len(), "{}", row.name);
-        }
-    }
+    rows
 }
