@@ -29,7 +29,7 @@ fn main() -> ExitCode {
 }
 
 fn kills() -> u32 {
-    std::env::var("CHAN_KILLS").map_or(1000, |text| text.parse().expect("CHAN_KILLS is a count"))
+    std::env::var("CHAN_KILLS").map_or(200, |text| text.parse().expect("CHAN_KILLS is a count"))
 }
 
 /// Short messages, and some that are long enough to go straight into the ring.

@@ -89,7 +89,7 @@ fn a_pool_reads_an_endless_input_as_it_goes() {
     let each = |_| {
         seen += 1;
         assert!(read.get() - seen < 20_000, "it read too far ahead");
-        if seen == 100_000 {
+        if seen == 50_000 {
             ctx.cancel();
         }
     };

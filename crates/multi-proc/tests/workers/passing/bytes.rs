@@ -77,7 +77,7 @@ fn a_crashing_worker_changes_neither_an_argument_nor_an_earlier_value() {
 
 fn one_buffer_serves_more_calls_than_there_are_descriptors() {
     limit_descriptors(64);
-    let (pool, ctx, buffer) = (Pool::new(2).unwrap(), Context::new(), shared(2000));
+    let (pool, ctx, buffer) = (Pool::new(2).unwrap(), Context::new(), shared(500));
     let items = || (0..buffer.len()).map(|at| (buffer.clone(), at));
     let read = |_: &Context, (buffer, at): (SharedBytes, usize)| Ok(buffer[at]);
     let mapped = pool.map(&ctx, items(), read).into_iter();

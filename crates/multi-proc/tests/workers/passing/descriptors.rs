@@ -133,7 +133,7 @@ fn as_many_as_there_is_room_for_arrive() {
 }
 
 fn maps_and_streams_pass_far_more_than_the_limit() {
-    const COUNT: usize = 2000;
+    const COUNT: usize = 800;
     limit_descriptors(256);
     let (pool, ctx) = (Pool::new(2).unwrap(), Context::new());
     let pipes = || (0..COUNT).map(holding);

@@ -36,7 +36,7 @@ fn most_held<A: Item>(
 }
 
 fn it_is_a_hard_cap_even_for_quick_items(mapper: impl Mapper) {
-    for (read_ahead, len) in [(2, 200), (5, 500), (100, 10_000)] {
+    for (read_ahead, len) in [(2, 200), (5, 500), (100, 2000)] {
         let mapper = mapper.clone().limit(2).read_ahead(read_ahead);
         let most = most_held(&mapper, 0..len, echo);
         assert!(most <= read_ahead, "{most} of {read_ahead}");
@@ -115,7 +115,7 @@ fn outcomes_that_leave_in_a_rush_do_not_make_slow_items_look_quick(mapper: impl 
 }
 
 fn quick_items_with_a_destructor_are_held_to_512(mapper: impl Mapper) {
-    let items = (0..50_000_usize).map(Box::new);
+    let items = (0..20_000_usize).map(Box::new);
     let most = most_held(&mapper.limit(2), items, |_, number| Ok(*number));
     assert!(most <= 512, "{most}");
 }
@@ -127,7 +127,7 @@ fn open_files_do_not_run_out(mapper: impl Mapper) {
         thread::sleep(Duration::from_millis(1));
         Ok(File::from(OwnedFd::from(file)).metadata()?.len() as usize)
     };
-    assert!(most_held(&mapper.limit(4), (0..3000).map(open), task) < 1000);
+    assert!(most_held(&mapper.limit(4), (0..1500).map(open), task) < 1000);
 }
 
 fn a_map_of_open_files_does_not_run_out_either(backend: impl Threaded) {

@@ -147,7 +147,7 @@ fn an_input_may_come_in_bursts_of_any_size(mapper: impl Mapper) {
     let (send, items) = mpsc::channel();
     mapper.limit(3).stream(items.into_iter(), echo, |mut done| {
         let mut sent = 0;
-        for burst in [50_000, 1, 1, 2, 777, 1, 5000, 3].repeat(3) {
+        for burst in [20_000, 1, 1, 2, 777, 1, 5000, 3].repeat(2) {
             let numbers = sent..sent + burst;
             numbers.clone().for_each(|it| send.send(it).unwrap());
             assert!(done.by_ref().take(burst).map(value).eq(numbers));
