@@ -3,8 +3,7 @@
 use crate::task::Names;
 use multi_core::backend::{Config, Failure, Judge, Label, Setback, cause_from_text, task_error};
 use multi_core::{Context, TaskError};
-use multi_link::Ending;
-use multi_link::{JobHead, Message, Tag};
+use multi_link::{Ending, JobHead, Message, Tag};
 use multi_os::clock;
 use multi_supervisor::{Client, Job, WorkerSet};
 use serde::Serialize;

@@ -4,9 +4,7 @@
 use crate::Processes;
 use multi_core::backend::{Failure, Label, Report, Roll, Setback, Task, attempt};
 use multi_fork::Forker;
-use multi_link::Options;
-use multi_link::{Ending, Reply};
-use multi_link::{Interest, Message};
+use multi_link::{Ending, Interest, Message, Options, Reply};
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_runtime::{Lock, drop_last, offload, with_upgraded};
 use multi_supervisor::supervisor::{Sleep, Supervised, Supervisor};

@@ -1,11 +1,8 @@
 //! `fork_each_call`: a pool's worker runs each job in a fork of itself, and passes the reply on.
 
-use crate::ForkOptions;
-use crate::Forker;
+use crate::{ForkOptions, Forker};
 use multi_core::backend::Failure;
-use multi_link::Ending;
-use multi_link::Options;
-use multi_link::{Interest, JobHead, Message};
+use multi_link::{Ending, Interest, JobHead, Message, Options};
 use multi_os::clock;
 use multi_supervisor::{Mode, TICK};
 use multi_worker::{Answer, Assignment, NoValue, RunningJob};

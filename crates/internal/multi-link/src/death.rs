@@ -1,8 +1,7 @@
 //! What a worker's end means for the job that it had, or would have had.
 
-use crate::Options;
 use crate::reply::{PRINTERS, read_failure};
-use crate::{Broken, Message, Tag};
+use crate::{Broken, Message, Options, Tag};
 use multi_core::ErrorKind;
 use multi_core::backend::{Evidence, Failure};
 use multi_crash::Crash;

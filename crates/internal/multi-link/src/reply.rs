@@ -1,9 +1,8 @@
 //! How a job ended, and what that means to the stopping rules.
 
-use crate::Options;
 use crate::death::Death;
 use crate::relay::{self, Printers};
-use crate::{Message, Tag};
+use crate::{Message, Options, Tag};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, Setback, attempt};
 use multi_os::clock::Moment;

@@ -1,7 +1,6 @@
 //! Where replies wait for their caller, and how the caller is woken.
 
-use multi_link::Reply;
-use multi_link::{SetMemory, WakeWord};
+use multi_link::{Reply, SetMemory, WakeWord};
 use multi_runtime::atomic::AtomicBool;
 use multi_runtime::atomic::Ordering::Relaxed;
 use multi_runtime::{Lock, contain};

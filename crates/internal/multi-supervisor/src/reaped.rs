@@ -2,8 +2,7 @@
 
 use crate::state::State;
 use crate::worker::Worker;
-use multi_link::Death;
-use multi_link::Ending;
+use multi_link::{Death, Ending};
 use multi_os::Exit;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{self, Sweep};

@@ -8,10 +8,9 @@ use crate::port::{Need, Port};
 use crate::{limits, memory, parent_watcher, reports, signals, stdio};
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
 use multi_core::{Cause, Context, ErrorKind};
-use multi_link::Marker;
-use multi_link::Options;
-use multi_link::relay;
-use multi_link::{ABANDONED, Claim, JobHead, Message, QueueReader, START, Tag};
+use multi_link::{
+    ABANDONED, Claim, JobHead, Marker, Message, Options, QueueReader, START, Tag, relay,
+};
 use multi_os::clock::{self, Anchor, Moment};
 use multi_os::descendants::Mark;
 use multi_runtime::{contain, generation};

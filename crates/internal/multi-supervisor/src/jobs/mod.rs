@@ -11,8 +11,7 @@ pub use job::Job;
 pub(super) use job::Ticket;
 
 use super::mailbox::{Mailbox, Wake};
-use multi_link::{Ending, Reply};
-use multi_link::{Extras, Message, Origin, QueueWriter, SetMemory};
+use multi_link::{Ending, Extras, Message, Origin, QueueWriter, Reply, SetMemory};
 use multi_os::clock::{self, Moment, NEVER};
 use share::{Share, Shares};
 use std::collections::{BTreeMap, VecDeque};

@@ -2,8 +2,7 @@
 
 use super::share::EXPECTED_FOR;
 use super::{CALLS, Job, Jobs, Ticket};
-use multi_link::{Ending, Reply};
-use multi_link::{Extras, Holder, Message};
+use multi_link::{Ending, Extras, Holder, Message, Reply};
 use multi_os::clock::{self, Moment, NEVER};
 
 impl Jobs {

@@ -1,8 +1,7 @@
 //! A worker's life, from its start until it is reaped. Plain logic, with no clock and no OS.
 
 use multi_crash::PATIENCE;
-use multi_link::Options;
-use multi_link::Why;
+use multi_link::{Options, Why};
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use std::time::Duration;
 

@@ -2,11 +2,7 @@
 
 use super::Worker;
 use crate::life::{Event, Life, Order};
-use multi_link::Death;
-use multi_link::Output;
-use multi_link::Why;
-use multi_link::relay;
-use multi_link::{ABANDONED, DISMISSED};
+use multi_link::{ABANDONED, DISMISSED, Death, Output, Why, relay};
 use multi_os::Exit;
 use multi_os::clock::{self, Moment};
 use multi_os::descendants::Sweep;
