@@ -23,14 +23,13 @@ pub fn init() {
     }
     let started = STARTED.get_or_init(find_executable);
     // Only the executable's copy of this library can be a worker.
-    let Err(why) = match (
-        code::is_in_executable().then(mark::socket).flatten(),
-        started,
-    ) {
-        (Some(Ok(socket)), Ok(executable)) => become_worker(socket, code::identity(executable)),
-        (Some(Err(error)), _) => Err(error.to_string()),
-        (Some(_), Err(why)) => Err(why.clone()),
-        (None, _) => return,
+    let Some(socket) = code::is_in_executable().then(mark::socket).flatten() else {
+        return;
+    };
+    let Err(why) = match (socket, started) {
+        (Ok(socket), Ok(executable)) => become_worker(socket, code::identity(executable)),
+        (Err(error), _) => Err(error.to_string()),
+        (_, Err(why)) => Err(why.clone()),
     };
     eprintln!("multi-proc: this process cannot be a worker: {why}");
     multi_worker::exit(1);

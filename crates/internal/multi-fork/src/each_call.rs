@@ -51,7 +51,7 @@ pub unsafe fn answer_in_fork(
         ..ForkOptions::default()
     };
     let mut forker = forker(options, fork_options);
-    forker.socket = job.port.socket().cloned();
+    forker.socket = job.port.socket.clone();
     let client = forker.open(Mode::OneTask)?;
     // The argument is in the snapshot.
     let (number, head) = (

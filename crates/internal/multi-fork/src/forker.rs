@@ -80,7 +80,7 @@ impl Forker {
         run: Run<'_>,
     ) -> Result<NewWorker, Failure> {
         let link = Link::new(shared_memory(Link::LEN)?);
-        let (memory, wake_word) = (client.set().memory(), client.wake_word());
+        let (memory, wake_word) = (Arc::clone(client.set().memory()), client.wake_word());
         let capture = self.options.capture_output.map(Output::new);
         let (output, pipe) = capture.transpose()?.unzip();
         let inherited = Inheritance::new(&self.options, self.exec_socket(), pipe);

@@ -82,17 +82,12 @@ impl Message {
             attach::collect(|| codec::encode_apart(&argument, buffer, usize::MAX, keep))
         })?;
         encoded.map_err(Self::failure)?;
-        if bulk.is_empty() && attachments.is_empty() {
-            return Ok(Self::plain(Body::take(buffer)));
-        }
-        Ok(Self::new(
-            buffer,
-            Extras {
-                bulk,
-                attachments,
-                missing: 0,
-            },
-        ))
+        let extras = Extras {
+            bulk,
+            attachments,
+            missing: 0,
+        };
+        Ok(Self::new(buffer, extras))
     }
 
     /// Decodes it, and leaves the bulk and the descriptors to the value. Only a pool's messages
@@ -102,19 +97,14 @@ impl Message {
         &mut self,
         descriptors: bool,
     ) -> Result<T, Failure> {
-        let mut extras = self.extras.take();
-        if extras.as_ref().is_some_and(|it| it.missing > 0) {
+        let extras = self.take_extras();
+        if extras.missing > 0 {
             let message = "its descriptors did not arrive; raise the limit on open files (`ulimit -n`), or close some";
             return Err(Failure::text(ErrorKind::Codec, message));
         }
-        let (bulk, attachments) = match extras.as_deref_mut() {
-            Some(extras) => (Some(&mut extras.bulk), &extras.attachments[..]),
-            None => (None, &[][..]),
-        };
-        let decode =
-            || codec::decode_apart(&self.body, bulk.map(std::mem::take).unwrap_or_default());
+        let decode = || codec::decode_apart(&self.body, extras.bulk);
         let decoded = attempt(|| match descriptors {
-            true => attach::provide(attachments, decode),
+            true => attach::provide(&extras.attachments, decode),
             false => decode(),
         });
         decoded?.map_err(Self::failure)

@@ -37,23 +37,18 @@ impl Reader {
 }
 
 fn run_reader(socket: &Socket) {
+    let own = socket.as_fd().as_raw_fd();
     loop {
-        let mut fds = Vec::from_iter(READER.get().lock().pipes.keys().copied());
-        fds.push(socket.as_fd().as_raw_fd());
+        let mut fds = Vec::from_iter(READER.get().lock().pipes.keys().map(|&fd| (fd, fd)));
+        fds.push((own, own));
         // SAFETY: no lock is held.
-        let ready = unsafe { multi_os::poll_idly(&fds, None) };
-        if ready.last() == Some(&true) {
-            let _ = socket.receive(&mut [0; 1024]);
-        }
-        for (fd, _) in fds.iter().zip(ready).filter(|(_, ready)| *ready) {
+        for fd in unsafe { multi_os::poll_idly(&fds, None) } {
             // With this held, the number is not given to another pipe.
-            let mut reader = READER.get().lock();
-            if reader
-                .pipes
-                .get(fd)
-                .is_some_and(|it| !it.lock().read(4 * PIECE))
-            {
-                reader.pipes.remove(fd);
+            let pipes = &mut READER.get().lock().pipes;
+            if fd == own {
+                let _ = socket.receive(&mut [0; 1024]);
+            } else if pipes.get(&fd).is_some_and(|it| !it.lock().read(4 * PIECE)) {
+                pipes.remove(&fd);
             }
         }
     }

@@ -74,16 +74,16 @@ pub(crate) fn waitid(
     Ok(Some((pid, ExitStatus::from_raw(status))))
 }
 
-/// Blocks until one of `fds` is readable or closed, for at most `timeout`, and says which are. It
-/// may return early.
-pub fn try_poll(fds: &[RawFd], timeout: Option<Duration>) -> nix::Result<Vec<bool>> {
+/// Blocks until one of `fds` is readable or closed, for at most `timeout`, and gives the keys of
+/// those that are. It may return early.
+pub fn try_poll<K: Copy>(fds: &[(K, RawFd)], timeout: Option<Duration>) -> nix::Result<Vec<K>> {
     let (ready, result) = poll_with(fds, |entries| poll_entries(entries, timeout));
     result.map(|()| ready)
 }
 
 /// As [`try_poll`], for descriptors that their owners may close meanwhile. If the OS refuses the
 /// call, this pauses and reports all of them. So the caller must not block on one that is reported.
-pub fn poll(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
+pub fn poll<K: Copy>(fds: &[(K, RawFd)], timeout: Option<Duration>) -> Vec<K> {
     poll_with(fds, |entries| poll_or_pause(entries, timeout)).0
 }
 
@@ -92,7 +92,7 @@ pub fn poll(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
 /// # Safety
 ///
 /// The caller must hold no lock, and have no shared data half-changed.
-pub unsafe fn poll_idly(fds: &[RawFd], timeout: Option<Duration>) -> Vec<bool> {
+pub unsafe fn poll_idly<K: Copy>(fds: &[(K, RawFd)], timeout: Option<Duration>) -> Vec<K> {
     // SAFETY: the caller vouches for the locks, and `poll_or_pause` only blocks.
     poll_with(fds, |entries| unsafe {
         idle(|| poll_or_pause(entries, timeout))
@@ -122,10 +122,14 @@ fn entry(fd: RawFd) -> libc::pollfd {
     }
 }
 
-fn poll_with<R>(fds: &[RawFd], wait: impl FnOnce(&mut [libc::pollfd]) -> R) -> (Vec<bool>, R) {
-    let mut entries: Vec<_> = fds.iter().copied().map(entry).collect();
+fn poll_with<K: Copy, R>(
+    fds: &[(K, RawFd)],
+    wait: impl FnOnce(&mut [libc::pollfd]) -> R,
+) -> (Vec<K>, R) {
+    let mut entries: Vec<_> = fds.iter().map(|&(_, fd)| entry(fd)).collect();
     let result = wait(&mut entries);
-    (entries.iter().map(|it| it.revents != 0).collect(), result)
+    let ready = fds.iter().zip(entries).filter(|(_, it)| it.revents != 0);
+    (ready.map(|(&(key, _), _)| key).collect(), result)
 }
 
 /// `poll` fails if, say, there are more entries than the limit on descriptors now allows.

@@ -202,17 +202,14 @@ impl Client {
     #[inline]
     fn set_interest(&self, interest: Interest) {
         if let Some(waiter) = &self.waiter {
-            waiter
-                .word
-                .get(&self.set.own().memory)
-                .set_interest(interest);
+            waiter.word.get(self.set.memory()).set_interest(interest);
         }
     }
 
     /// Has a thread in [`wait`](Self::wait) ask `ready` again.
     pub fn wake(&self) {
         if let Some(waiter) = self.waiter.as_ref().filter(|_| !self.set.is_inherited()) {
-            waiter.word.get(&self.set.0.memory).wake();
+            waiter.word.get(self.set.memory()).wake();
         }
     }
 

@@ -3,7 +3,7 @@
 
 use multi_os::Socket;
 use std::collections::BTreeMap;
-use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 /// It is empty for forked workers, and once the pool has ended.
@@ -16,14 +16,6 @@ pub(crate) struct Descriptors {
 }
 
 impl Descriptors {
-    pub fn parents_end(&self) -> Option<RawFd> {
-        Some(self.sockets.as_ref()?.0.as_fd().as_raw_fd())
-    }
-
-    pub fn workers_end(&self) -> Option<Arc<Socket>> {
-        Some(Arc::clone(&self.sockets.as_ref()?.1))
-    }
-
     /// Says whether there was anything.
     pub fn drain(&mut self) -> bool {
         let keep = |slot, job, fds| drop(self.early.insert((slot, job), fds));

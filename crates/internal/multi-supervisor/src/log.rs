@@ -1,37 +1,29 @@
-//! Workers' starts and deaths as events, with the cargo feature `tracing`. Without it this is empty.
+//! Workers' starts and deaths as events, with the cargo feature `tracing`. Without it none is kept.
 
-use crate::worker::Worker;
+#![cfg_attr(not(feature = "tracing"), allow(dead_code))]
+
 use multi_os::Exit;
 
 /// A subscriber is the user's code, so events wait here until the set's lock has been released.
 #[derive(Default)]
-pub(crate) struct Log(#[cfg(feature = "tracing")] Vec<(i32, Event)>);
+pub(crate) struct Log(Vec<(i32, Event)>);
 
-#[cfg(feature = "tracing")]
-enum Event {
+pub(crate) enum Event {
     Started,
     /// It exited when it was told to, or had said that it would.
     Left,
     Died(Exit),
 }
 
-#[cfg(feature = "tracing")]
 impl Log {
-    pub fn started(&mut self, pid: i32) {
-        self.0.push((pid, Event::Started));
+    pub fn add(&mut self, pid: i32, event: Event) {
+        self.0
+            .extend(cfg!(feature = "tracing").then_some((pid, event)));
     }
 
-    pub fn ended(&mut self, worker: &Worker, exit: Exit) {
-        let has_left = worker.life.is_ending() && matches!(exit, Exit::Code(0) | Exit::Unknown);
-        let event = if has_left && worker.jobs.is_empty() {
-            Event::Left
-        } else {
-            Event::Died(exit)
-        };
-        self.0.push((worker.process.pid(), event));
-    }
-
+    #[inline]
     pub fn emit(self) {
+        #[cfg(feature = "tracing")]
         for (pid, event) in self.0 {
             multi_runtime::contain(|| match event {
                 Event::Started => tracing::debug!(target: "multi_proc", pid, "worker started"),
@@ -42,13 +34,4 @@ impl Log {
             });
         }
     }
-}
-
-#[cfg(not(feature = "tracing"))]
-impl Log {
-    pub fn started(&mut self, _: i32) {}
-
-    pub fn ended(&mut self, _: &Worker, _: Exit) {}
-
-    pub fn emit(self) {}
 }

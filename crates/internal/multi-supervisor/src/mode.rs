@@ -30,10 +30,6 @@ impl Mode {
         matches!(self, Self::Pool { .. })
     }
 
-    pub(crate) fn is_eager(&self) -> bool {
-        matches!(self, Self::Pool { eager: true, .. })
-    }
-
     pub fn is_one_task(&self) -> bool {
         matches!(self, Self::OneTask)
     }

@@ -1,5 +1,7 @@
 //! A worker that has been reaped, until what its task has started is gone too.
 
+use crate::log::Event;
+use crate::slots::Activity;
 use crate::state::State;
 use crate::worker::Worker;
 use multi_link::{Death, Ending};
@@ -74,7 +76,16 @@ impl State {
             if let Some(ticket) = worker.last_job().filter(|_| self.mode.is_one_task()) {
                 self.jobs.report_reaped(ticket);
             }
-            self.log.ended(worker, death.exit);
+            let has_left = worker.activity() == Activity::Ending
+                && matches!(death.exit, Exit::Code(0) | Exit::Unknown);
+            self.log.add(
+                death.pid,
+                if has_left {
+                    Event::Left
+                } else {
+                    Event::Died(death.exit)
+                },
+            );
             self.handle_loss(worker, death, now);
         }
     }
@@ -82,7 +93,7 @@ impl State {
     /// A container's first process adopts what its tasks' commands leave, and no other code of the
     /// program knows of those.
     pub fn reap_orphans(&self, gone: &[Reaped]) {
-        if self.tick.adopts_orphans && multi_os::any_zombie().is_some() {
+        if self.adopts_orphans && multi_os::any_zombie().is_some() {
             let workers = self.slots.all().chain(gone.iter().map(|it| &*it.worker));
             descendants::reap_orphans(&Vec::from_iter(
                 workers.map(|it| (it.process.pid(), it.mark)),

@@ -1,5 +1,6 @@
 //! When a set gets a new worker, and what happens if one cannot start.
 
+use crate::log::Event;
 use crate::mode::Mode;
 use crate::slots::Activity;
 use crate::state::State;
@@ -22,7 +23,7 @@ const SHORTAGES: u32 = 7;
 #[derive(Default)]
 pub(crate) struct Starts {
     /// How many workers are to start without waiting for a job.
-    wanted: usize,
+    pub wanted: usize,
     /// How many have been lost, and not replaced.
     lost: usize,
     pub restarts: u64,
@@ -39,13 +40,6 @@ pub(crate) struct Starts {
 }
 
 impl Starts {
-    pub fn new(wanted: usize) -> Self {
-        Self {
-            wanted,
-            ..Self::default()
-        }
-    }
-
     /// A worker has become ready, after so many nanoseconds.
     pub fn succeeded(&mut self, nanos: u64) {
         (self.deaths, self.shortages) = (0, 0);
@@ -132,7 +126,7 @@ impl State {
 
     pub fn insert(&mut self, worker: Worker) {
         self.tick.active_at = worker.started_at;
-        self.log.started(worker.process.pid());
+        self.log.add(worker.process.pid(), Event::Started);
         self.slots.insert(Box::new(worker));
         // It may have sent something before it was known, and it has a descriptor to poll.
         self.due = 0;
@@ -168,7 +162,8 @@ impl State {
             // Workers that die by themselves as soon as they are ready are not started for ever.
             let is_proven =
                 !worker.is_unproven || !worker.jobs.is_empty() || now > ready_at + SECOND;
-            self.starts.wanted += usize::from(self.mode.is_eager() && is_proven);
+            self.starts.wanted +=
+                usize::from(matches!(self.mode, Mode::Pool { eager: true, .. }) && is_proven);
             return;
         }
         let tries = match death.was_refused() {

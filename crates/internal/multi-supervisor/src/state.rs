@@ -29,6 +29,8 @@ pub(crate) struct State {
     pub descriptors: Descriptors,
     pub tick: Tick,
     pub log: Log,
+    /// Whether this process is a container's first, or otherwise gets orphans as its children.
+    pub adopts_orphans: bool,
     /// When the next step is due, even if no worker calls for one.
     pub due: Moment,
     /// When a pool's supervisor will step by itself. Zero while it is awake.
@@ -41,8 +43,13 @@ pub(crate) struct State {
 
 impl State {
     pub fn new(options: Arc<Options>, mode: Mode, memory: Arc<SetMemory>) -> Self {
+        let mut starts = Starts::default();
+        if let Mode::Pool { eager: true, .. } = mode {
+            starts.wanted = options.workers;
+        }
         Self {
-            starts: Starts::new(if mode.is_eager() { options.workers } else { 0 }),
+            starts,
+            adopts_orphans: multi_os::descendants::adopts_orphans(),
             jobs: Jobs::new(Arc::clone(&memory)),
             options,
             mode,
@@ -50,7 +57,7 @@ impl State {
             slots: Slots::default(),
             reaped: Vec::new(),
             descriptors: Descriptors::default(),
-            tick: Tick::new(),
+            tick: Tick::default(),
             log: Log::default(),
             due: NEVER,
             supervisor_due: 0,

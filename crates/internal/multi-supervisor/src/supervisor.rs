@@ -22,6 +22,9 @@ use std::time::{Duration, Instant};
 /// The shortest pause of a supervisor that has no descriptor to wait for.
 const SHORTEST_PAUSE: u64 = MILLISECOND / 10;
 
+/// It stands for a pool's socket among the pids of its workers.
+pub(crate) const SOCKET: i32 = 0;
+
 thread_local! {
     /// On a pool's thread, that pool.
     static POOL: OnceCell<Weak<dyn Supervised>> = const { OnceCell::new() };
@@ -42,11 +45,10 @@ pub trait Supervised: Send + Sync {
 pub struct Sleep {
     /// When it wakes at the latest.
     pub until: Moment,
-    /// The pids whose descriptors were ready, and whether the socket was.
-    pub(crate) ended: Vec<i32>,
-    pub(crate) was_called: bool,
-    pub(crate) handles: Vec<(i32, RawFd)>,
-    pub(crate) socket: Option<RawFd>,
+    /// The descriptors to poll, each with its worker's pid or with [`SOCKET`].
+    pub(crate) fds: Vec<(i32, RawFd)>,
+    /// Which of those were ready.
+    pub(crate) ready: Vec<i32>,
     /// The futures to wake first.
     pub(crate) wakers: Vec<Waker>,
 }
@@ -131,13 +133,15 @@ impl Supervisor {
             if owners.is_empty() && ends_when_empty {
                 return;
             }
-            match sleep.socket {
-                Some(socket) => sleep.poll(socket),
-                None if was_empty => self.pause(None),
-                None if owners.is_empty() => self.pause(Some(TICK)),
-                None => self.pause(Some(
-                    sleep.until.saturating_sub(clock::now()).max(SHORTEST_PAUSE),
-                )),
+            let left = sleep.until.saturating_sub(clock::now());
+            if !sleep.fds.is_empty() {
+                let timeout = (sleep.until != NEVER).then(|| Duration::from_nanos(left));
+                // SAFETY: no lock is held, and a set is only changed under its lock.
+                sleep.ready = unsafe { multi_os::poll_idly(&sleep.fds, timeout) };
+            } else if owners.is_empty() {
+                self.pause((!was_empty).then_some(TICK));
+            } else {
+                self.pause(Some(left.max(SHORTEST_PAUSE)));
             }
         }
     }
@@ -156,26 +160,6 @@ impl Supervisor {
         // SAFETY: no lock is held, and this only reads an atomic and sleeps.
         unsafe { idle(sleep) };
     }
-}
-
-impl Sleep {
-    fn poll(&mut self, socket: RawFd) {
-        let (pids, mut fds): (Vec<_>, Vec<_>) = self.handles.drain(..).unzip();
-        fds.push(socket);
-        let timeout = (self.until != NEVER)
-            .then(|| Duration::from_nanos(self.until.saturating_sub(clock::now())));
-        // SAFETY: no lock is held, and a set is only changed under its lock.
-        let mut ready = unsafe { multi_os::poll_idly(&fds, timeout) };
-        self.was_called = ready.pop() == Some(true);
-        self.ended = ready_pids(pids, ready);
-    }
-}
-
-pub(crate) fn ready_pids(pids: Vec<i32>, ready: Vec<bool>) -> Vec<i32> {
-    pids.into_iter()
-        .zip(ready)
-        .filter_map(|(pid, is_ready)| is_ready.then_some(pid))
-        .collect()
 }
 
 fn own_pool() -> Option<Arc<dyn Supervised>> {

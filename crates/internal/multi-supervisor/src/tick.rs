@@ -3,8 +3,8 @@
 use crate::life::Order;
 use crate::slots::Activity;
 use crate::state::State;
+use crate::supervisor::SOCKET;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
-use multi_os::descendants;
 
 /// The usual time between two looks, in nanoseconds.
 pub const TICK: u64 = 10 * MILLISECOND;
@@ -26,8 +26,6 @@ const STUCK_TICKS: u32 = 100;
 #[derive(Default)]
 pub(crate) struct Tick {
     pub next: Moment,
-    /// Whether this process is a container's first, or otherwise gets orphans as its children.
-    pub adopts_orphans: bool,
     /// When a worker last sent something, came or went.
     pub active_at: Moment,
     /// When a part of a long message last came.
@@ -40,15 +38,6 @@ pub(crate) struct Tick {
     /// The job at the front of the queue, and for how many ticks idle workers have left it there.
     front: u64,
     stuck_for: u32,
-}
-
-impl Tick {
-    pub fn new() -> Self {
-        Self {
-            adopts_orphans: descendants::adopts_orphans(),
-            ..Self::default()
-        }
-    }
 }
 
 fn tick_length(workers: usize, quiet_for: u64, timeout: u64) -> u64 {
@@ -189,7 +178,7 @@ impl State {
 
     /// Says that the descriptors of the workers with these `pids` have been ready.
     pub fn handles_were_ready(&mut self, pids: &[i32]) {
-        for &pid in pids {
+        for &pid in pids.iter().filter(|&&it| it != SOCKET) {
             if let Some(slot) = self.slots.slot_of(pid) {
                 self.slots
                     .get_mut(slot)

@@ -1,7 +1,6 @@
 //! The one loop in which a caller waits for a set.
 
 use crate::mailbox::Word;
-use crate::mode::Mode;
 use crate::state::State;
 use crate::supervisor;
 use crate::tick::TICK;
@@ -26,14 +25,6 @@ pub(crate) struct Waiter {
     seen: AtomicU32,
 }
 
-/// What a waiter must watch besides its word.
-struct Watch {
-    due: Moment,
-    /// The processes that are expected to exit, since a worker cannot announce its own end.
-    handles: Vec<(i32, RawFd)>,
-    spins: bool,
-}
-
 impl Waiter {
     pub fn new(word: Word) -> Self {
         Self {
@@ -51,14 +42,19 @@ impl Waiter {
         deadline: Moment,
         mut ready: impl FnMut(bool) -> bool,
     ) -> bool {
-        let word = self.word.get(&set.own().memory);
+        let word = self.word.get(set.memory());
         let mut began = None;
         loop {
             let count = word.count();
             let was_woken = self.seen.swap(count, Relaxed) != count;
-            let watch = set.with(|state| {
+            let (due, exiting, is_group) = set.with(|state| {
                 state.step();
-                self.watch(state)
+                // A pool's supervisor takes the steps that are due, so that they do not wake every
+                // caller. But whoever ends the pool cannot count on it: it may be inside a waker.
+                let keeps_time =
+                    !state.mode.is_pool() || matches!(self.word, Word::Shared(SET_WORD));
+                let due = if keeps_time { state.due } else { NEVER };
+                (due, exiting_forks(state), state.mode.is_one_task())
             });
             if ready(was_woken) {
                 return true;
@@ -67,47 +63,32 @@ impl Waiter {
             if now >= deadline {
                 return false;
             }
-            let mut until = deadline.min(watch.due).min(supervisor::stand_in());
+            let mut until = deadline.min(due).min(supervisor::stand_in());
             if matches!(self.word, Word::Shared(_)) {
                 until = until.min(now + (now - *began.get_or_insert(now)).clamp(SLEEP.0, SLEEP.1));
             }
-            if watch.handles.is_empty() || word.count() != count {
-                // A caller that lets replies gather has no use for spinning.
-                word.wait(
-                    count,
-                    until,
-                    watch.spins && word.interest() != Interest::Stalls,
-                );
+            if exiting.is_empty() || word.count() != count {
+                // It is no use to spin for a whole process, or while replies are to gather.
+                let spins = !is_group && word.interest() != Interest::Stalls;
+                word.wait(count, until, spins);
             } else {
-                let (pids, fds): (Vec<_>, Vec<_>) = watch.handles.into_iter().unzip();
                 let timeout = Duration::from_nanos(deadline.saturating_sub(now).min(MILLISECOND));
-                let ended = supervisor::ready_pids(pids, multi_os::poll(&fds, Some(timeout)));
+                let ended = multi_os::poll(&exiting, Some(timeout));
                 set.with(|state| state.handles_were_ready(&ended));
             }
         }
     }
+}
 
-    #[inline]
-    fn watch(&self, state: &State) -> Watch {
-        let mut watch = Watch {
-            due: state.due,
-            handles: Vec::new(),
-            spins: !state.mode.is_one_task(),
-        };
-        match state.mode {
-            // Whoever ends a pool cannot count on its supervisor, which may be inside a waker.
-            Mode::Pool { .. } if matches!(self.word, Word::Shared(SET_WORD)) => {}
-            // The supervisor does the rest, so that a step which is due does not wake every caller.
-            Mode::Pool { .. } => watch.due = NEVER,
-            // A long message flows only as fast as its worker is heard.
-            _ if state.tick.sending_at + TICK > clock::now() => {}
-            Mode::OneTask => {
-                watch.handles = state
-                    .slots
-                    .handles(clock::now().saturating_sub(EXIT_EXPECTED_FOR))
-            }
-            Mode::WholeInput | Mode::Batches { .. } => watch.handles = state.slots.handles(NEVER),
-        }
-        watch
+/// The forks that are expected to exit, which they cannot announce.
+#[inline]
+fn exiting_forks(state: &State) -> Vec<(i32, RawFd)> {
+    // A long message flows only as fast as its worker is heard.
+    if state.mode.is_pool() || state.tick.sending_at + TICK > clock::now() {
+        return Vec::new();
     }
+    state.slots.handles(match state.mode.is_one_task() {
+        true => clock::now().saturating_sub(EXIT_EXPECTED_FOR),
+        false => NEVER,
+    })
 }

@@ -4,7 +4,7 @@ use crate::mailbox::Word;
 use crate::mode::Mode;
 use crate::state::State;
 use crate::stats::Stats;
-use crate::supervisor::Sleep;
+use crate::supervisor::{SOCKET, Sleep};
 use crate::tick::TICK;
 use crate::wait::Waiter;
 use crate::worker::NewWorker;
@@ -15,6 +15,7 @@ use multi_os::Socket;
 use multi_os::clock::{self, Moment, NEVER};
 use multi_runtime::{Lock, contain, drop_last, generation};
 use std::mem;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 /// The workers of one pool, map or group. A clone is another handle on the same set.
@@ -23,8 +24,8 @@ pub struct WorkerSet(pub(crate) Arc<Shared>);
 
 pub(crate) struct Shared {
     state: Lock<State>,
-    pub memory: Arc<SetMemory>,
-    pub options: Arc<Options>,
+    memory: Arc<SetMemory>,
+    options: Arc<Options>,
     /// The first shared wake word that has never been given out, and those that have come back.
     free_words: Lock<(usize, Vec<usize>)>,
     generation: u32,
@@ -58,8 +59,9 @@ impl WorkerSet {
     }
 
     /// The memory that its workers share.
-    pub fn memory(&self) -> Arc<SetMemory> {
-        Arc::clone(&self.own().memory)
+    #[inline]
+    pub fn memory(&self) -> &Arc<SetMemory> {
+        &self.own().memory
     }
 
     /// Whether this is a forked child's copy. The workers are not its children, their memory is
@@ -80,7 +82,7 @@ impl WorkerSet {
     }
 
     #[inline]
-    pub(crate) fn own(&self) -> &Shared {
+    fn own(&self) -> &Shared {
         assert!(
             !self.is_inherited(),
             "a forked child cannot go on with its parent's tasks"
@@ -103,7 +105,11 @@ impl WorkerSet {
         let mut socket = None;
         if needs_supervisor {
             state.supervisor_due = 0;
-            socket = state.descriptors.workers_end();
+            socket = state
+                .descriptors
+                .sockets
+                .as_ref()
+                .map(|it| Arc::clone(&it.1));
         }
         drop(state);
         socket.inspect(|socket| socket.wake());
@@ -191,8 +197,8 @@ impl WorkerSet {
     /// False once a set that has been closed has no job and no process left.
     pub fn supervise(&self, sleep: &mut Sleep, is_present: bool) -> bool {
         self.with(|state| {
-            state.handles_were_ready(&sleep.ended);
-            if sleep.was_called {
+            state.handles_were_ready(&sleep.ready);
+            if sleep.ready.contains(&SOCKET) {
                 state.descriptors.drain();
             }
             // Before the step, so that whatever the step misses wakes the supervisor again.
@@ -217,8 +223,11 @@ impl WorkerSet {
                 }
                 due = due.min(state.retry_at().unwrap_or(NEVER));
                 state.supervisor_due = due;
-                sleep.handles = state.slots.handles(0);
-                sleep.socket = state.descriptors.parents_end();
+                sleep.fds = state.slots.handles(0);
+                let socket = state.descriptors.sockets.as_ref();
+                sleep
+                    .fds
+                    .extend(socket.map(|(ours, _)| (SOCKET, ours.as_fd().as_raw_fd())));
             } else if is_present {
                 due = now + state.tick_length(now).max(TICK);
             } else if has_read {

@@ -100,7 +100,7 @@ impl RunningJob<'_> {
 
     #[inline]
     fn encode(&mut self, value: &impl Serialize) -> Result<usize, Failure> {
-        let (limit, has_socket) = (self.options.max_result_size, self.port.socket().is_some());
+        let (limit, has_socket) = (self.options.max_result_size, self.port.socket.is_some());
         if self.options.can_stop_group() {
             return codec::encode(value, self.out, limit)
                 .map(|()| 0)

@@ -31,7 +31,7 @@ pub fn apply(options: &Options, port: &mut Port) -> Result<(), Failure> {
         multi_crash::load_names_for_std();
         port.deadlock_watcher = DeadlockWatcher::start()?;
         multi_os::let_memory_run_out();
-        memory::limit(bytes, &port.header().ceiling)
+        memory::limit(bytes, &port.header.ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;
     }
     renew(options)

@@ -61,7 +61,7 @@ impl ParentWatcher {
             pidfd,
             socket,
             mark,
-            header: port.header(),
+            header: port.header,
         }
     }
 

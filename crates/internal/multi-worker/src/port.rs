@@ -7,8 +7,8 @@ use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_crash::Record;
 use multi_link::{
-    ABANDONED, Broken, CALL_INTERVAL, Extras, Head, Header, Interest, Link, Message, PIECE,
-    QueueReader, Reader, SUPERVISOR, SetMemory, Tag, Writer,
+    ABANDONED, Broken, CALL_INTERVAL, Extras, Head, Header, Interest, Link, Message, PIECE, Reader,
+    SUPERVISOR, SetMemory, Tag, Writer,
 };
 use multi_os::clock::{self, Moment};
 use multi_os::{Socket, socket_pair};
@@ -30,14 +30,14 @@ pub(crate) enum Need {
 }
 
 pub struct Port {
-    memory: Arc<SetMemory>,
+    pub(crate) memory: Arc<SetMemory>,
     link: &'static Link,
-    header: &'static Header,
+    pub(crate) header: &'static Header,
     writer: Writer,
     reader: Reader,
     pub(crate) slot: usize,
     /// A pool's socket, and the slot that the pool knows this process by.
-    socket: Option<(Arc<Socket>, usize)>,
+    pub socket: Option<(Arc<Socket>, usize)>,
     /// The wake word of whoever waits for the last job.
     pub(crate) wake_word: usize,
     /// When it last sent a frame, and when it last called the supervisor.
@@ -83,31 +83,13 @@ impl Port {
         }
     }
 
-    #[inline]
-    pub(crate) fn header(&self) -> &'static Header {
-        self.header
-    }
-
     pub fn record(&self) -> &'static Record {
         self.link.record()
-    }
-
-    #[inline]
-    pub fn socket(&self) -> Option<&(Arc<Socket>, usize)> {
-        self.socket.as_ref()
     }
 
     /// Whether it has a socket, which no task has closed.
     pub(crate) fn has_socket(&self) -> bool {
         self.socket.as_ref().is_some_and(|it| it.0.is_open())
-    }
-
-    pub(crate) fn protect_queue(&self) -> io::Result<()> {
-        self.memory.protect_jobs()
-    }
-
-    pub(crate) fn queue(&self) -> QueueReader {
-        QueueReader::new(Arc::clone(&self.memory), self.slot)
     }
 
     /// Wakes the thread that waits for the last job, if it wants to be, or else the supervisor.

@@ -15,8 +15,8 @@ use multi_os::clock::{self, Anchor, Moment};
 use multi_os::descendants::Mark;
 use multi_runtime::{contain, generation};
 use std::panic::RefUnwindSafe;
-use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::{Arc, OnceLock};
 
 static INDEX: OnceLock<usize> = OnceLock::new();
 
@@ -47,7 +47,7 @@ pub fn serve<S>(
 ) {
     // Nothing may unwind from here into frames that belong to the parent.
     let served = attempt(|| {
-        let header = port.header();
+        let header = port.header;
         let mut server = Server {
             port,
             options,
@@ -70,7 +70,7 @@ pub fn serve<S>(
         limits::reset_signal(options);
         reports::prepare(server.port.record(), options);
         if !matches!(assignment, Assignment::One(..))
-            && let Err(error) = server.port.protect_queue()
+            && let Err(error) = server.port.memory.protect_jobs()
         {
             let advice = "cannot make the queue read-only; raise the limit on mappings";
             server.refuse(&Failure::refused(advice, &error));
@@ -141,7 +141,7 @@ impl Server<'_> {
 
     fn run_one(&mut self, number: u64, head: JobHead, run: Run<'_>) {
         let began = clock::now();
-        self.port.header().begin(began);
+        self.port.header.begin(began);
         self.announce();
         if self.options.task_timeout.is_some() {
             self.port.notify(Need::Parent);
@@ -152,8 +152,8 @@ impl Server<'_> {
 
     /// A worker with a `snapshot` leaves as soon as it has nothing to do.
     fn run_queue(&mut self, snapshot: Option<usize>, run: Run<'_>) {
-        let (header, options) = (self.port.header(), self.options);
-        let mut queue = self.port.queue();
+        let (header, options) = (self.port.header, self.options);
+        let mut queue = QueueReader::new(Arc::clone(&self.port.memory), self.port.slot);
         // If a task closes the socket, a new worker takes over once descriptors are to pass.
         let had_socket = self.port.has_socket();
         let lacks_socket = |port: &Port| had_socket && !port.has_socket();
@@ -201,7 +201,7 @@ impl Server<'_> {
 
     /// Waits for the queue to have a job. `unsent_notice` is `None` if another worker has won the last one.
     fn wait_for_job(&mut self, queue: &QueueReader, unsent_notice: Option<Need>) {
-        let header = self.port.header();
+        let header = self.port.header;
         header.finish();
         let has_news = || {
             queue.may_have_job()
@@ -235,7 +235,7 @@ impl Server<'_> {
     #[inline]
     fn run_job(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> Tag {
         parent_watcher::set_at_work(true);
-        let (word, live) = self.port.header().cancel_word(number);
+        let (word, live) = self.port.header.cancel_word(number);
         // A task that has only missed its own deadline runs, since no caller has told it to stop.
         let is_late =
             || self.own_deadline(began) < head.deadline && (self.cause)(live).is_deadline();
@@ -264,7 +264,7 @@ impl Server<'_> {
 
     #[inline]
     fn call(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> (Tag, usize) {
-        let (options, (word, live)) = (self.options, self.port.header().cancel_word(number));
+        let (options, (word, live)) = (self.options, self.port.header.cancel_word(number));
         let own_deadline = self.own_deadline(began);
         let remote = Remote {
             word,

@@ -180,15 +180,13 @@ fn poll_and_read(
     wakers: impl IntoIterator<Item = RawFd>,
     wake_at: Option<Instant>,
 ) -> io::Result<bool> {
-    let readers = pipes.iter().flat_map(|pipe| &pipe.reader);
-    let fds: Vec<_> = readers.map(AsRawFd::as_raw_fd).chain(wakers).collect();
+    let reader = |at: usize| Some((Some(at), pipes[at].reader.as_ref()?.as_raw_fd()));
+    let wakers = wakers.into_iter().map(|fd| (None, fd));
+    let fds = Vec::from_iter((0..2).filter_map(reader).chain(wakers));
     let timeout = wake_at.map(|it| it.saturating_duration_since(Instant::now()));
     let ready = try_poll(&fds, timeout)?;
-    let open = pipes.iter_mut().filter(|pipe| pipe.reader.is_some());
-    for (pipe, &is_ready) in open.zip(&ready) {
-        if is_ready {
-            pipe.read()?;
-        }
+    for &at in ready.iter().flatten() {
+        pipes[at].read()?;
     }
-    Ok(ready.contains(&true))
+    Ok(!ready.is_empty())
 }

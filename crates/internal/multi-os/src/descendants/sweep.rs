@@ -145,9 +145,10 @@ impl Sweep {
         if !self.includes(table, pid) {
             return Found::Unproved;
         }
-        let polled = pidfd.and_then(|fd| try_poll(&[fd.as_raw_fd()], Some(Duration::ZERO)).ok());
+        let polled =
+            pidfd.and_then(|fd| try_poll(&[((), fd.as_raw_fd())], Some(Duration::ZERO)).ok());
         let has_ended = match polled {
-            Some(ready) => Some(ready[0]),
+            Some(ready) => Some(!ready.is_empty()),
             None => table.status(pid).map(|it| it.is_zombie),
         };
         if has_ended == Some(true) {

@@ -116,7 +116,7 @@ impl Jobs {
         if !is_call {
             self.lanes.push(Lane {
                 client: Some(client),
-                ..Lane::default()
+                waiting: VecDeque::new(),
             });
             self.shares.add_lane(false);
         }
@@ -136,7 +136,7 @@ impl Jobs {
     pub fn live_clients(&self) -> impl Iterator<Item = u64> {
         let clients = self.clients.iter();
         let live = clients.filter(|&(&client, it)| {
-            self.open_jobs_of(client) > 0 || it.cancelled.is_none() && !it.is_closed
+            self.open_jobs_of(client) > 0 || (it.cancelled.is_none() && !it.is_closed)
         });
         live.map(|(&client, _)| client)
     }
@@ -213,14 +213,7 @@ impl Jobs {
     /// Adds a job that ends at once.
     pub fn refuse(&mut self, client: u64, index: usize, ending: Ending) {
         self.clients.get_mut(&client).expect("it is open").open += 1;
-        self.reply(
-            client,
-            Reply {
-                index,
-                at: clock::now(),
-                ending,
-            },
-        );
+        self.reply(client, index, clock::now(), ending);
     }
 
     /// Ends a job that a worker has had.
@@ -231,14 +224,7 @@ impl Jobs {
         share.running -= 1;
         share.finished += 1;
         share.has_moved = true;
-        self.reply(
-            ticket.client,
-            Reply {
-                index: ticket.index,
-                at,
-                ending,
-            },
-        );
+        self.reply(ticket.client, ticket.index, at, ending);
     }
 
     /// Ends the jobs of a worker that has gone.
@@ -268,12 +254,12 @@ impl Jobs {
     }
 
     #[inline]
-    fn reply(&mut self, client: u64, reply: Reply) {
-        match reply.ending.is_value() {
+    fn reply(&mut self, client: u64, index: usize, at: Moment, ending: Ending) {
+        match ending.is_value() {
             true => self.succeeded += 1,
             false => self.failed += 1,
         }
-        self.replies_to(client).push(reply);
+        self.replies_to(client).push(Reply { index, at, ending });
         self.replies_ending += 1;
     }
 

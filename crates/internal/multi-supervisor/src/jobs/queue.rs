@@ -2,7 +2,7 @@
 
 use super::share::EXPECTED_FOR;
 use super::{CALLS, Job, Jobs, Ticket};
-use multi_link::{Ending, Extras, Holder, Message, Reply};
+use multi_link::{Ending, Extras, Holder, Message};
 use multi_os::clock::{self, Moment, NEVER};
 
 impl Jobs {
@@ -101,14 +101,7 @@ impl Jobs {
             waiting.retain(|it| it.1.is_some());
         }
         for &index in &indexes {
-            self.reply(
-                client,
-                Reply {
-                    index,
-                    at: clock::now(),
-                    ending: ending.clone(),
-                },
-            );
+            self.reply(client, index, clock::now(), ending.clone());
         }
         indexes.len()
     }
