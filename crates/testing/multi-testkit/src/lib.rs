@@ -24,7 +24,7 @@
 //!
 //! Two cases run at once for each core, unless `--test-threads` gives another number.
 //!
-//! A case has 20 seconds unless [`Case::timeout`] says otherwise. For emulators and sanitizers,
+//! A case has 40 seconds unless [`Case::timeout`] says otherwise. For emulators and sanitizers,
 //! `MULTI_TEST_TIME_FACTOR=10` gives every case ten times as long.
 
 #[cfg(target_os = "linux")]

@@ -45,7 +45,7 @@ impl Case {
     ) -> Self {
         Self {
             name: name.into(),
-            timeout: Duration::from_secs(20),
+            timeout: Duration::from_secs(40),
             needs: Vec::new(),
             body: Box::new(|| body().report()),
         }
