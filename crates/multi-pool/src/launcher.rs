@@ -66,7 +66,8 @@ impl Launcher {
     /// worker to be ready.
     fn add_worker(&self) -> bool {
         // Even after a panic the slot is filled or emptied, since the pool's end waits for that.
-        self.set.add_worker(|slot| attempt(|| self.launch(slot))?)
+        self.set
+            .add_worker(&mut |slot| attempt(|| self.launch(slot))?)
     }
 
     /// Has the caller start some of a new pool's workers, since each start keeps the supervisor

@@ -138,7 +138,7 @@ impl<'a> PoolMap<'a> {
 /// Waits for the tasks that are left when a map is abandoned.
 impl Drop for PoolMap<'_> {
     fn drop(&mut self) {
-        self.client().inspect(|client| client.abandon(|| {}));
+        self.client().inspect(|client| client.abandon(&|| {}));
     }
 }
 
@@ -250,7 +250,7 @@ impl<T: Serialize + DeserializeOwned> Collect<T> for Receiver<'_> {
             true => (Interest::Stalls, clock::now() + MILLISECOND),
             false => (Interest::Replies, NEVER),
         };
-        client.wait(interest, deadline, |was_woken| {
+        client.wait(interest, deadline, &mut |was_woken| {
             was_woken || client.has_replies()
         });
     }

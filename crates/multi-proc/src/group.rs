@@ -89,7 +89,7 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
         };
         let forked = (!context.is_cancelled()).then(|| {
             let client = owner.open(&self.forker, Mode::OneTask)?;
-            client.submit_forked(FIRST_JOB, |slot| {
+            client.submit_forked(FIRST_JOB, &mut |slot| {
                 let run = &mut |job: &mut RunningJob<'_>| {
                     job.answer(unstarted.take().expect("the process has one job").1)
                 };
@@ -135,10 +135,12 @@ unsafe impl<T: Serialize + DeserializeOwned> Engine for ProcessGroup<T> {
             _ if self.roll().is_inherited() => false,
             None => self.roll().wait_until(want, deadline, ready),
             Some(_) if ready() => true,
-            Some(client) => {
-                self.owner
-                    .wait(client, Interest::Replies, clock::moment_of(deadline), ready)
-            }
+            Some(client) => self.owner.wait(
+                client,
+                Interest::Replies,
+                clock::moment_of(deadline),
+                &mut ready,
+            ),
         }
     }
 }

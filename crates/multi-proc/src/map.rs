@@ -174,7 +174,7 @@ where
             // SAFETY: the items are `Send`, and the function is `Sync`.
             client
                 .set()
-                .add_worker(|slot| unsafe { self.forker.fork(client, slot, assignment, run) });
+                .add_worker(&mut |slot| unsafe { self.forker.fork(client, slot, assignment, run) });
             self.owner.ensure_supervised();
             self.stalls.run(false);
             stats = client.set().stats();
@@ -216,7 +216,7 @@ where
 impl<I, F> Drop for Forks<I, F> {
     fn drop(&mut self) {
         if let Some(client) = self.owner.client() {
-            client.abandon(|| self.owner.after_step(client));
+            client.abandon(&|| self.owner.after_step(client));
         }
     }
 }
@@ -316,7 +316,7 @@ where
         };
         // After one sleep the caller looks again, since a slot may have become free.
         let mut has_slept = false;
-        owner.wait(client, interest, deadline, || {
+        owner.wait(client, interest, deadline, &mut || {
             let stats = client.set().stats();
             forks.stalls.run(stats.busy + stats.idle == 0);
             let is_needed = stats.wants_worker || (was_full && forks.has_room());

@@ -164,9 +164,9 @@ impl Owner {
         client: &Client,
         interest: Interest,
         deadline: Moment,
-        mut ready: impl FnMut() -> bool,
+        ready: &mut dyn FnMut() -> bool,
     ) -> bool {
-        let is_ready = client.wait(interest, deadline, |_| {
+        let is_ready = client.wait(interest, deadline, &mut |_| {
             self.after_step(client);
             let is_ready = ready();
             self.caller_seen_at.store(NEVER, Relaxed);

@@ -65,7 +65,7 @@ pub unsafe fn answer_in_fork(
         std::mem::swap(inner.argument, job.argument);
         run(inner)
     };
-    client.submit_forked(number, |slot| {
+    client.submit_forked(number, &mut |slot| {
         // SAFETY: the caller vouches for `run`.
         Ok((
             unsafe { forker.fork(&client, slot, Assignment::One(number, head), run) }?,
@@ -75,7 +75,7 @@ pub unsafe fn answer_in_fork(
     // Or a pipe that the task closes would stay open here.
     *job.argument = Message::default();
     // No thread is started for this: the wait keeps the deadlines, and the loop looks for a cancellation.
-    while !client.wait(Interest::Replies, clock::now() + TICK, |_| {
+    while !client.wait(Interest::Replies, clock::now() + TICK, &mut |_| {
         client.set().stats().workers == 0
     }) {
         if job

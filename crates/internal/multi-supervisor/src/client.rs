@@ -41,7 +41,6 @@ impl WorkerSet {
     /// # Errors
     ///
     /// As [`open`](Self::open), or the queue of calls is full.
-    #[inline]
     pub fn call(&self, directory: &[u8], mut job: Job, blocks: bool) -> Result<Client, Failure> {
         let client = Client::new(self, blocks)?;
         client.set_interest(Interest::Replies);
@@ -51,7 +50,6 @@ impl WorkerSet {
 }
 
 impl Client {
-    #[inline]
     fn new(set: &WorkerSet, blocks: bool) -> Result<Self, Failure> {
         set.check_process()?;
         let word = blocks.then(|| set.take_word());
@@ -66,7 +64,6 @@ impl Client {
         })
     }
 
-    #[inline]
     fn join(mut self, directory: &[u8], call: Option<Job>) -> Result<Self, Failure> {
         let id = self.set.with(|state| {
             if state.is_closed {
@@ -145,7 +142,7 @@ impl Client {
     pub fn submit_forked(
         &self,
         number: u64,
-        fork: impl FnOnce(usize) -> Result<(NewWorker, JobHead), Failure>,
+        fork: &mut dyn FnMut(usize) -> Result<(NewWorker, JobHead), Failure>,
     ) -> Result<(), Failure> {
         let slot = self.set.with(|state| state.slots.reserve());
         let forked = fork(slot);
@@ -174,7 +171,7 @@ impl Client {
         &self,
         interest: Interest,
         deadline: Moment,
-        ready: impl FnMut(bool) -> bool,
+        ready: &mut dyn FnMut(bool) -> bool,
     ) -> bool {
         self.set_interest(interest);
         let is_ready = self
@@ -187,7 +184,6 @@ impl Client {
     }
 
     /// Blocks until a call has its reply.
-    #[inline]
     pub fn wait_for_reply(&mut self) {
         if self.waiter.is_none() && !self.has_replies() {
             let word = Word::private();
@@ -195,7 +191,7 @@ impl Client {
             self.waiter = Some(Waiter::new(word));
         }
         if let Some(waiter) = self.waiter.as_ref().filter(|_| !self.has_replies()) {
-            waiter.wait(&self.set, clock::NEVER, |_| self.has_replies());
+            waiter.wait(&self.set, clock::NEVER, &mut |_| self.has_replies());
         }
     }
 
@@ -231,7 +227,6 @@ impl Client {
     }
 
     /// As [`take_replies`](Self::take_replies), for a call that has its reply.
-    #[inline]
     pub fn take_reply(&mut self) -> (Ending, Option<&'static str>) {
         let mut replies = Vec::new();
         let stopped = self.take_replies(&mut replies);
@@ -251,7 +246,6 @@ impl Client {
     }
 
     /// Has its jobs cancelled when `context` ends.
-    #[inline]
     pub fn cancel_with(&mut self, context: &Context) {
         let (set, id, ended) = (Arc::downgrade(&self.set.0), self.id(), context.clone());
         let same_set = set.clone();
@@ -274,14 +268,14 @@ impl Client {
 
     /// Cancels the jobs of a map, and blocks until they have ended. A set of forks ends with its map,
     /// so then this also waits for the workers. It calls `meanwhile` after each step.
-    pub fn abandon(&self, mut meanwhile: impl FnMut()) {
+    pub fn abandon(&self, meanwhile: &dyn Fn()) {
         if self.set.is_inherited() {
             return;
         }
         cancel(&self.set, self.id(), Some("the map was abandoned".into()));
         self.set
             .with(|state| state.is_closed |= !state.mode.is_pool());
-        self.wait(Interest::Replies, clock::NEVER, |_| {
+        self.wait(Interest::Replies, clock::NEVER, &mut |_| {
             meanwhile();
             self.set.with(|state| match state.mode.is_pool() {
                 true => state.jobs.open_jobs_of(self.id()) == 0,

@@ -35,12 +35,11 @@ impl Waiter {
 
     /// Steps and sleeps until `ready` is true or `deadline` passes, and says which. `ready` runs with
     /// no lock held, and is told whether the word has been woken since it last ran.
-    #[inline]
     pub fn wait(
         &self,
         set: &WorkerSet,
         deadline: Moment,
-        mut ready: impl FnMut(bool) -> bool,
+        ready: &mut dyn FnMut(bool) -> bool,
     ) -> bool {
         let word = self.word.get(set.memory());
         let mut began = None;

@@ -13,7 +13,7 @@ use multi_core::backend::Failure;
 use multi_link::{CALL_INTERVAL, Options, SET_WORD, SetMemory, WAKE_WORDS};
 use multi_os::Socket;
 use multi_os::clock::{self, Moment, NEVER};
-use multi_runtime::{Lock, contain, drop_last, generation};
+use multi_runtime::{Lock, LockGuard, contain, drop_last, generation};
 use std::mem;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
@@ -95,25 +95,7 @@ impl WorkerSet {
     pub(crate) fn with<R>(&self, change: impl FnOnce(&mut State) -> R) -> R {
         let mut state = self.own().state.lock();
         let result = change(&mut state);
-        state.notify();
-        let log = mem::take(&mut state.log);
-        let needs_supervisor = state.supervisor_due > 0
-            && (state.due < state.supervisor_due
-                || !state.jobs.wakers.is_empty()
-                || state.wants_worker()
-                || state.is_over());
-        let mut socket = None;
-        if needs_supervisor {
-            state.supervisor_due = 0;
-            socket = state
-                .descriptors
-                .sockets
-                .as_ref()
-                .map(|it| Arc::clone(&it.1));
-        }
-        drop(state);
-        socket.inspect(|socket| socket.wake());
-        log.emit();
+        unlock(state);
         result
     }
 
@@ -132,7 +114,7 @@ impl WorkerSet {
 
     /// If the set wants another worker, has `start` make one for a slot, with no lock held. It says
     /// whether it has tried.
-    pub fn add_worker(&self, start: impl FnOnce(usize) -> Result<NewWorker, Failure>) -> bool {
+    pub fn add_worker(&self, start: &mut dyn FnMut(usize) -> Result<NewWorker, Failure>) -> bool {
         let Some(slot) = self.with(|state| state.wants_worker().then(|| state.slots.reserve()))
         else {
             return false;
@@ -181,7 +163,7 @@ impl WorkerSet {
 
     fn wait(&self, deadline: Moment, mut ready: impl FnMut(&State) -> bool) {
         Waiter::new(Word::Shared(SET_WORD))
-            .wait(self, deadline, |_| self.with(|state| ready(state)));
+            .wait(self, deadline, &mut |_| self.with(|state| ready(state)));
     }
 
     /// Wakes the futures that have their replies. This runs users' code.
@@ -265,6 +247,28 @@ impl WorkerSet {
             self.0.free_words.lock().1.push(*number);
         }
     }
+}
+
+fn unlock(mut state: LockGuard<'_, State>) {
+    state.notify();
+    let log = mem::take(&mut state.log);
+    let needs_supervisor = state.supervisor_due > 0
+        && (state.due < state.supervisor_due
+            || !state.jobs.wakers.is_empty()
+            || state.wants_worker()
+            || state.is_over());
+    let mut socket = None;
+    if needs_supervisor {
+        state.supervisor_due = 0;
+        socket = state
+            .descriptors
+            .sockets
+            .as_ref()
+            .map(|it| Arc::clone(&it.1));
+    }
+    drop(state);
+    socket.inspect(|socket| socket.wake());
+    log.emit();
 }
 
 impl Drop for WorkerSet {
