@@ -1,31 +1,24 @@
 //! The command, as a user runs it.
 
 use std::process::{Command, Output};
-use std::thread;
 
 fn chaos(line: &str) -> Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_multi-chaos"));
     command.args(line.split(' ')).output().unwrap()
 }
 
-fn assert_survives_kills(scenario: &str) {
-    let output = chaos(&format!("--only {scenario} --kills 100 --seconds 120"));
-    assert!(output.status.success(), "{output:?}");
-    let text = String::from_utf8(output.stdout).unwrap();
-    let lines: Vec<_> = text.lines().collect();
-    assert!(lines[0].starts_with("seed "), "{text}");
-    let mut row = (lines[1].split_whitespace()).zip(lines[2].split_whitespace().skip(1));
-    let (_, kills) = row.find(|&(heading, _)| heading == "kills").unwrap();
-    assert!(kills.parse::<u64>().unwrap() >= 100, "{text}");
-}
-
 #[test]
 fn each_scenario_is_hit_by_kills_and_has_no_violation() {
-    thread::scope(|scope| {
-        for scenario in ["group", "map", "pool", "state", "fork", "chan"] {
-            scope.spawn(move || assert_survives_kills(scenario));
-        }
-    });
+    for scenario in ["group", "map", "pool", "state", "fork", "chan"] {
+        let output = chaos(&format!("--only {scenario} --kills 100 --seconds 120"));
+        assert!(output.status.success(), "{output:?}");
+        let text = String::from_utf8(output.stdout).unwrap();
+        let lines: Vec<_> = text.lines().collect();
+        assert!(lines[0].starts_with("seed "), "{text}");
+        let mut row = (lines[1].split_whitespace()).zip(lines[2].split_whitespace().skip(1));
+        let (_, kills) = row.find(|&(heading, _)| heading == "kills").unwrap();
+        assert!(kills.parse::<u64>().unwrap() >= 100, "{text}");
+    }
 }
 
 #[test]

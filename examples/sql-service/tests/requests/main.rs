@@ -16,13 +16,11 @@ use tempfile::TempDir;
 
 const RUNAWAY: &str = "with n(i) as (select 1 union all select i from n) select count(*) from n";
 /// Grows a string inside SQLite.
-const HOG: &str = "select length(group_concat(zeroblob(1000000)))
+const HOG: &str = "select length(group_concat(printf('%.*c', 1000000, 'x')))
     from (with n(i) as (select 1 union all select i from n) select i from n limit 900)";
 /// Grows the answer, outside SQLite.
 const FLOOD: &str = "with n(i) as (select 1 union all select i from n)
     select zeroblob(100000) from n limit 300";
-/// Fills 100 MB, which fits in a worker. The cast to text makes SQLite allocate the zeros.
-const LARGE: &str = "select length(cast(cast(zeroblob(100000000) as text) as blob))";
 const PATIENT: &str = "--timeout-ms 600000";
 
 fn database() -> (TempDir, PathBuf) {
@@ -97,7 +95,7 @@ fn a_memory_hog_is_stopped_and_the_next_query_has_room() {
         let (status, body) = server.post(hog).answer();
         assert!(matches!(status, 400 | 500), "{status} {body}");
         assert!(body["error"].as_str().unwrap().contains("memory"), "{body}");
-        let large = server.post(LARGE).ok();
+        let large = server.post("select length(randomblob(100000000))").ok();
         assert_eq!(large["rows"], json!([[100_000_000]]));
     }
 }
