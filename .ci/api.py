@@ -1,7 +1,7 @@
 """Usage: api.py COMMIT [--list]
 
 Fails unless the working tree's public API holds all of COMMIT's, but for the items that the changelog
-gives a new upgrade step for. `--list` prints the tree's API instead.
+gives a new upgrade step for, and those of `multi_core::backend` that the manual does not show. `--list` prints the tree's API instead.
 
 An API is a set of lines, each a fact that a program may rely on. A type goes by one of its released
 public paths, never by where it is defined, so it may move if a re-export stays behind. Lines are
@@ -399,7 +399,8 @@ def main():
     old_changelog = run("git", "show", f"{commit}:CHANGELOG.md").decode()
     named = changelog.named_since(old_changelog, Path("CHANGELOG.md").read_text())
     gone = {path for path, _ in released.paths.keys() - today.paths.keys()}
-    changed = released.lines - today.lines
+    manual = run("git", "grep", "-h", "", commit, "--", "README.md", "docs/*.md").decode()
+    changed = {line for line in released.lines - today.lines if not changelog.is_unreleased(manual, line)}
     faults = [
         f"gone or changed, and the changelog's upgrade steps do not name `{changelog.item_of(line)}`: {line}"
         for line in sorted(changed)

@@ -85,3 +85,20 @@ def explains(named: set[str], gone: set[str], line: str) -> bool:
     return item_of(line) in named or any(
         re.match(rf"{re.escape(owner)}\b", path) for owner in gone if short(owner) in named for path in subjects
     )
+
+
+def is_unreleased(manual: str, line: str) -> bool:
+    """Whether `line` is about an item of `multi_core::backend` that the `manual` does not show.
+
+    >>> manual = "Implement `Engine`."
+    >>> lines = ["struct multi_core::backend::Evidence", "impl multi_core::backend::Evidence | new: fn()"]
+    >>> [is_unreleased(manual, line) for line in lines]
+    [True, True]
+    >>> is_unreleased(manual, "multi_core::backend::Engine::block: fn(multi_core::backend::Want)")
+    False
+    >>> is_unreleased(manual, "multi_core::catch: fn() -> multi_core::backend::Failure")
+    False
+    """
+    name = item_of(line).split(" for ")[-1].split("::")[0].split(".")[0]
+    in_backend = re.search(rf"\bmulti_core::backend::{re.escape(name)}\b", line)
+    return bool(in_backend) and not re.search(rf"\b{re.escape(name)}\b", manual)

@@ -16,8 +16,9 @@ use std::time::Duration;
 
 /// Worker processes for a program that has threads, or a heap too large to fork cheaply.
 ///
-/// Workers are fresh copies of the executable, so the program must call [`init`](crate::init) first. A task is a
-/// function, or a closure that captures nothing, and its argument and value pass through serde.
+/// Workers are fresh copies of the executable, so the program must call [`init`](crate::init) first.
+/// A task is a function, or a closure that captures nothing, and its argument and value pass through
+/// serde.
 ///
 /// ```
 /// use multi_proc::prelude::*;

@@ -22,8 +22,7 @@ pub use limits::apply as apply_limits;
 pub use memory::Room;
 pub use parent_watcher::ParentWatcher;
 pub use port::Port;
-pub use server::worker_index;
-pub use server::{Assignment, serve};
+pub use server::{Assignment, serve, worker_index};
 pub use stdio::{
     exit, exit_in_good_order, flush, keep_later_exit_handlers, leave, redirect, skip_exit_handlers,
 };
