@@ -158,7 +158,7 @@ impl Launcher {
             slot,
             process: Child::adopt(pid, Some(ours.into())),
             mark,
-            link: Link::new(mapping),
+            link: Link::new(mapping.into(), 0),
             output,
             started_at,
         })
@@ -184,6 +184,6 @@ fn shared_memory(len: usize) -> io::Result<(File, Mapping)> {
     let file = multi_os::file::memory(len)?;
     let mapping = Mapping::of_file(file.as_fd(), 0, len)?;
     // SAFETY: only the pool's set will hold it, and an inherited set is neither used nor dropped.
-    unsafe { multi_os::keep_from_children(&mapping) };
+    unsafe { mapping.set_inherited(0..len, false) };
     Ok((file, mapping))
 }

@@ -80,7 +80,7 @@ fn open(fds: Vec<OwnedFd>) -> io::Result<(Arc<SetMemory>, Link, Arc<Socket>)> {
         io::Error::other("its descriptors did not arrive; raise the limit on open files")
     })?;
     let memory = SetMemory::new(Mapping::of_file(memory.as_fd(), 0, SetMemory::LEN)?);
-    let link = Link::new(Mapping::of_file(link.as_fd(), 0, Link::LEN)?);
+    let link = Link::new(Mapping::of_file(link.as_fd(), 0, Link::LEN)?.into(), 0);
     Ok((Arc::new(memory), link, Arc::new(Socket::new(socket)?)))
 }
 

@@ -4,7 +4,7 @@ use crate::child::{ForkOptions, Inheritance, become_worker};
 use crate::exec_socket::ExecSocket;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
-use multi_link::{Link, Options, Output, SetMemory};
+use multi_link::{Options, Output, SetMemory};
 use multi_os::signal::with_signals_blocked;
 use multi_os::{Child, Mapping, Socket, clock};
 use multi_runtime::{ClosedGate, thread_names};
@@ -37,9 +37,9 @@ pub struct Forker {
     in_the_way: Cell<Option<usize>>,
 }
 
-fn shared_memory(len: usize) -> Result<Mapping, Failure> {
+fn no_memory(error: io::Error) -> Failure {
     let refused = "the OS refused shared memory for a process; set a lower `limit`, or raise the limit on memory";
-    Mapping::anonymous(len).map_err(|error| Failure::refused(refused, &error))
+    Failure::refused(refused, &error)
 }
 
 impl Forker {
@@ -57,12 +57,11 @@ impl Forker {
 
     /// Makes a set, and gives its one client.
     pub fn open(&self, mode: Mode) -> Result<Client, Failure> {
-        let len = if mode.is_one_task() {
-            SetMemory::LEN_WITHOUT_QUEUE
-        } else {
-            SetMemory::LEN
+        let len = match mode {
+            Mode::OneTask => SetMemory::LEN_WITHOUT_QUEUE,
+            _ => SetMemory::LEN,
         };
-        let memory = SetMemory::new(shared_memory(len)?);
+        let memory = SetMemory::new(Mapping::anonymous(len).map_err(no_memory)?);
         WorkerSet::new(Arc::clone(&self.options), mode, memory, None).open(&[])
     }
 
@@ -79,7 +78,7 @@ impl Forker {
         assignment: Assignment,
         run: Run<'_>,
     ) -> Result<NewWorker, Failure> {
-        let link = Link::new(shared_memory(Link::LEN)?);
+        let link = client.set().new_link().map_err(no_memory)?;
         let (memory, wake_word) = (Arc::clone(client.set().memory()), client.wake_word());
         let capture = self.options.capture_output.map(Output::new);
         let (output, pipe) = capture.transpose()?.unzip();
@@ -100,6 +99,8 @@ impl Forker {
         if let Assignment::One(number, _) = assignment {
             link.header().prepare(number, started_at);
         }
+        // SAFETY: the child uses only this link, and never drops it.
+        unsafe { link.set_inherited(true) };
         // No handler of the program's may run in the child.
         let (pid, inherited) = with_signals_blocked(|| {
             // SAFETY: every other thread is at rest behind the gate, holding no lock, or the user
@@ -129,12 +130,12 @@ impl Forker {
                 }
             }
         });
+        // SAFETY: only the set will hold the link, and an inherited set is neither used nor dropped.
+        unsafe { link.set_inherited(false) };
         drop((gate, inherited));
 
         let refused = "the OS refused to fork; set a lower `limit`, or raise the limit on processes or memory";
         let pid = pid.map_err(|error| Failure::refused(refused, &error.into()))?;
-        // SAFETY: only the set will hold the link, and an inherited set is neither used nor dropped.
-        unsafe { multi_os::keep_from_children(link.mapping()) };
         Ok(NewWorker {
             slot,
             process: Child::adopt(pid, None),

@@ -148,7 +148,7 @@ mod tests {
 
     #[test]
     fn a_cancelled_worker_never_looks_free() {
-        let link = Link::new(Mapping::anonymous(Link::LEN).unwrap());
+        let link = Link::new(Mapping::anonymous(Link::LEN).unwrap().into(), 0);
         for job in [FIRST_JOB, (1 << 31) - 1, (1 << 32) - 1, u64::MAX] {
             link.header().prepare(job, 0);
             link.header().cancel(job, None);

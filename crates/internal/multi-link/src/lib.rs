@@ -55,47 +55,55 @@ const RECORD_AT: usize = size_of::<Header>() + 2 * RING;
 /// The header, the ring up to the parent, the ring down from it, and the record of a crash. A small
 /// reply touches only the first page.
 #[derive(Clone, Debug)]
-pub struct Link(Arc<Mapping>);
+pub struct Link {
+    mapping: Arc<Mapping>,
+    /// Where in the mapping it is.
+    start: usize,
+}
 
 impl Link {
     pub const LEN: usize = (RECORD_AT + size_of::<Record>()).next_multiple_of(ALIGNMENT);
 
-    /// The memory must start as zeros.
-    pub fn new(mapping: Mapping) -> Self {
-        assert!(mapping.len() >= Self::LEN);
-        Self(Arc::new(mapping))
+    /// The link with this `number` in `mapping`, whose memory must start as zeros.
+    pub fn new(mapping: Arc<Mapping>, number: usize) -> Self {
+        assert!(number < mapping.len() / Self::LEN);
+        Self {
+            mapping,
+            start: number * Self::LEN,
+        }
     }
 
-    pub fn mapping(&self) -> &Mapping {
-        &self.0
+    /// As [`Mapping::set_inherited`], for its part of the mapping.
+    ///
+    /// # Safety
+    ///
+    /// As there.
+    pub unsafe fn set_inherited(&self, is_inherited: bool) {
+        let range = self.start..self.start + Self::LEN;
+        // SAFETY: the caller answers for children.
+        unsafe { self.mapping.set_inherited(range, is_inherited) };
     }
 
     #[inline]
     pub fn header(&self) -> &Header {
         // SAFETY: the mapping is aligned and long enough, and any bytes make valid atomics.
-        unsafe { &*self.0.as_ptr().cast() }
+        unsafe { &*self.mapping.as_ptr().add(self.start).cast() }
     }
 
     pub fn record(&self) -> &Record {
         // SAFETY: as in `header`, whose size keeps this aligned.
-        unsafe { &*self.0.as_ptr().add(RECORD_AT).cast() }
+        unsafe { &*self.mapping.as_ptr().add(self.start + RECORD_AT).cast() }
     }
 
     fn ring(&self, which: usize) -> Ring {
         let cursors = std::mem::offset_of!(Header, cursors) + which * size_of::<ring::Cursors>();
-        Ring::new(
-            Arc::clone(&self.0),
-            cursors,
-            size_of::<Header>() + which * RING,
-            RING,
-        )
+        let bytes = self.start + size_of::<Header>() + which * RING;
+        Ring::new(Arc::clone(&self.mapping), self.start + cursors, bytes, RING)
     }
 
     pub fn parent_ends(&self) -> (Outbox, Inbox) {
-        (
-            Outbox::new(Writer::new(self.ring(1))),
-            Inbox::new(Reader::new(self.ring(0))),
-        )
+        let outbox = Outbox::new(Writer::new(self.ring(1)));
+        (outbox, Inbox::new(Reader::new(self.ring(0))))
     }
 
     pub fn child_ends(&self) -> (Writer, Reader) {

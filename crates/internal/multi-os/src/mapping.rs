@@ -5,8 +5,19 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, mmap_anonymous, munmap};
 use std::ffi::c_void;
 use std::io;
 use std::num::NonZero;
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::ptr::NonNull;
+
+#[cfg(target_os = "linux")]
+use libc::{MADV_DOFORK as INHERIT, MADV_DONTFORK as KEEP, madvise as inherit};
+#[cfg(target_os = "macos")]
+use libc::{VM_INHERIT_NONE as KEEP, VM_INHERIT_SHARE as INHERIT};
+#[cfg(target_os = "macos")]
+unsafe extern "C" {
+    #[link_name = "minherit"]
+    fn inherit(address: *mut c_void, len: usize, mode: i32) -> i32;
+}
 
 const ACCESS: ProtFlags = ProtFlags::PROT_READ.union(ProtFlags::PROT_WRITE);
 
@@ -54,6 +65,18 @@ impl Mapping {
         // SAFETY: as in `anonymous`.
         let start = unsafe { mmap(None, size, ProtFlags::PROT_READ, flags, file, 0) }?;
         Ok(Self { start, len })
+    }
+
+    /// Says whether children forked later get the pages in `range`. At first they do.
+    ///
+    /// # Safety
+    ///
+    /// A child must use only the pages that it has got, and unless that is all, never drop the mapping.
+    pub unsafe fn set_inherited(&self, range: Range<usize>, is_inherited: bool) {
+        assert!(range.end <= self.len);
+        let mode = if is_inherited { INHERIT } else { KEEP };
+        // SAFETY: the range lies in the mapping, and the caller answers for children.
+        unsafe { inherit(self.as_ptr().add(range.start).cast(), range.len(), mode) };
     }
 
     /// Its size in bytes.

@@ -33,15 +33,12 @@ pub fn arguments() -> Vec<OsString> {
 mod os {
     use super::Memory;
     use crate::FileId;
-    use crate::Mapping;
     use crate::file::above_stdio;
     use multi_runtime::{Lock, PerProcess};
-    use nix::sys::mman::{MmapAdvise, madvise};
     use nix::time::ClockId;
     use nix::unistd::{Pid, SysconfVar, getpid, gettid, sysconf};
     use std::ffi::CString;
     use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, RawFd};
-    use std::ptr::NonNull;
     use std::time::Duration;
     use std::{fs, io};
 
@@ -116,24 +113,11 @@ mod os {
             )),
         }
     }
-
-    /// Leaves `mapping` out of children forked later, which makes their forks cheaper too.
-    ///
-    /// # Safety
-    ///
-    /// Such a child must neither use nor drop its copy of `mapping`.
-    pub unsafe fn keep_from_children(mapping: &Mapping) {
-        if let Some(start) = NonNull::new(mapping.as_ptr().cast()) {
-            // SAFETY: the range is that of the mapping, and the caller answers for children.
-            let _ = unsafe { madvise(start, mapping.len(), MmapAdvise::MADV_DONTFORK) };
-        }
-    }
 }
 
 #[cfg(target_os = "macos")]
 mod os {
     use super::Memory;
-    use crate::Mapping;
     use nix::errno::Errno;
     use nix::time::ClockId;
     use std::io;
@@ -143,7 +127,6 @@ mod os {
 
     unsafe extern "C" {
         fn _NSGetMachExecuteHeader() -> *const u8;
-        fn minherit(address: *mut libc::c_void, len: usize, inherit: i32) -> i32;
     }
 
     pub(crate) fn address_in_executable() -> usize {
@@ -194,14 +177,5 @@ mod os {
             allocated: usage.ri_phys_footprint,
             resident: usage.ri_phys_footprint,
         })
-    }
-
-    /// # Safety
-    ///
-    /// A child forked later must neither use nor drop its copy of `mapping`.
-    pub unsafe fn keep_from_children(mapping: &Mapping) {
-        const VM_INHERIT_NONE: i32 = 2;
-        // SAFETY: the range is that of the mapping, and the caller answers for children.
-        unsafe { minherit(mapping.as_ptr().cast(), mapping.len(), VM_INHERIT_NONE) };
     }
 }

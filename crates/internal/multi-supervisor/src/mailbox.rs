@@ -41,6 +41,7 @@ pub(crate) enum Wake {
     Task(Waker),
 }
 
+#[derive(Default)]
 pub(crate) struct Mailbox {
     has_mail: AtomicBool,
     inner: Lock<Inner>,
@@ -55,14 +56,9 @@ struct Inner {
 
 impl Mailbox {
     pub fn new(wake: Wake) -> Self {
-        let inner = Lock::new(Inner {
-            wake,
-            ..Inner::default()
-        });
-        Self {
-            has_mail: AtomicBool::new(false),
-            inner,
-        }
+        let mut mailbox = Self::default();
+        mailbox.inner.get_mut().wake = wake;
+        mailbox
     }
 
     #[inline]

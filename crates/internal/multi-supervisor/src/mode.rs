@@ -30,7 +30,7 @@ impl Mode {
         matches!(self, Self::Pool { .. })
     }
 
-    pub fn is_one_task(&self) -> bool {
+    pub(crate) fn is_one_task(&self) -> bool {
         matches!(self, Self::OneTask)
     }
 }

@@ -225,7 +225,6 @@ impl State {
     /// Skips the jobs of `client` that wait, and tells those that run to stop.
     pub fn cancel(&mut self, client: u64, cause: CauseText) {
         if self.jobs.cancel(client, cause) {
-            self.assign_claims();
             self.slots.visit_all();
             self.step();
         }

@@ -149,13 +149,10 @@ impl Supervisor {
     /// Sleeps for so many nanoseconds. A set that is added ends only a pause that is over a tick.
     fn pause(&self, nanos: Option<u64>) {
         let deadline = nanos.map(|it| Instant::now() + Duration::from_nanos(it));
+        let has_added = || self.has_added.load(Relaxed);
         let sleep = || match nanos {
             Some(nanos @ ..=TICK) => std::thread::sleep(Duration::from_nanos(nanos)),
-            _ => {
-                _ = self
-                    .event
-                    .sleep_until(deadline, || self.has_added.load(Relaxed))
-            }
+            _ => _ = self.event.sleep_until(deadline, has_added),
         };
         // SAFETY: no lock is held, and this only reads an atomic and sleeps.
         unsafe { idle(sleep) };

@@ -10,13 +10,16 @@ use crate::wait::Waiter;
 use crate::worker::NewWorker;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
-use multi_link::{CALL_INTERVAL, Options, SET_WORD, SetMemory, WAKE_WORDS};
-use multi_os::Socket;
+use multi_link::{CALL_INTERVAL, Link, Options, SET_WORD, SetMemory, WAKE_WORDS};
 use multi_os::clock::{self, Moment, NEVER};
+use multi_os::{Mapping, Socket};
 use multi_runtime::{Lock, LockGuard, contain, drop_last, generation};
-use std::mem;
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
+use std::{io, mem};
+
+/// A mapping is freed only with the last of its links.
+const MOST_LINKS_TOGETHER: usize = 16;
 
 /// The workers of one pool, map or group. A clone is another handle on the same set.
 #[derive(Clone)]
@@ -28,6 +31,7 @@ pub(crate) struct Shared {
     options: Arc<Options>,
     /// The first shared wake word that has never been given out, and those that have come back.
     free_words: Lock<(usize, Vec<usize>)>,
+    spare_links: Lock<Vec<Link>>,
     generation: u32,
 }
 
@@ -48,6 +52,7 @@ impl WorkerSet {
             memory,
             options,
             free_words: Lock::new((SET_WORD + 1, Vec::new())),
+            spare_links: Lock::default(),
             generation: generation(),
         }))
     }
@@ -124,6 +129,22 @@ impl WorkerSet {
         true
     }
 
+    /// A link for a fork, which no child inherits until it is told to.
+    ///
+    /// Each mapping makes every later fork slower, so in a large set several links share one.
+    pub fn new_link(&self) -> io::Result<Link> {
+        let count = (self.stats().workers / 8).clamp(1, MOST_LINKS_TOGETHER);
+        let mut spare = self.0.spare_links.lock();
+        if spare.is_empty() {
+            let mapping = Arc::new(Mapping::anonymous(count * Link::LEN)?);
+            // SAFETY: only the set and a link's own worker hold it. That worker never drops it, and
+            // an inherited set is neither used nor dropped.
+            unsafe { mapping.set_inherited(0..mapping.len(), false) };
+            spare.extend((0..count).map(|number| Link::new(Arc::clone(&mapping), number)));
+        }
+        Ok(spare.pop().expect("it has been filled"))
+    }
+
     /// Blocks until a pool's first workers are ready.
     ///
     /// # Errors
@@ -154,7 +175,6 @@ impl WorkerSet {
                 .iter()
                 .for_each(|&client| state.jobs.stop(client, why));
             state.is_closed = true;
-            state.assign_claims();
             state.slots.visit_all();
             state.step();
             clients
@@ -206,10 +226,9 @@ impl WorkerSet {
                 due = due.min(state.retry_at().unwrap_or(NEVER));
                 state.supervisor_due = due;
                 sleep.fds = state.slots.handles(0);
-                let socket = state.descriptors.sockets.as_ref();
-                sleep
-                    .fds
-                    .extend(socket.map(|(ours, _)| (SOCKET, ours.as_fd().as_raw_fd())));
+                if let Some((socket, _)) = &state.descriptors.sockets {
+                    sleep.fds.push((SOCKET, socket.as_fd().as_raw_fd()));
+                }
             } else if is_present {
                 due = now + state.tick_length(now).max(TICK);
             } else if has_read {
@@ -257,14 +276,12 @@ fn unlock(mut state: LockGuard<'_, State>) {
             || !state.jobs.wakers.is_empty()
             || state.wants_worker()
             || state.is_over());
-    let mut socket = None;
+    let sockets = state.descriptors.sockets.as_ref();
+    let socket = sockets
+        .filter(|_| needs_supervisor)
+        .map(|it| Arc::clone(&it.1));
     if needs_supervisor {
         state.supervisor_due = 0;
-        socket = state
-            .descriptors
-            .sockets
-            .as_ref()
-            .map(|it| Arc::clone(&it.1));
     }
     drop(state);
     socket.inspect(|socket| socket.wake());

@@ -77,6 +77,28 @@ fn a_thousand_live_tasks_fit_in_1024_descriptors() {
     assert_eq!(values.unwrap(), Vec::from_iter(0..1000));
 }
 
+/// In a large group the parent keeps several tasks' shared memory in one mapping.
+#[cfg(target_os = "linux")]
+fn a_task_in_a_large_group_shares_no_more_memory_than_the_first() {
+    let barrier = &Barrier::new(40);
+    let shared_bytes = |_: &Context| {
+        barrier.wait();
+        let mut bytes = 0;
+        for line in std::fs::read_to_string("/proc/self/maps")?.lines() {
+            if let Some((range, _)) = line.split_once(" rw-s ") {
+                let (start, end) = range.split_once('-').unwrap();
+                bytes += u64::from_str_radix(end, 16)? - u64::from_str_radix(start, 16)?;
+            }
+        }
+        Ok(bytes)
+    };
+    let sizes = Processes::new()
+        .scope(|g| (0..40).for_each(|_| g.spawn(shared_bytes)))
+        .unwrap();
+    assert!(sizes[0] > 0);
+    assert_eq!(sizes, [sizes[0]; 40]);
+}
+
 fn tasks_run_with_no_descriptor_to_spare() {
     set_limit(libc::RLIMIT_NOFILE as _, 3);
     let results = Processes::new().map(0..4, |_, n| Ok(n));
@@ -90,6 +112,8 @@ pub fn cases() -> Vec<Case> {
         a_thread_that_is_vouched_for_does_not_stop_a_fork,
         threads_that_have_just_ended_do_not_stop_a_fork,
         a_thousand_live_tasks_fit_in_1024_descriptors,
+        #[cfg(target_os = "linux")]
+        a_task_in_a_large_group_shares_no_more_memory_than_the_first,
         tasks_run_with_no_descriptor_to_spare,
     ]
 }

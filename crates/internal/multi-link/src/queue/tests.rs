@@ -8,7 +8,7 @@ fn memory() -> Arc<SetMemory> {
 }
 
 fn link() -> Link {
-    Link::new(Mapping::anonymous(Link::LEN).unwrap())
+    Link::new(Mapping::anonymous(Link::LEN).unwrap().into(), 0)
 }
 
 /// A job and its argument, made from its index alone.
