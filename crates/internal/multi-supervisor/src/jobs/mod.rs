@@ -217,7 +217,7 @@ impl Jobs {
     }
 
     /// Ends a job that a worker has had.
-    #[inline]
+    #[inline(always)]
     pub fn finish(&mut self, ticket: &Ticket, at: Moment, ending: Ending) {
         let lane = self.lane_of(ticket.client);
         let share = &mut self.shares.lanes[lane];
@@ -253,7 +253,7 @@ impl Jobs {
         self.replies_to(ticket.client).push(reply);
     }
 
-    #[inline]
+    #[inline(always)]
     fn reply(&mut self, client: u64, index: usize, at: Moment, ending: Ending) {
         match ending.is_value() {
             true => self.succeeded += 1,
@@ -263,7 +263,7 @@ impl Jobs {
         self.replies_ending += 1;
     }
 
-    #[inline]
+    #[inline(always)]
     fn replies_to(&mut self, client: u64) -> &mut Vec<Reply> {
         if client != self.replies_for {
             self.deliver();
