@@ -106,7 +106,7 @@ impl PoolBuilder {
         self
     }
 
-    /// Lets each task add `bytes` of private memory to its worker, and so the code that starts one.
+    /// Lets each task add `bytes` of private memory to its worker, as may the code that starts one.
     /// Past that, allocation fails or the worker is killed. A worker that has grown by a quarter of
     /// the limit is replaced, unless [`recycle_above`](Self::recycle_above) is set.
     pub fn memory_limit(mut self, bytes: usize) -> Self {

@@ -27,7 +27,7 @@ const TRYING: u8 = 0;
 const RUNNING: u8 = 1;
 const GIVEN_UP: u8 = 2;
 
-/// Calls `work` on a new thread, which then ends the process, and has this one watch `watcher`.
+/// Calls `work` on a new thread, which then ends the process, and has this one run `watcher`.
 ///
 /// It returns only if `work` will never be called: because this thread holds such a lock, or with
 /// the reason why the OS refused the thread. All signals must be blocked.

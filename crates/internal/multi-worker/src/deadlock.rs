@@ -57,7 +57,7 @@ impl DeadlockWatcher {
             }
         };
         let refused = "the OS refused the thread that `memory_limit` needs under RUST_BACKTRACE; raise the limit on threads";
-        spawn_bare_daemon(c"multi-lookout", watch)
+        spawn_bare_daemon(c"multi-deadlock", watch)
             .map_err(|error| Failure::refused(refused, &error))?;
         Ok(Some(deadlock_watcher))
     }

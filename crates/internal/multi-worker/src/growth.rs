@@ -41,12 +41,12 @@ impl Growth {
         }))
     }
 
-    /// RunningJob it before a task.
+    /// Call it before a task.
     pub fn begin(&mut self) {
         self.began = clock::now();
     }
 
-    /// Has a task that has ended above its limit pay for that. RunningJob it before the reply.
+    /// Has a task that has ended above its limit pay for that. Call it before the reply.
     pub fn check(&mut self) {
         let now = clock::now();
         if now > self.began + QUICK || now > self.measured_at + MILLISECOND {
@@ -56,7 +56,7 @@ impl Growth {
         }
     }
 
-    /// Sets the limit for the next task. RunningJob it once the last one's buffers are gone, and say
+    /// Sets the limit for the next task. Call it once the last one's buffers are gone, and say
     /// whether there `were_buffers` since the check.
     pub fn renew(&mut self, options: &Options, were_buffers: bool) {
         let memory = match were_buffers {

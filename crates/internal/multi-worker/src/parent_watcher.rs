@@ -48,7 +48,7 @@ pub struct ParentWatcher {
 }
 
 impl ParentWatcher {
-    /// RunningJob it before any code of the user's runs.
+    /// Call it before any code of the user's runs.
     pub fn new(parent: i32, socket: Option<Arc<Socket>>, mark: Mark, port: &Port) -> Self {
         set_at_work(true);
         // So that the thread need not allocate, which a `memory_limit` could refuse it.
@@ -75,7 +75,7 @@ impl ParentWatcher {
     pub fn watch_on_new_thread(&self) -> Result<(), Failure> {
         let refused = "the OS refused the thread that watches the parent; raise the limit on threads or memory";
         let watcher = self.clone();
-        spawn_bare_daemon(c"multi-lifeline", move || watcher.watch())
+        spawn_bare_daemon(c"multi-watcher", move || watcher.watch())
             .map_err(|error| Failure::refused(refused, &error))
     }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{panic, thread};
 
-/// RunningJob it before any code of the user's, on the thread that runs tasks.
+/// Call it before any code of the user's, on the thread that runs tasks.
 pub(crate) fn prepare(record: &'static Record, options: &Options) {
     if multi_crash::IS_ON || options.memory_limit.is_some() {
         multi_crash::install(record);

@@ -199,7 +199,8 @@ impl Server<'_> {
         }
     }
 
-    /// Waits for the queue to have a job. `unsent_notice` is `None` if another worker has won the last one.
+    /// Waits for the queue to have a job. `unsent_notice` is `None` if another worker has won the
+    /// last one.
     fn wait_for_job(&mut self, queue: &QueueReader, unsent_notice: Option<Need>) {
         let header = self.port.header;
         header.finish();

@@ -1,6 +1,6 @@
 //! The queue from which the workers of a set take their jobs, oldest first.
 //!
-//! QueuedJobs are numbered, and each has a *claim word*. A worker copies a job out, and then claims it by
+//! Jobs are numbered, and each has a *claim word*. A worker copies a job out, and then claims it by
 //! writing its own slot into that word; the parent takes a job back the same way. Only one of them
 //! can succeed. So no job runs twice, none waits behind a slow one while a worker is free, and a
 //! death is charged to the one job that the worker had claimed and not answered.

@@ -44,7 +44,7 @@ struct Latest {
 /// Which processes had which marks.
 pub(super) struct Census {
     began: Instant,
-    /// It has the environments of the processes that were born since then.
+    /// It has the environments of the processes that were started since then.
     reads_from: Option<Birth>,
     /// By the mark in either limit: the pids, each with its own mark.
     pub by_limit: BTreeMap<u64, Vec<(i32, u64)>>,

@@ -26,10 +26,7 @@ fn the_source_of_a_crash_or_a_kill_is_the_tasks_own_code(way: Way) {
             first.starts_with("in ") && first.ends_with(function),
             "{site}"
         );
-        assert!(
-            !site.contains('\n') && !site.contains("multi_proc::"),
-            "{site}"
-        );
+        assert!(!site.contains('\n') && !site.contains("multi_"), "{site}");
     }
 }
 

@@ -49,7 +49,7 @@ fn a_fault_has_its_function_first_and_none_of_the_parents(way: Way) {
     let error = way.one_fails(|_, bad| Ok(if bad { read_null() } else { 0 }));
     assert_crash(&error, SIGSEGV, "support::read_null");
     let backtrace = error.backtrace().unwrap();
-    assert!(!backtrace.contains("multi_proc::crash"), "{backtrace}");
+    assert!(!backtrace.contains("multi_crash::"), "{backtrace}");
     assert!(!backtrace.contains("one_fails"), "{backtrace}");
     assert!(error.to_string().ends_with("killed by SIGSEGV"));
     assert!(format!("{error:?}").contains("support::read_null"));
