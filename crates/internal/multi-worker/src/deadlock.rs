@@ -10,8 +10,8 @@ use multi_runtime::{LocalEvent, idle, spawn_bare_daemon};
 use nix::errno::Errno;
 use nix::sys::pthread::{pthread_kill, pthread_self};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicI32};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 const PAUSE: Duration = Duration::from_millis(200);
@@ -40,7 +40,7 @@ impl DeadlockWatcher {
             reason = "with musl it is a pointer, which is not `Send`"
         )]
         let thread = pthread_self() as usize;
-        let (id, errno) = (ThreadId::current(), own_errno());
+        let (id, errno) = (ThreadId::current(), errno_address());
         let watch = move || {
             loop {
                 let sleep = || {
@@ -51,7 +51,7 @@ impl DeadlockWatcher {
                 };
                 // SAFETY: no lock is held, and this only sleeps.
                 unsafe { idle(sleep) };
-                if errno.load(Relaxed) == libc::ENOMEM && id.is_asleep() != Some(false) {
+                if holds_enomem(errno) && id.is_asleep() != Some(false) {
                     take_signal().then(|| pthread_kill(thread as _, LOOK));
                 }
             }
@@ -69,13 +69,28 @@ impl DeadlockWatcher {
     }
 }
 
-fn own_errno() -> &'static AtomicI32 {
+fn errno_address() -> usize {
     #[cfg(target_os = "linux")]
     use libc::__errno_location as location;
     #[cfg(target_os = "macos")]
     use libc::__error as location;
-    // SAFETY: the word lasts as long as the thread. Only the C library writes to it, in one piece.
-    unsafe { AtomicI32::from_ptr(location()) }
+    // SAFETY: the call takes no argument.
+    unsafe { location() }.expose_provenance()
+}
+
+/// Its thread writes that word without an atomic, so to read it here would be a data race. But a
+/// wait on a futex times out only if the kernel finds the expected value.
+#[cfg(target_os = "linux")]
+fn holds_enomem(address: usize) -> bool {
+    let (wait, no_time) = (libc::FUTEX_WAIT, [0_i64; 2]);
+    // SAFETY: the kernel checks the address and only reads it. All zeros is a valid `timespec`.
+    let code = unsafe { libc::syscall(libc::SYS_futex, address, wait, libc::ENOMEM, &no_time) };
+    Errno::result(code) == Err(Errno::ETIMEDOUT)
+}
+
+#[cfg(target_os = "macos")]
+fn holds_enomem(_: usize) -> bool {
+    false
 }
 
 /// False if the user has taken the signal.
