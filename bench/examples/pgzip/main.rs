@@ -48,7 +48,6 @@ fn run(Options { backend, level }: Options) -> anyhow::Result<()> {
 }
 
 fn main() -> ExitCode {
-    multi_proc::init();
     let Err(error) = run(Options::parse()) else {
         return ExitCode::SUCCESS;
     };

@@ -1,12 +1,10 @@
-//! What a new worker is told, through the socket that it gets as its standard input.
+//! What a new worker is told, through the socket that it gets as a standard stream.
 
+use crate::program::Build;
 use crate::strays::Open;
 use crate::task::Names;
 use multi_link::Options;
 use serde::{Deserialize, Serialize};
-
-/// It is equal in two processes only if they run the same build.
-pub(crate) type Identity = ([u64; 5], usize);
 
 /// Functions are given by their names in [`code`](super::code).
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -29,14 +27,14 @@ pub(crate) struct Briefing {
 }
 
 impl Briefing {
-    pub fn to_bytes(&self, identity: Identity) -> Vec<u8> {
-        postcard::to_stdvec(&(identity, self)).expect("numbers always encode")
+    pub fn to_bytes(&self, build: &Build) -> Vec<u8> {
+        postcard::to_stdvec(&(build, self)).expect("numbers always encode")
     }
 
-    /// `None` unless `bytes` were made by the build `identity`.
-    pub fn parse(bytes: &[u8], identity: Identity) -> Option<Self> {
-        let (sender, rest): (Identity, _) = postcard::take_from_bytes(bytes).ok()?;
-        (sender == identity).then(|| postcard::from_bytes(rest).ok())?
+    /// `None` unless `bytes` were made by this `build`.
+    pub fn parse(bytes: &[u8], build: &Build) -> Option<Self> {
+        let (sender, rest): (Build, _) = postcard::take_from_bytes(bytes).ok()?;
+        (sender == *build).then(|| postcard::from_bytes(rest).ok())?
     }
 }
 
@@ -53,7 +51,11 @@ mod tests {
             ..Briefing::default()
         };
         briefing.options.task_timeout = Some(std::time::Duration::MAX);
-        let (ours, other) = (([1; 5], 2), ([1; 5], 3));
+        let ours = &Build::default();
+        let other = &Build {
+            library: Some([1; 5]),
+            ..Build::default()
+        };
         let bytes = briefing.to_bytes(ours);
         let parsed = Briefing::parse(&bytes, ours).unwrap();
         assert_eq!(format!("{parsed:?}"), format!("{briefing:?}"));

@@ -2,12 +2,14 @@
 
 use crate::briefing::Briefing;
 use crate::launcher::Launcher;
+use crate::program::Program;
 use crate::task::{self, Names};
 use crate::{Pool, StatefulPool, code, entry};
 use multi_core::backend::{Config, Failure, Label, task_error};
-use multi_core::{ErrorKind, TaskError};
+use multi_core::{Context, ErrorKind, TaskError};
 use multi_link::relay::Carrier;
 use multi_link::{Message, Options};
+use multi_os::Library;
 use multi_supervisor::Mode;
 use multi_supervisor::supervisor::Supervisor;
 use serde::Serialize;
@@ -163,9 +165,8 @@ impl PoolBuilder {
     ///
     /// # Errors
     ///
-    /// The kind is [`NotStarted`](ErrorKind::NotStarted): [`init`](crate::init) has not been called,
-    /// `workers`, `recycle_after` or `read_ahead` is 0, the program is setuid or setgid, or a worker could not
-    /// start.
+    /// The kind is [`NotStarted`](ErrorKind::NotStarted): `workers`, `recycle_after` or `read_ahead` is
+    /// 0, the program is setuid or setgid, a constructor is the caller, or a worker could not start.
     pub fn build(self) -> Result<Pool, TaskError> {
         self.start(None, true)
             .map_err(|failure| task_error(Label::NONE, failure))
@@ -202,6 +203,35 @@ impl PoolBuilder {
         })
     }
 
+    /// As [`isolate`](crate::isolate), with these options: it calls `task` with `argument` in one
+    /// fresh process, and blocks until that is gone. [`workers`](Self::workers) has no effect.
+    ///
+    /// ```
+    /// use multi_proc::{ErrorKind, Pool};
+    /// use std::time::Duration;
+    ///
+    /// let quick = Pool::builder().task_timeout(Duration::from_millis(50)).grace(Duration::ZERO);
+    /// let hung = quick.isolate((), |_, ()| -> anyhow::Result<()> { loop { std::thread::park() } });
+    /// assert_eq!(hung.unwrap_err().kind(), ErrorKind::TimedOut);
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`build`](Self::build) and [`Pool::call`].
+    pub fn isolate<A, T>(
+        self,
+        argument: A,
+        task: fn(&Context, A) -> anyhow::Result<T>,
+    ) -> Result<T, TaskError>
+    where
+        A: Serialize + DeserializeOwned,
+        T: Serialize + DeserializeOwned,
+    {
+        let pool = self.workers(1).start(None, false);
+        let pool = pool.map_err(|failure| task_error(Label::NONE, failure))?;
+        pool.call(&Context::new(), argument, task)
+    }
+
     fn check(&self) -> Result<(), String> {
         let counts = [
             ("workers", self.workers),
@@ -228,14 +258,12 @@ impl PoolBuilder {
     }
 
     /// Unless it is `eager`, the pool's workers start when they are first needed.
-    pub(crate) fn start(
-        self,
-        state: Option<(Names, Message)>,
-        eager: bool,
-    ) -> Result<Pool, Failure> {
-        self.check()
-            .map_err(|why| Failure::text(ErrorKind::NotStarted, why))?;
-        let executable = entry::executable()?;
+    fn start(self, state: Option<(Names, Message)>, eager: bool) -> Result<Pool, Failure> {
+        let refuse = |why: String| Failure::text(ErrorKind::NotStarted, why);
+        self.check().map_err(refuse)?;
+        let entry = entry::choose().map_err(|why| refuse(why.into()))?;
+        let program = Program::get(false).map_err(refuse)?;
+        program.library.iter().for_each(Library::keep_loaded);
         let mut config = Config::default();
         (config.limit, config.read_ahead) = (self.workers, self.read_ahead);
         let workers = *config.limit.insert(config.map_limit());
@@ -250,7 +278,7 @@ impl PoolBuilder {
             .map(|it| code::name_of(it.make as _));
         let briefing = Briefing {
             parent: std::process::id() as i32,
-            program: executable.name(),
+            program: program.executable.name(),
             carriers: carriers.collect::<Result<_, _>>()?,
             on_start: self
                 .on_start
@@ -268,7 +296,7 @@ impl PoolBuilder {
             start_argument,
         };
         let launcher =
-            Launcher::new(executable, briefing, self.variables, mode).map_err(|error| {
+            Launcher::new((program, entry), briefing, self.variables, mode).map_err(|error| {
                 let advice = match error.kind() {
                     std::io::ErrorKind::NotFound => "after a chroot, mount /dev/shm in it",
                     _ => "raise the limit on descriptors, file size or memory",

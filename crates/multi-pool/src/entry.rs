@@ -1,109 +1,93 @@
-//! `init`, where a program and its workers part ways.
+//! Where a program and its workers part ways: in a constructor, or else at `init`.
 
+use crate::mark::{self, Entry};
+use crate::program::Program;
+use crate::strays;
 use crate::worker::become_worker;
-use crate::{code, mark};
-use multi_core::ErrorKind;
-use multi_core::backend::Failure;
-use multi_os::Executable;
-use std::sync::OnceLock;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
-/// Set by `init`: the executable at that time, or why there can be no workers.
-static STARTED: OnceLock<Result<Executable, String>> = OnceLock::new();
+/// Whether a copy of this program would come to `init`.
+static HAS_INIT: AtomicBool = AtomicBool::new(false);
+/// Whether a copy would come to `at_load`, and not to the present pool first. A linker may also have
+/// left the constructor out.
+static IS_LOADED: AtomicBool = AtomicBool::new(false);
 
-const ADVICE: &str = "add `multi_proc::init();` as the first line of `main`, or in tests `multi_proc::init_for_tests!();` outside any function";
+#[used]
+#[cfg_attr(
+    target_os = "macos",
+    unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs")
+)]
+#[cfg_attr(not(target_os = "macos"), unsafe(link_section = ".init_array"))]
+static CONSTRUCTOR: extern "C" fn() = at_load;
 
-/// Makes [`Pool`](crate::Pool) and [`isolate`](crate::isolate) possible. Call it on the first line
-/// of `main`; tests use [`init_for_tests!`](crate::init_for_tests) instead.
-///
-/// In a pool's worker it runs tasks and never returns, so whatever comes before it also runs in
-/// every worker. Anywhere else it returns at once.
-pub fn init() {
-    if STARTED.get().is_some() {
-        return;
-    }
-    let started = STARTED.get_or_init(find_executable);
-    // Only the executable's copy of this library can be a worker.
-    let Some(socket) = code::is_in_executable().then(mark::socket).flatten() else {
-        return;
-    };
-    let Err(why) = match (socket, started) {
-        (Ok(socket), Ok(executable)) => become_worker(socket, code::identity(executable)),
-        (Err(error), _) => Err(error.to_string()),
-        (_, Err(why)) => Err(why.clone()),
-    };
-    eprintln!("multi-proc: this process cannot be a worker: {why}");
-    multi_worker::exit(1);
-}
-
-fn find_executable() -> Result<Executable, String> {
-    Err(if multi_os::is_privileged() {
-        "a program that is setuid or setgid, or has file capabilities, cannot start workers; use `Processes`".to_owned()
-    } else if !multi_os::is_main_thread() {
-        format!("`multi_proc::init()` was not called on the main thread; {ADVICE}")
-    } else if !code::is_in_executable() {
-        "multi-proc is linked into a shared library, and workers need it in the executable; use `Processes`".to_owned()
-    } else {
-        return Executable::find(mark::socket().is_some()).map_err(|error| {
-            format!("cannot find the running executable: {error}; is /proc mounted?")
+/// Every program that links this crate runs it, so it does little where there is no mark.
+extern "C" fn at_load() {
+    strays::note_inherited();
+    if let Some(arrival) = mark::take().filter(|it| it.entry != Entry::Init) {
+        become_worker(arrival, || {
+            // SAFETY: the loader has called this function, and a worker never returns.
+            unsafe { multi_os::run_constructors_after(at_load) };
+            IS_LOADED.store(true, Relaxed);
         });
-    })
-}
-
-/// The executable, if workers can be started.
-pub(crate) fn executable() -> Result<&'static Executable, Failure> {
-    let refuse = |message: &str| Failure::text(ErrorKind::NotStarted, message);
-    let started = STARTED
-        .get()
-        .ok_or_else(|| refuse(&format!("workers cannot start without `init`; {ADVICE}")))?;
-    started.as_ref().map_err(|why| refuse(why))
-}
-
-/// What [`init_for_tests!`](crate::init_for_tests) runs. `entry` is the constructor that
-/// calls it.
-#[doc(hidden)]
-pub fn init_before_main(entry: extern "C" fn()) {
-    let is_worker = code::is_in_executable() && matches!(mark::socket(), Some(Ok(_)));
-    // The C library would run the others once this one returns, which it will not. If one of them
-    // is this again, that must return.
-    if !is_worker || multi_os::run_constructors_after(entry) {
-        init();
     }
+    // Only Linux can tell later which file a process runs.
+    if cfg!(target_os = "macos") {
+        let _ = Program::get(false);
+    }
+    IS_LOADED.store(true, Relaxed);
 }
 
-/// Does for a test binary what [`init`](crate::init) does for a program. Write it once, outside any
-/// function, in each file under `tests/` or in a crate's test module.
+/// Has whatever comes before it in `main` run in every worker of a [`Pool`](crate::Pool) too.
+/// Without it, workers start before `main`.
 ///
 /// ```
-/// multi_proc::init_for_tests!();
+/// use std::sync::OnceLock;
 ///
-/// # fn main() { runs_in_another_process() }
-/// # /*
-/// #[test]
-/// # */
-/// fn runs_in_another_process() {
-///     assert_eq!(multi_proc::isolate(20, |_, n: u32| Ok(n + 1)).unwrap(), 21);
+/// static GREETING: OnceLock<String> = OnceLock::new();
+///
+/// fn main() -> anyhow::Result<()> {
+///     GREETING.get_or_init(|| "hello".to_owned());
+///     multi_proc::init();
+///     let seen = multi_proc::isolate((), |_, ()| Ok(GREETING.get().cloned()))?;
+///     assert_eq!(seen.as_deref(), Some("hello"));
+///     Ok(())
 /// }
 /// ```
 ///
-/// Workers then start before `main`, where Rust has not yet set up its report of a stack overflow:
-/// that shows as SIGSEGV.
-#[macro_export]
-macro_rules! init_for_tests {
-    () => {
-        const _: () = {
-            #[used]
-            #[cfg_attr(
-                target_os = "macos",
-                unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs")
-            )]
-            #[cfg_attr(not(target_os = "macos"), unsafe(link_section = ".init_array"))]
-            static ENTRY: extern "C" fn() = {
-                extern "C" fn enter() {
-                    // Apple's linkers may drop the symbol `ENTRY`, so nothing can refer to it.
-                    $crate::init_before_main(enter);
-                }
-                enter
-            };
-        };
-    };
+/// In a pool's worker it runs tasks and never returns. Anywhere else it returns at once. It has no
+/// effect on another thread than the main one, or in a shared library.
+pub fn init() {
+    if !multi_os::is_main_thread() || !multi_os::module::is_in_executable() {
+        return;
+    }
+    let arrival = mark::take();
+    if arrival.is_some_and(|it| it.entry != Entry::Init) || HAS_INIT.swap(true, Relaxed) {
+        return;
+    }
+    if let Some(arrival) = arrival {
+        become_worker(arrival, || ());
+    }
+    // The program may be about to give up the right to look.
+    let _ = Program::get(false);
+}
+
+/// Where a copy of this program is to become a worker, unless it would start workers of its own
+/// on the way there.
+pub(crate) fn choose() -> Result<Entry, &'static str> {
+    if mark::is_left_over() {
+        Err(
+            "this process was started as a worker and has not become one, so it cannot build a \
+            pool; build it on first use, and not in a constructor",
+        )
+    } else if HAS_INIT.load(Relaxed) {
+        Ok(Entry::Init)
+    } else if IS_LOADED.load(Relaxed) {
+        Ok(Entry::Constructor)
+    } else {
+        Err(
+            "a pool cannot be built in a constructor, which each worker would run too; build it on \
+            first use",
+        )
+    }
 }

@@ -1,32 +1,41 @@
 //! Starting a pool's workers.
 
 use crate::briefing::Briefing;
-use crate::{code, mark, strays};
+use crate::mark::{self, Entry};
+use crate::program::Program;
+use crate::strays;
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
 use multi_link::{Link, Output, SetMemory};
 use multi_os::descendants::Mark;
 use multi_os::signal::with_signals_blocked;
-use multi_os::{Child, Executable, Mapping, Socket, clock, socket_pair};
+use multi_os::{Child, ClosedStreams, Mapping, Socket, clock, socket_pair};
 use multi_supervisor::supervisor::{Sleep, Supervised};
-use multi_supervisor::{Mode, NewWorker, WorkerSet};
+use multi_supervisor::{Mode, NewWorker, Preload, WorkerSet};
 use multi_worker::signals::has_default_action;
 use nix::sys::signal::{SigSet, Signal};
 use nix::unistd::Pid;
 use std::ffi::OsString;
 use std::fs::File;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::Arc;
 use std::{env, io};
 
+/// How much is kept of what a loader says.
+const LOADERS_WORDS: usize = 2048;
+
+/// The parent's end, and the worker's.
+type Pipe = (Output, OwnedFd);
+
 pub(crate) struct Launcher {
-    executable: &'static Executable,
+    program: &'static Program,
+    entry: Entry,
     briefing: Briefing,
-    /// The user's variables, and the mark.
     variables: Vec<(OsString, OsString)>,
+    blocked: SigSet,
     directory: Option<PathBuf>,
     /// The file of the set's memory.
     memory: File,
@@ -39,22 +48,20 @@ impl Launcher {
     /// Makes the set of a pool. Its workers start with the directory and the signal mask that the
     /// caller has now.
     pub fn new(
-        executable: &'static Executable,
+        (program, entry): (&'static Program, Entry),
         briefing: Briefing,
-        mut variables: Vec<(OsString, OsString)>,
+        variables: Vec<(OsString, OsString)>,
         mode: Mode,
     ) -> io::Result<Self> {
-        variables.push((
-            mark::VARIABLE.into(),
-            mark::value(&SigSet::thread_get_mask()?).into(),
-        ));
         let ((memory, mapping), (ours, theirs)) = (shared_memory(SetMemory::LEN)?, socket_pair()?);
         let (options, socket) = (Arc::new(briefing.options.clone()), Arc::new(theirs));
         let sockets = Some((ours, Arc::clone(&socket)));
         Ok(Self {
-            executable,
+            program,
+            entry,
             briefing,
             variables,
+            blocked: SigSet::thread_get_mask()?,
             directory: env::current_dir().ok(),
             memory,
             socket,
@@ -84,16 +91,12 @@ impl Launcher {
     }
 
     fn launch(&self, slot: usize) -> Result<NewWorker, Failure> {
-        let check = || {
-            let refuse = |why| Failure::text(ErrorKind::NotStarted, why);
-            self.executable.check().map_err(refuse)
-        };
-        if self.executable.can_be_replaced() {
-            check()?;
-        }
+        let refuse = |why| Failure::text(ErrorKind::NotStarted, why);
+        self.program.check().map_err(refuse)?;
         let capture = self.briefing.options.capture_output.map(Output::new);
-        self.spawn(slot, capture.transpose()?).or_else(|error| {
-            check()?;
+        let errors = (self.program.library.as_ref()).map(|_| Output::new(LOADERS_WORDS));
+        self.spawn(slot, capture.transpose()?, errors.transpose()?).or_else(|error| {
+            self.program.executable.check().map_err(refuse)?;
             let advice = match error.kind() {
                 io::ErrorKind::NotFound => {
                     "the program's loader or libraries are missing; after a chroot, put them in it"
@@ -108,48 +111,52 @@ impl Launcher {
         })
     }
 
-    fn spawn(&self, slot: usize, capture: Option<(Output, OwnedFd)>) -> io::Result<NewWorker> {
+    /// `errors` is there if the worker is to preload a library.
+    fn spawn(
+        &self,
+        slot: usize,
+        capture: Option<Pipe>,
+        errors: Option<Pipe>,
+    ) -> io::Result<NewWorker> {
         let (started_at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
-        let mark = Mark::for_child();
-        let briefing = Briefing {
-            slot,
-            dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
-            mark: (mark.number, mark.hard_limit, mark.made_at.0),
-            strays: strays::find(),
-            ..self.briefing.clone()
-        };
-        let briefing = briefing.to_bytes(code::identity(self.executable));
-        ours.send(
-            &briefing,
-            &[self.memory.as_fd(), file.as_fd(), self.socket.as_fd()],
-            false,
-        )?;
-        drop(file);
+        let (mark, (output, pipe)) = (Mark::for_child(), capture.unzip());
+        let mut command = self.command();
+        let mut arguments = multi_os::arguments().into_iter();
+        command.arg0(arguments.next().unwrap_or_default());
 
-        // With the program's own arguments, a worker takes the same way to `init`.
-        let (mut command, mut arguments) = (
-            Command::new(&self.executable.path),
-            multi_os::arguments().into_iter(),
-        );
-        command
-            .arg0(arguments.next().unwrap_or_default())
-            .args(arguments);
-        command
-            .envs(self.variables.iter().cloned())
-            .stdin(OwnedFd::from(theirs));
-        let (output, pipe) = capture.unzip();
-        if let Some(pipe) = pipe {
-            command.stdout(pipe.try_clone()?).stderr(pipe);
-        }
-        // One that has been deleted since cannot be entered.
-        let is_needed =
-            |path: &&PathBuf| env::current_dir().ok().as_ref() != Some(path) && path.is_dir();
-        self.directory
-            .as_ref()
-            .filter(is_needed)
-            .inspect(|path| _ = command.current_dir(path));
-        if !mark.fits_limit() {
+        let preload = match self.program.library.as_ref().zip(errors) {
+            // With the program's own arguments, a worker takes the same way to `init`.
+            None => {
+                self.brief(&ours, (slot, mark), file, &[])?;
+                mark::put_on(&mut command, self.entry, &self.blocked, None);
+                command.args(arguments).stdin(OwnedFd::from(theirs));
+                if let Some(pipe) = pipe {
+                    command.stdout(pipe.try_clone()?).stderr(pipe);
+                }
+                None
+            }
+            // If the preload fails, the host's `main` runs. So the process gets nothing to work on,
+            // and the program's streams only with its briefing. Node would close those at an `exec`.
+            Some((library, (errors, errors_pipe))) => {
+                let (_open, own) = (ClosedStreams::hold(), (io::stdout(), io::stderr()));
+                let streams = pipe.as_ref().map(|pipe| [pipe.as_fd(); 2]);
+                let streams = streams.unwrap_or([own.0.as_fd(), own.1.as_fd()]);
+                self.brief(&ours, (slot, mark), file, &streams)?;
+                let name = library.preload_name()?;
+                mark::put_on(&mut command, self.entry, &self.blocked, Some(&name));
+                command.arg("--version").stdin(mark::no_input()?);
+                command.stdout(OwnedFd::from(theirs)).stderr(errors_pipe);
+                let socket = ours.as_fd().try_clone_to_owned()?;
+                Some(Preload {
+                    library,
+                    errors,
+                    socket,
+                })
+            }
+        };
+        // A worker sets its own limit, which a host's `main` does not.
+        if !mark.fits_limit() || preload.is_some() {
             command.env(Mark::VARIABLE, mark.variable());
         }
         // The worker unblocks them once it has its handlers.
@@ -160,8 +167,49 @@ impl Launcher {
             mark,
             link: Link::new(mapping.into(), 0),
             output,
+            preload,
             started_at,
         })
+    }
+
+    /// Sends what the worker in `slot` reads first, with the file of its `link`.
+    fn brief(
+        &self,
+        socket: &Socket,
+        (slot, mark): (usize, Mark),
+        link: File,
+        streams: &[BorrowedFd<'_>],
+    ) -> io::Result<()> {
+        let briefing = Briefing {
+            slot,
+            dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
+            mark: (mark.number, mark.hard_limit, mark.made_at.0),
+            strays: strays::find(),
+            ..self.briefing.clone()
+        };
+        let fds = [
+            &[self.memory.as_fd(), link.as_fd(), self.socket.as_fd()],
+            streams,
+        ];
+        socket.send(
+            &briefing.to_bytes(&self.program.build),
+            &fds.concat(),
+            false,
+        )
+    }
+
+    /// The executable, with the pool's variables and directory.
+    fn command(&self) -> Command {
+        let mut command = Command::new(&self.program.executable.path);
+        command.envs(self.variables.iter().cloned());
+        // One that has been deleted since cannot be entered.
+        let is_needed =
+            |path: &&PathBuf| env::current_dir().ok().as_ref() != Some(path) && path.is_dir();
+        self.directory
+            .as_ref()
+            .filter(is_needed)
+            .inspect(|path| _ = command.current_dir(path));
+        command
     }
 }
 

@@ -5,7 +5,6 @@
 //! use multi_pool::{Context, Pool};
 //!
 //! fn main() -> anyhow::Result<()> {
-//!     multi_pool::init();
 //!     let pool = Pool::new(2)?;
 //!     assert_eq!(pool.call(&Context::new(), 20, |_, n: u64| Ok(n + 1))?, 21);
 //!     Ok(())
@@ -23,23 +22,23 @@ mod entry;
 mod launcher;
 mod map;
 mod mark;
+mod pool;
+mod program;
 mod stateful;
 mod stats;
 mod strays;
 mod task;
 mod worker;
 
-pub use multi_worker::worker_index;
-mod pool;
-
 pub use builder::PoolBuilder;
 pub use call::Call;
-pub use entry::{init, init_before_main};
+pub use entry::init;
 #[doc(no_inline)]
 pub use multi_core::{
     CancelGuard, Cancelled, Cause, Context, ErrorKind, Outcome, StillRunning, Stream, TaskError,
 };
 pub use multi_wire::{CodecError, Descriptor, SharedBytes};
+pub use multi_worker::worker_index;
 pub use pool::{Pool, isolate};
 pub use stateful::StatefulPool;
 pub use stats::PoolStats;

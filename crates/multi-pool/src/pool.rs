@@ -3,7 +3,7 @@
 use crate::map::PoolMap;
 use crate::task::Names;
 use crate::{Call, PoolBuilder, PoolStats, task};
-use multi_core::backend::{Config, Failure, Label, still_running, task_error};
+use multi_core::backend::{Config, Failure, Label, still_running};
 use multi_core::{Context, Outcome, StillRunning, Stream, TaskError};
 use multi_os::clock::{self, NEVER};
 use multi_supervisor::WorkerSet;
@@ -16,15 +16,14 @@ use std::time::Duration;
 
 /// Worker processes for a program that has threads, or a heap too large to fork cheaply.
 ///
-/// Workers are fresh copies of the executable, so the program must call [`init`](crate::init) first.
-/// A task is a function, or a closure that captures nothing, and its argument and value pass through
-/// serde.
+/// It needs no set-up, in a program, a test or a shared library: workers are fresh copies of the
+/// executable, which stop short of `main`. A task is a function, or a closure that captures nothing,
+/// and its argument and value pass through serde.
 ///
 /// ```
 /// use multi_proc::prelude::*;
 ///
 /// fn main() -> anyhow::Result<()> {
-///     multi_proc::init();
 ///     let (pool, ctx) = (Pool::new(2)?, Context::new());
 ///
 ///     let crashed = pool.call(&ctx, (), |_, ()| -> anyhow::Result<()> { std::process::abort() });
@@ -231,11 +230,10 @@ impl fmt::Debug for Pool {
 /// Calls `task` with `argument` in one fresh process, and blocks until that is gone.
 ///
 /// The process has no threads of the program's, so `Processes` can fork in it.
-/// For a time limit or any other option, use a [`Pool`] of one.
+/// For a time limit or any other option, use [`PoolBuilder::isolate`].
 ///
 /// ```
 /// fn main() -> anyhow::Result<()> {
-///     multi_proc::init();
 ///     let pid = multi_proc::isolate((), |_, ()| Ok(std::process::id()))?;
 ///     assert_ne!(pid, std::process::id());
 ///     Ok(())
@@ -253,9 +251,5 @@ where
     A: Serialize + DeserializeOwned,
     T: Serialize + DeserializeOwned,
 {
-    let pool = Pool::builder()
-        .workers(1)
-        .start(None, false)
-        .map_err(|failure| task_error(Label::NONE, failure))?;
-    pool.call(&Context::new(), argument, task)
+    Pool::builder().isolate(argument, task)
 }

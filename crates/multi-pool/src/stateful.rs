@@ -15,7 +15,6 @@ use std::time::Duration;
 /// use multi_proc::prelude::*;
 ///
 /// fn main() -> anyhow::Result<()> {
-///     multi_proc::init();
 ///     let words = |text: String| Ok(text.split(' ').map(str::to_owned).collect::<Vec<_>>());
 ///     let pool = Pool::builder().build_with("one two".to_owned(), words)?;
 ///     let second = pool.call(&Context::new(), 1, |_, words, at: usize| Ok(words[at].clone()))?;

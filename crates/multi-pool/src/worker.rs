@@ -1,6 +1,8 @@
-//! How a marked copy of the executable becomes a worker.
+//! How a marked copy of the program becomes a worker.
 
-use crate::briefing::{Briefing, Identity};
+use crate::briefing::Briefing;
+use crate::mark::{Arrival, Entry};
+use crate::program::Program;
 use crate::task::{self, AnyState};
 use crate::{code, strays};
 use multi_core::backend::Failure;
@@ -11,26 +13,58 @@ use multi_os::clock::Anchor;
 use multi_os::descendants::{Birth, Mark};
 use multi_os::{Mapping, Socket};
 use multi_worker::{Assignment, ParentWatcher, Port, RunningJob};
+use nix::unistd::{dup2_stderr, dup2_stdout};
 use std::convert::Infallible;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
-const OTHER_BUILD: &str = "its executable is not the build that started it; restart the program";
+const OTHER_BUILD: &str = "it is not the build that started it; restart the program";
 
-/// Runs tasks until the process ends. It returns only to say why it cannot.
-pub(crate) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infallible, String> {
+/// Runs tasks until the process ends. First it calls `finish_loading`, which may take its time.
+pub(crate) fn become_worker(arrival: &Arrival, finish_loading: impl FnOnce()) -> ! {
+    let Err(why) = serve(arrival, finish_loading);
+    refuse(&why)
+}
+
+/// Ends a process that has been started as a worker, and cannot be one.
+pub(crate) fn refuse(why: &str) -> ! {
+    let _ = writeln!(
+        io::stderr(),
+        "multi-proc: this process cannot be a worker: {why}"
+    );
+    multi_worker::exit(1)
+}
+
+fn serve(arrival: &Arrival, finish_loading: impl FnOnce()) -> Result<Infallible, String> {
+    let (socket, build) = (&arrival.socket, &Program::get(true)?.build);
     let unreachable = |error: io::Error| format!("cannot reach its pool: {error}");
     let mut buffer = [0; 256];
-    let (bytes, fds) = socket.receive(&mut buffer).map_err(unreachable)?;
+    let (bytes, mut fds) = socket.receive(&mut buffer).map_err(unreachable)?;
     let mut bytes = bytes.to_vec();
     // All of it was sent before this process started.
     while let Ok((more @ [_, ..], _)) = socket.receive(&mut buffer) {
         bytes.extend_from_slice(more);
     }
-    let mut briefing = Briefing::parse(&bytes, identity).ok_or(OTHER_BUILD)?;
+    let mut briefing = Briefing::parse(&bytes, build).ok_or(OTHER_BUILD)?;
     strays::close(&briefing.strays);
+    let streams = fds.split_off(fds.len().min(3));
     let (memory, link, socket) = open(fds).map_err(unreachable)?;
+    let (number, hard_limit, made_at) = briefing.mark;
+    let mark = Mark {
+        number,
+        hard_limit,
+        made_at: Birth(made_at),
+    };
+    if arrival.is_preloaded {
+        take_streams(streams).map_err(unreachable)?;
+        // SAFETY: as where the mark is taken, in this same constructor.
+        unsafe { mark.leave_to_limit() };
+    }
+    link.header().has_answered.store(1, Relaxed);
+    finish_loading();
+
     let slot = briefing.slot;
     let port = Port::new(
         memory,
@@ -50,13 +84,12 @@ pub(crate) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
         // These are for the forks.
         (options.memory_limit, options.cpu_limit) = (None, None);
     }
-    let (number, hard_limit, made_at) = briefing.mark;
-    let mark = Mark {
-        number,
-        hard_limit,
-        made_at: Birth(made_at),
+    let set_up = |port: &mut Port| {
+        if arrival.entry == Entry::Constructor {
+            multi_crash::name_overflows(port.record());
+        }
+        set_up(&briefing, &options, (socket, mark), port)
     };
-    let set_up = |port: &mut Port| set_up(&briefing, &options, (socket, mark), port);
     let run = |state: &mut AnyState, job: &mut RunningJob<'_>| {
         // SAFETY: the parent is the same build, and no worker can write to the jobs.
         let mut run = |job: &mut RunningJob<'_>| unsafe { task::run(state, job) };
@@ -75,10 +108,19 @@ pub(crate) fn become_worker(socket: &Socket, identity: Identity) -> Result<Infal
     multi_worker::exit_in_good_order()
 }
 
+fn exactly<const N: usize>(fds: Vec<OwnedFd>) -> io::Result<[OwnedFd; N]> {
+    let missing = "its descriptors did not arrive; raise the limit on open files";
+    fds.try_into().map_err(|_| io::Error::other(missing))
+}
+
+fn take_streams(fds: Vec<OwnedFd>) -> io::Result<()> {
+    let [output, errors] = exactly(fds)?;
+    dup2_stdout(output)?;
+    Ok(dup2_stderr(errors)?)
+}
+
 fn open(fds: Vec<OwnedFd>) -> io::Result<(Arc<SetMemory>, Link, Arc<Socket>)> {
-    let [memory, link, socket] = <[OwnedFd; 3]>::try_from(fds).map_err(|_| {
-        io::Error::other("its descriptors did not arrive; raise the limit on open files")
-    })?;
+    let [memory, link, socket] = exactly(fds)?;
     let memory = SetMemory::new(Mapping::of_file(memory.as_fd(), 0, SetMemory::LEN)?);
     let link = Link::new(Mapping::of_file(link.as_fd(), 0, Link::LEN)?.into(), 0);
     Ok((Arc::new(memory), link, Arc::new(Socket::new(socket)?)))

@@ -24,7 +24,6 @@ fn count(ctx: &Context, job: (SharedBytes, u8, Chan<usize>)) -> anyhow::Result<u
 }
 
 fn main() -> anyhow::Result<()> {
-    multi_proc::init();
     let pool = Pool::new(2)?;
     let text = SharedBytes::build(LEN, |text| text.fill_with(|| fastrand::u8(b'a'..=b'z')))?;
     let (letters, progress) = (*b"aeiou", Chan::sendable(4096)?);

@@ -3,13 +3,27 @@
 use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, isolate};
 
-multi_proc::init_for_tests!();
-
 #[test]
 fn a_test_can_expect_a_crash() {
     let result = isolate((), |_, ()| -> anyhow::Result<()> { std::process::abort() });
     let signal = libc::SIGABRT;
     assert_eq!(result.unwrap_err().kind(), ErrorKind::Crashed { signal });
+}
+
+#[test]
+fn a_test_can_see_what_a_crash_has_printed() {
+    let crash = |_: &Context, ()| -> anyhow::Result<()> {
+        eprintln!("last words");
+        std::process::abort()
+    };
+    let result = Pool::builder().capture_output(1024).isolate((), crash);
+    assert!(
+        result
+            .unwrap_err()
+            .output()
+            .unwrap()
+            .starts_with("last words")
+    );
 }
 
 #[test]

@@ -65,7 +65,6 @@ fn a_buffer_that_the_library_has_freed_does_not_count() {
 }
 
 fn main() -> ExitCode {
-    multi_proc::init();
     let all = cases![
         only_the_eater_is_killed,
         a_buffer_that_the_library_has_freed_does_not_count

@@ -26,9 +26,7 @@ const DRAIN: Duration = Duration::from_secs(10);
 /// How long clients then have to take their answers.
 const LINGER: Duration = Duration::from_secs(2);
 
-// Not `#[tokio::main]`, which would start a runtime in every worker before `init` is reached.
 fn main() -> anyhow::Result<()> {
-    multi_proc::init();
     let options = Options::parse()?;
     let signal = multi_run::shutdown_signal()?;
 

@@ -183,6 +183,13 @@ extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
     let is_overflow = interrupted.is_stack_overflow();
     let write = || write_record(signal, &interrupted, errno);
     let default = Action::new(SIG_DFL, 0);
+    let is_unnamed = is_overflow
+        && STATE.is_foreign.load(Relaxed)
+        && STATE.thread.load(Relaxed) == this_thread();
+    let step_aside = || {
+        let is_ours = Action::handler_of(SIGABRT) == Action::ours().0.sa_sigaction;
+        (is_overflow && is_ours && previous(SIGABRT).0 == SIG_DFL).then(|| default.set(SIGABRT))
+    };
     let is_doomed = || interrupted.recurs && Action::handler_of(signal) == SIG_DFL;
 
     if function == SIG_DFL {
@@ -192,6 +199,10 @@ extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
         } else if signal == ASK as i32 && thread != this_thread() && own_record().is_some() {
             // SAFETY: that thread ends only with the process.
             unsafe { libc::pthread_kill(thread as libc::pthread_t, signal) };
+        } else if is_unnamed {
+            write();
+            step_aside();
+            abort_for_overflow();
         } else {
             write();
             own_record().map(Record::mark_fatal);
@@ -205,15 +216,10 @@ extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
         // thread ends the process at once. For an overflow it aborts, and the stack that std gives
         // a thread may not hold a second signal.
         write();
-        let is_ours = Action::handler_of(SIGABRT) == Action::ours().0.sa_sigaction;
-        let steps_aside = is_overflow && is_ours && previous(SIGABRT).0 == SIG_DFL;
-        let on_abort = steps_aside.then(|| default.set(SIGABRT));
+        let on_abort = step_aside();
         defer();
-        let is_foreign =
-            STATE.is_foreign.load(Relaxed) && STATE.thread.load(Relaxed) == this_thread();
-        if is_overflow && is_foreign && is_doomed() {
-            let _ = nix::unistd::write(std::io::stderr(), b"\nthe task has overflowed its stack\n");
-            std::process::abort();
+        if is_unnamed && is_doomed() {
+            abort_for_overflow();
         }
         on_abort.map(|action| action.set(SIGABRT));
         if is_doomed() {
@@ -229,6 +235,11 @@ extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
         }
     }
     Errno::set_raw(errno);
+}
+
+fn abort_for_overflow() -> ! {
+    let _ = nix::unistd::write(std::io::stderr(), b"\nthe task has overflowed its stack\n");
+    std::process::abort()
 }
 
 fn is_like_stds(flags: i32) -> bool {

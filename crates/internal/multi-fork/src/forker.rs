@@ -18,10 +18,12 @@ use std::time::Duration;
 
 /// How long a thread that has finished may stay visible.
 const PATIENCE: Duration = Duration::from_millis(300);
-const WAYS_OUT: &str = "use `Pool` or `isolate`, or, if the task needs nothing that other threads could be holding, \
-    `unsafe { Processes::new().assume_fork_safe() }`";
-const IN_WORKER: &str = "; a pool's worker has every thread that starts before `multi_proc::init()`, so call \
-    that in a plain `main`, not inside `#[tokio::main]`";
+const WAYS_OUT: &str = "if the task needs nothing that other threads could be holding, vouch for that \
+    with `unsafe { Processes::new().assume_fork_safe() }`, or else use `isolate` or a `Pool`, which need no set-up:
+    let pool = Pool::builder().build()?;
+    let results = pool.map(&Context::new(), items, |_, item| work(item));";
+const IN_WORKER: &str = "; a pool's worker has every thread that starts before `multi_proc::init()`, so leave \
+    that call out of `#[tokio::main]`";
 
 /// Forks the workers of one group or map.
 pub struct Forker {
@@ -142,6 +144,7 @@ impl Forker {
             mark,
             link,
             output,
+            preload: None,
             started_at,
         })
     }
@@ -172,7 +175,7 @@ impl Forker {
         };
         let origin = multi_worker::worker_index().map_or("", |_| IN_WORKER);
         let message = format!(
-            "cannot fork safely, because the program has {threads} threads{names}; {advice}{origin}"
+            "cannot fork safely, because the program has {threads} threads{names}{origin}; {advice}"
         );
         Err(Failure::text(ErrorKind::NotStarted, message))
     }

@@ -22,6 +22,7 @@ const SLOW_START: &str = "its process took too long to start; if `on_start` need
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Why {
     SlowStart,
+    NoAnswer,
     Overdue { late: bool },
     SlowExit,
     Memory,
@@ -37,6 +38,8 @@ pub struct Notes {
     pub has_timed_out: bool,
     /// Whether it has got the signal that asks for a backtrace.
     pub was_asked: bool,
+    /// If it was to preload a library and has never answered, what it wrote to standard error.
+    pub unanswered: Option<String>,
     /// Why the OS would not kill it.
     pub unkillable: Option<nix::Error>,
 }
@@ -58,7 +61,9 @@ pub struct Death {
 impl Death {
     /// Whether it could not start for a reason that would stop any other worker too.
     pub fn was_refused(&self) -> bool {
-        self.notes.refusal.is_some() || self.killed == Some(Why::SlowStart)
+        self.notes.refusal.is_some()
+            || self.notes.unanswered.is_some()
+            || self.killed == Some(Why::SlowStart)
     }
 
     /// Whether the parent has killed it for not stopping, and if so whether its own deadline was why.
@@ -84,15 +89,35 @@ impl Death {
 
     /// Why a worker that never became ready has not started.
     pub fn explain_start(&self, options: &Options) -> Failure {
+        if let Some(said) = &self.notes.unanswered {
+            return self.explain_silence(said.trim());
+        }
         let (_, failure) = self.explain(options);
         if self.was_refused() {
             return failure;
         }
         let message = format!(
             "a worker died as it started ({failure}); look at what it printed, at `on_start`, and \
-            for a pool at what runs before `init()`"
+            for a pool at the program's constructors and what runs before `init()`"
         );
         Failure::text(ErrorKind::NotStarted, message).with_evidence(self.evidence())
+    }
+
+    fn explain_silence(&self, said: &str) -> Failure {
+        let how = match (self.killed, self.exit) {
+            (Some(_), _) => "went on without it, and was killed".to_owned(),
+            (None, Exit::Code(code)) => format!("exited with code {code}"),
+            (None, exit @ Exit::Signal(_)) => format!("was {}", describe(exit).1),
+            (None, Exit::Unknown) => "ended".to_owned(),
+        };
+        let why = match said {
+            "" => "its loader may ignore preloads, or it may clear its environment".to_owned(),
+            _ => format!("it said: {said}"),
+        };
+        let message = format!(
+            "a copy of the program was to preload this library and become a worker, but {how}; {why}"
+        );
+        Failure::text(ErrorKind::NotStarted, message)
     }
 
     fn evidence(&self) -> Evidence {

@@ -31,6 +31,8 @@ pub struct Header {
     /// The resident memory above which the worker is to be killed, or zero. It sets this itself.
     pub ceiling: AtomicU64,
     pub mark_counter: MarkCounter,
+    /// Not zero once a pool's worker has this mapped, and so is no other program.
+    pub has_answered: AtomicU32,
     cause: CauseText,
 }
 

@@ -60,7 +60,7 @@ pub struct Output(Arc<Lock<Pipe>>);
 impl Output {
     /// It keeps the last `bytes`. The descriptor is the worker's end.
     pub fn new(bytes: usize) -> Result<(Self, OwnedFd), Failure> {
-        let advice = "the OS refused a pipe or a thread for `capture_output`; run fewer processes \
+        let advice = "the OS refused a pipe or a thread for a worker's output; run fewer processes \
             at a time, or raise the limit on descriptors or threads";
         Self::open(bytes).map_err(|error| Failure::refused(advice, &error))
     }

@@ -1,22 +1,20 @@
-//! The functions that the loader calls before `main`.
+//! The functions that the loader calls as it loads an executable or a shared library.
 
+use crate::module;
 use std::ffi::{CString, OsString, c_char};
 use std::os::unix::ffi::OsStringExt;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
 type Strings = *const *const c_char;
 /// It is given the arguments and the environment, and on macOS the loader's own strings.
 type Constructor = unsafe extern "C" fn(i32, Strings, Strings, Strings);
 
-/// Runs the executable's constructors that come after `entry`, if that is one that is running now.
-/// Only the first call does anything, and returns true.
-pub fn run_constructors_after(entry: extern "C" fn()) -> bool {
-    static CALLED: AtomicBool = AtomicBool::new(false);
+/// Runs the constructors that come after `entry` in its module.
+///
+/// # Safety
+///
+/// The loader must have called `entry`, which must never return to it.
+pub unsafe fn run_constructors_after(entry: extern "C" fn()) {
     static NO_STRINGS: [usize; 1] = [0];
-    if CALLED.swap(true, Relaxed) {
-        return false;
-    }
     let none = NO_STRINGS.as_ptr().cast();
     // A constructor may keep them.
     let leak = |it: OsString| Some(CString::new(it.into_vec()).ok()?.into_raw().cast_const());
@@ -25,33 +23,61 @@ pub fn run_constructors_after(entry: extern "C" fn()) -> bool {
     // Whoever walks past their end finds an empty environment, and an empty auxiliary vector.
     arguments.extend([std::ptr::null(); 4]);
     let arguments = arguments.leak().as_ptr();
-    let from_entry = os::constructors().skip_while(|&it| it as usize != entry as usize);
+    let all = module::with(entry as usize, |it| os::constructors(&it)).unwrap_or_default();
+    let from_entry = (all.into_iter()).skip_while(|&it| it as usize != entry as usize);
     for constructor in from_entry.skip(1) {
         // SAFETY: the loader would call it next, with arguments of these types.
         unsafe { constructor(count, arguments, os::environment(), none) };
     }
-    true
 }
 
 #[cfg(target_os = "linux")]
 mod os {
     use super::{Constructor, Strings};
+    use crate::module::Module;
+    use std::{ptr, slice};
+
+    // GNU's linker gives a shared library no such symbols, and stable Rust has no other way to name
+    // one that may be missing. With LTO, each copy of this crate adds these lines to one file.
+    std::arch::global_asm!(
+        ".ifndef multi_init_array",
+        ".weak __init_array_start, __init_array_end, multi_init_array",
+        ".hidden __init_array_start, __init_array_end, multi_init_array",
+        ".pushsection .data.rel.ro.multi_init_array,\"aw\"",
+        ".balign 8",
+        "multi_init_array: .dc.a __init_array_start, __init_array_end",
+        ".popsection",
+        ".endif",
+    );
 
     unsafe extern "C" {
-        static __init_array_start: [Constructor; 0];
-        static __init_array_end: [Constructor; 0];
+        /// The bounds of the array of constructors, or zeros. They never change.
+        safe static multi_init_array: [usize; 2];
         static mut environ: Strings;
     }
 
-    pub fn constructors() -> impl Iterator<Item = Constructor> {
-        let start = (&raw const __init_array_start).expose_provenance();
-        let places = start..(&raw const __init_array_end).addr();
-        places
-            .step_by(size_of::<Constructor>())
-            .filter_map(|place| {
-                // SAFETY: the linker fills this array with constructors.
-                unsafe { *std::ptr::with_exposed_provenance::<Option<Constructor>>(place) }
-            })
+    /// `module` must be the one that has this code.
+    pub fn constructors(module: &Module<'_>) -> Vec<Constructor> {
+        // Only a static executable can lack a dynamic section.
+        let [start, end] = from_dynamic_section(module).unwrap_or(multi_init_array);
+        let read = |place| {
+            // SAFETY: the linker fills this array with constructors.
+            unsafe { *ptr::with_exposed_provenance::<Option<Constructor>>(place) }
+        };
+        let places = (start..end).step_by(size_of::<Constructor>());
+        places.filter_map(read).collect()
+    }
+
+    fn from_dynamic_section(module: &Module<'_>) -> Option<[usize; 2]> {
+        const DT_INIT_ARRAY: usize = 25;
+        const DT_INIT_ARRAYSZ: usize = 27;
+        let (start, len) = module.segment(libc::PT_DYNAMIC)?;
+        let first = ptr::with_exposed_provenance::<[usize; 2]>(start);
+        // SAFETY: the segment is loaded, and is an array of tags with their values.
+        let entries = unsafe { slice::from_raw_parts(first, len / size_of::<[usize; 2]>()) };
+        let value = |tag| Some(entries.iter().find(|entry| entry[0] == tag)?[1]);
+        let array = module.bias.wrapping_add(value(DT_INIT_ARRAY)?);
+        Some([array, array + value(DT_INIT_ARRAYSZ)?])
     }
 
     pub fn environment() -> Strings {
@@ -63,6 +89,7 @@ mod os {
 #[cfg(target_os = "macos")]
 mod os {
     use super::{Constructor, Strings, c_char};
+    use crate::module::Module;
     use std::ffi::{CStr, c_ulong};
     use std::{mem, ptr, slice};
 
@@ -75,20 +102,17 @@ mod os {
         ) -> *const u8;
     }
 
-    fn header() -> *const u8 {
-        ptr::with_exposed_provenance(crate::address_in_executable())
-    }
-
-    /// Empty if the executable has no such section.
+    /// Empty if the module has no such section.
     ///
     /// # Safety
     ///
-    /// The section must be an array of `T` that no longer changes.
-    unsafe fn section<T>(segment: &CStr, name: &CStr) -> &'static [T] {
+    /// `header` must be that of a module that stays loaded, and the section an array of `T` that no
+    /// longer changes.
+    unsafe fn section<T>(header: *const u8, segment: &CStr, name: &CStr) -> &'static [T] {
         let mut size = 0;
-        // SAFETY: the header is the executable's, which stays mapped, and the names end in a NUL.
+        // SAFETY: the caller vouches for the header, and the names end in a NUL.
         unsafe {
-            let start = getsectiondata(header(), segment.as_ptr(), name.as_ptr(), &mut size);
+            let start = getsectiondata(header, segment.as_ptr(), name.as_ptr(), &mut size);
             match start.is_null() {
                 true => &[],
                 false => slice::from_raw_parts(start.cast(), size as usize / size_of::<T>()),
@@ -98,17 +122,18 @@ mod os {
 
     /// The linker lists them by address in one of two segments, or, for newer systems, by their
     /// distance from the header.
-    pub fn constructors() -> impl Iterator<Item = Constructor> {
+    pub fn constructors(module: &Module<'_>) -> Vec<Constructor> {
+        let header = ptr::with_exposed_provenance::<u8>(module.headers.start);
         // SAFETY: those are the formats of these sections, and the loader has set the addresses.
         unsafe {
             let addresses = [c"__DATA_CONST", c"__DATA"]
-                .map(|segment| section::<Option<Constructor>>(segment, c"__mod_init_func"));
-            let distances = section::<u32>(c"__TEXT", c"__init_offsets").iter();
+                .map(|segment| section::<Option<Constructor>>(header, segment, c"__mod_init_func"));
+            let distances = section::<u32>(header, c"__TEXT", c"__init_offsets").iter();
             let by_distance = distances.map(|&distance| {
-                mem::transmute::<*const u8, Constructor>(header().wrapping_add(distance as usize))
+                mem::transmute::<*const u8, Constructor>(header.wrapping_add(distance as usize))
             });
             let by_address = addresses.into_iter().flatten().filter_map(|&it| it);
-            by_address.chain(by_distance)
+            by_address.chain(by_distance).collect()
         }
     }
 

@@ -1,9 +1,7 @@
 //! The file that this process runs.
 
-use std::os::unix::fs::MetadataExt;
+use crate::loaded_file::{Identity, identity};
 use std::path::PathBuf;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, io};
 
 /// On Linux this stays the running executable even if its file is replaced or deleted.
@@ -15,7 +13,7 @@ pub struct Executable {
     /// What to execute for another copy.
     pub path: PathBuf,
     /// It is equal in two processes only if they run the same file.
-    pub identity: [u64; 5],
+    pub identity: Identity,
 }
 
 impl Executable {
@@ -57,16 +55,6 @@ impl Executable {
     }
 }
 
-fn identity(path: &std::path::Path) -> io::Result<[u64; 5]> {
-    let file = fs::metadata(path)?;
-    // Linux lets nobody write to a running executable, and `touch` would change its time.
-    let written = match cfg!(target_os = "linux") {
-        true => [0, 0],
-        false => [file.mtime(), file.mtime_nsec()].map(i64::cast_unsigned),
-    };
-    Ok([file.dev(), file.ino(), file.size(), written[0], written[1]])
-}
-
 #[cfg(target_os = "linux")]
 fn was_started_as(path: &str) -> bool {
     // SAFETY: the value is null, or a string that lives as long as the process.
@@ -82,39 +70,22 @@ fn was_started_as(_: &str) -> bool {
 }
 
 /// The kernel's idea of the executable is a loader if the program was started as `ld.so program`,
-/// or runs in valgrind or an emulator. So this asks which file our own code is mapped from.
+/// or runs in valgrind or an emulator. So this asks which file the program is mapped from.
 #[cfg(target_os = "linux")]
 fn path() -> io::Result<PathBuf> {
-    use std::os::unix::ffi::OsStrExt;
-    let here = (path as fn() -> io::Result<PathBuf>) as usize;
-    // Its size is not known, and each read makes the kernel start over.
-    let mut maps = Vec::with_capacity(16 << 10);
-    io::Read::read_to_end(&mut fs::File::open("/proc/self/maps")?, &mut maps)?;
-    let mapped = maps.split(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.splitn(6, |&byte| byte == b' ');
-        let (start, end) = str::from_utf8(fields.next()?).ok()?.split_once('-')?;
-        let [start, end] = [start, end].map(|digits| usize::from_str_radix(digits, 16).ok());
-        let name = fields
-            .last()
-            .filter(|_| start <= Some(here) && Some(here) < end)?;
-        Some(name.trim_ascii_start()).filter(|name| name.starts_with(b"/"))
-    });
+    use crate::{loaded_file, module};
+    let address = match module::is_in_executable() {
+        true => module::here(),
+        false => crate::system::address_in_executable(),
+    };
     // Code that has been moved to huge pages has no name.
-    let Some(mapped) = mapped else {
+    let Some(mapped) = loaded_file::path_at(address)? else {
         return Ok(PROC_EXE.into());
     };
-    let link = fs::read_link(PROC_EXE)?;
-    // The list of mappings writes a newline in a name this way. Some loaders answer for the link.
-    let lines: Vec<_> = link
-        .as_os_str()
-        .as_bytes()
-        .split(|&byte| byte == b'\n')
-        .collect();
-    let is_named = lines.join(&b"\\012"[..]) == mapped;
-    let mapped = PathBuf::from(std::ffi::OsStr::from_bytes(mapped));
     let is_same = match identity(&mapped) {
         Ok(file) => file == identity(PROC_EXE.as_ref())?,
-        Err(_) => is_named,
+        // Some loaders answer for the link.
+        Err(_) => fs::read_link(PROC_EXE)? == mapped,
     };
     Ok(if is_same { PROC_EXE.into() } else { mapped })
 }
@@ -122,21 +93,4 @@ fn path() -> io::Result<PathBuf> {
 #[cfg(target_os = "macos")]
 fn path() -> io::Result<PathBuf> {
     std::env::current_exe()?.canonicalize()
-}
-
-/// Whether `address` is in the executable itself, and not in a shared library.
-pub fn is_in_executable(address: usize) -> bool {
-    // Asking is slow. The executable is in one piece, so all between two of its addresses is in it.
-    static LOWEST: AtomicUsize = AtomicUsize::new(usize::MAX);
-    static HIGHEST: AtomicUsize = AtomicUsize::new(0);
-    if (LOWEST.load(Relaxed)..=HIGHEST.load(Relaxed)).contains(&address) {
-        return true;
-    }
-    let mut inside = false;
-    crate::module::find(address, &mut |it| inside = it.is_executable);
-    if inside {
-        LOWEST.fetch_min(address, Relaxed);
-        HIGHEST.fetch_max(address, Relaxed);
-    }
-    inside
 }

@@ -16,9 +16,54 @@ pub struct Module<'a> {
     pub bias: usize,
     /// Some addresses that are all in it.
     pub range: Range<usize>,
+    /// Where its headers are.
+    pub(crate) headers: Range<usize>,
 }
 
 type Visitor<'a> = &'a mut dyn FnMut(Module<'_>);
+
+impl Module<'_> {
+    /// A number that no other module has.
+    pub fn id(&self) -> usize {
+        self.headers.start
+    }
+}
+
+/// What `ask` says of the module that holds `address`, if one does.
+pub fn with<T>(address: usize, mut ask: impl FnMut(Module<'_>) -> T) -> Option<T> {
+    let mut answer = None;
+    find(address, &mut |module| answer = Some(ask(module)));
+    answer
+}
+
+/// An address in the module that has this code.
+pub(crate) fn here() -> usize {
+    (here as fn() -> usize) as usize
+}
+
+/// Whether this code is in the executable itself, and not in a shared library.
+pub fn is_in_executable() -> bool {
+    with(here(), |it| it.is_executable) == Some(true)
+}
+
+#[cfg(all(target_os = "linux", target_pointer_width = "32"))]
+pub(crate) type Header = libc::Elf32_Phdr;
+#[cfg(all(target_os = "linux", target_pointer_width = "64"))]
+pub(crate) type Header = libc::Elf64_Phdr;
+
+#[cfg(target_os = "linux")]
+impl Module<'_> {
+    /// The address and the length of its first segment of this `kind`.
+    pub(crate) fn segment(&self, kind: u32) -> Option<(usize, usize)> {
+        let count = self.headers.len() / size_of::<Header>();
+        let first = std::ptr::with_exposed_provenance::<Header>(self.headers.start);
+        // SAFETY: they are those that the C library has shown, of a module that is loaded.
+        let headers = unsafe { std::slice::from_raw_parts(first, count) };
+        let header = headers.iter().find(|it| it.p_type == kind)?;
+        let start = self.bias.wrapping_add(header.p_vaddr as usize);
+        Some((start, header.p_memsz as usize))
+    }
+}
 
 /// Visits the module that holds `address`, if one does.
 #[cfg(target_os = "linux")]
@@ -33,7 +78,15 @@ pub fn find(address: usize, visit: Visitor<'_>) {
             let search = search.cast::<(usize, bool, Visitor<'_>)>();
             (&*info, headers, &mut *search)
         };
-        let (bias, is_executable) = (info.dlpi_addr as usize, std::mem::take(is_first));
+        let name = match info.dlpi_name.is_null() {
+            true => &[],
+            // SAFETY: the name ends in a NUL.
+            false => unsafe { CStr::from_ptr(info.dlpi_name) }.to_bytes(),
+        };
+        // After `dlmopen`, glibc's list begins with a library.
+        let is_executable =
+            std::mem::take(is_first) && (name.is_empty() || cfg!(not(target_env = "gnu")));
+        let bias = info.dlpi_addr as usize;
         let segments = |kind| {
             let of_kind = headers.iter().filter(move |it| it.p_type == kind);
             of_kind.map(|it| (bias.wrapping_add(it.p_vaddr as usize), it.p_memsz as usize))
@@ -46,17 +99,16 @@ pub fn find(address: usize, visit: Visitor<'_>) {
             // SAFETY: notes are loaded with the file's headers.
             find_build_id(unsafe { from_raw_parts(start as *const u8, len) })
         });
-        let path = match is_executable || info.dlpi_name.is_null() {
-            true => &[],
-            // SAFETY: the name ends in a NUL.
-            false => unsafe { CStr::from_ptr(info.dlpi_name) }.to_bytes(),
-        };
         visit(Module {
             is_executable,
-            path,
+            path: if is_executable { &[] } else { name },
             build_id: build_id.unwrap_or_default(),
             bias,
             range,
+            headers: {
+                let Range { start, end } = headers.as_ptr_range();
+                start.expose_provenance()..end.addr()
+            },
         });
         1
     }
@@ -101,6 +153,7 @@ pub fn find(address: usize, visit: Visitor<'_>) {
                 build_id: &[],
                 bias: _dyld_get_image_vmaddr_slide(image),
                 range: info.dli_fbase as usize..address + 1,
+                headers: info.dli_fbase as usize..info.dli_fbase as usize,
             });
         }
     }

@@ -1,7 +1,8 @@
 //! Keeping the library's descriptors off the numbers of standard streams that the host has closed.
 
 use multi_runtime::{Lock, PerProcess};
-use nix::fcntl::{FcntlArg, fcntl};
+use nix::fcntl::{FcntlArg, OFlag, fcntl, open};
+use nix::sys::stat::Mode;
 use std::fs::File;
 use std::os::fd::{AsRawFd, IntoRawFd};
 
@@ -42,5 +43,14 @@ impl Drop for ClosedStreams {
                 let _ = file.into_raw_fd();
             }
         }
+    }
+}
+
+/// Opens `/dev/null` for each standard stream that is closed, as Rust does before `main`.
+pub fn open_closed_streams() {
+    while let Ok(fd) = open("/dev/null", OFlag::O_RDWR, Mode::empty())
+        && fd.as_raw_fd() < 3
+    {
+        let _ = fd.into_raw_fd();
     }
 }

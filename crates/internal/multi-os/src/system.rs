@@ -45,6 +45,11 @@ mod os {
     pub(crate) const CLOCK: ClockId = ClockId::CLOCK_MONOTONIC;
     pub(crate) const COARSE_CLOCK: ClockId = ClockId::CLOCK_MONOTONIC_COARSE;
 
+    pub(crate) fn address_in_executable() -> usize {
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::getauxval(libc::AT_PHDR) as usize }
+    }
+
     /// Process lists would otherwise show a program started from `/proc/self/exe` as "exe".
     pub fn restore_program_name(name: &[u8]) {
         if let Ok(name) = CString::new(name) {

@@ -36,5 +36,5 @@ pub use jobs::Job;
 pub use mode::Mode;
 pub use stats::Stats;
 pub use tick::TICK;
-pub use worker::NewWorker;
+pub use worker::{NewWorker, Preload};
 pub use worker_set::WorkerSet;

@@ -7,7 +7,7 @@ use crate::state::State;
 use crate::tick::TICK;
 use crate::worker::{NewWorker, Worker};
 use multi_core::backend::Failure;
-use multi_link::{Death, Ending};
+use multi_link::{Death, Ending, Why};
 use multi_os::clock::{self, MILLISECOND, Moment};
 use std::io;
 use std::sync::Arc;
@@ -167,6 +167,7 @@ impl State {
             return;
         }
         let tries = match death.was_refused() {
+            _ if death.killed == Some(Why::NoAnswer) => 1,
             true => TRIES,
             false => TRIES * self.options.workers.min(8),
         };

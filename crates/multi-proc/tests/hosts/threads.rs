@@ -16,7 +16,7 @@ fn refusal() -> TaskError {
     results.remove(0).unwrap_err()
 }
 
-fn a_refused_fork_names_the_other_threads() {
+fn a_refused_fork_names_the_other_threads_and_shows_a_pool() {
     let names = ["jemalloc_bg_thd", "progress-bar"];
     for name in names {
         let (named, wait) = mpsc::channel();
@@ -34,6 +34,10 @@ fn a_refused_fork_names_the_other_threads() {
     for name in names {
         assert_says(&error, name);
     }
+    assert_says(
+        &error,
+        "\n    let pool = Pool::builder().build()?;\n    let results = pool.map(",
+    );
 }
 
 pub fn wants_late_init() -> bool {
@@ -49,7 +53,7 @@ pub async fn init_inside_tokio_main() -> ExitCode {
     ExitCode::SUCCESS
 }
 
-fn after_init_inside_tokio_main_calls_work_and_a_fork_says_where_the_line_belongs() {
+fn after_init_inside_tokio_main_calls_work_and_a_fork_says_to_leave_the_line_out() {
     let said = stdout_of(Command::new(env::current_exe().unwrap()).arg(LATE_INIT));
     for words in ["init", "tokio::main"] {
         assert!(said.contains(words), "{said:?} lacks {words:?}");
@@ -58,8 +62,8 @@ fn after_init_inside_tokio_main_calls_work_and_a_fork_says_where_the_line_belong
 
 pub fn add(suite: Suite) -> Suite {
     let cases = cases![
-        a_refused_fork_names_the_other_threads,
-        after_init_inside_tokio_main_calls_work_and_a_fork_says_where_the_line_belongs,
+        a_refused_fork_names_the_other_threads_and_shows_a_pool,
+        after_init_inside_tokio_main_calls_work_and_a_fork_says_to_leave_the_line_out,
     ];
     suite.module("threads", cases)
 }

@@ -5,8 +5,6 @@ use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, isolate};
 use multi_testkit::{Case, Suite, cases, program};
 use std::io::Write;
-use std::os::fd::OwnedFd;
-use std::os::unix::net::UnixStream;
 use std::process::{self, Command};
 use std::{env, fs};
 
@@ -73,12 +71,19 @@ fn a_worker_has_its_parents_arguments_and_environment() {
     assert!(isolate((), look).unwrap() == look(&Context::new(), ()).unwrap());
 }
 
+/// The environment that a worker was started with stays in `/proc`.
+#[cfg(target_os = "linux")]
 fn a_mark_from_another_build_is_refused() {
+    use std::os::{fd::OwnedFd, unix::net::UnixStream};
+    let environment = isolate((), |_, ()| Ok(fs::read("/proc/self/environ")?)).unwrap();
+    let environment = String::from_utf8_lossy(&environment);
+    let mut variables = environment.split('\0');
+    let mark = variables.find_map(|it| it.strip_prefix("MULTI_POOL_WORKER="));
     let (mut ours, theirs) = UnixStream::pair().unwrap();
     ours.write_all(&[1; 64]).unwrap();
     let mut command = program("greet");
     command
-        .env("MULTI_POOL_WORKER", "0")
+        .env("MULTI_POOL_WORKER", mark.unwrap())
         .stdin(OwnedFd::from(theirs));
     let output = command.output().unwrap();
     assert_eq!((output.status.code(), &*output.stdout), (Some(1), &b""[..]));
@@ -135,6 +140,7 @@ pub fn cases() -> Vec<Case> {
         a_worker_that_cannot_start_is_not_restarted_for_ever,
         a_program_that_a_worker_starts_is_no_worker,
         a_worker_has_its_parents_arguments_and_environment,
+        #[cfg(target_os = "linux")]
         a_mark_from_another_build_is_refused,
         a_deleted_executable_still_runs_or_is_a_clear_error,
         #[cfg(not(target_env = "musl"))]

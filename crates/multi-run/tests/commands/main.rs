@@ -13,7 +13,6 @@ mod terminal;
 use multi_testkit::{Suite, program_args};
 
 fn main() -> std::process::ExitCode {
-    multi_proc::init();
     Suite::new()
         .module("backends", backends::all())
         .module("host", host::all())

@@ -25,7 +25,6 @@ use std::process::ExitCode;
 use std::{env, fmt};
 
 fn main() -> ExitCode {
-    multi_proc::init();
     run().unwrap_or_else(|error| {
         complain(format_args!("error: {error:#}"));
         ExitCode::FAILURE

@@ -128,7 +128,6 @@ fn decoding_a_result_can_call_the_same_pool() {
 }
 
 fn main() -> ExitCode {
-    multi_proc::init();
     Suite::new()
         .cases(cases![
             a_task_cannot_use_its_own_group_as_a_scope,

@@ -200,7 +200,6 @@ fn on_threads<B: Backend<()> + Default + 'static>() -> Vec<Case> {
 }
 
 fn main() -> ExitCode {
-    multi_proc::init();
     Suite::new()
         .module("threads", on_threads::<Threads>())
         .module("pthreads", on_threads::<Pthreads>())

@@ -104,6 +104,24 @@ impl Mark {
         list
     }
 
+    /// Takes it out of this process's [`VARIABLE`](Self::VARIABLE), if its limit can carry it.
+    ///
+    /// # Safety
+    ///
+    /// No other thread may read the environment.
+    pub unsafe fn leave_to_limit(self) {
+        let list = std::env::var(Self::VARIABLE).unwrap_or_default();
+        let others = list.strip_suffix(&format!(":{:x}", self.number));
+        // SAFETY: the caller vouches for it.
+        unsafe {
+            match others.filter(|_| self.fits_limit()) {
+                Some("") => std::env::remove_var(Self::VARIABLE),
+                Some(others) => std::env::set_var(Self::VARIABLE, others),
+                None => {}
+            }
+        }
+    }
+
     /// The numbers in an environment, whose entries each end in a NUL.
     pub(super) fn all_in(environment: &[u8]) -> Vec<u64> {
         let list = environment.split(|&byte| byte == 0).find_map(|entry| {

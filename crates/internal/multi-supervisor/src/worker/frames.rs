@@ -85,6 +85,7 @@ impl Worker {
             Tag::Ready => {
                 self.ready_at = Some(head.at.clamp(self.started_at, now.max(self.started_at)));
                 self.on(Event::Ready, now);
+                self.preload = None;
                 if head.job == START {
                     self.connection.output.as_ref().map(Output::take);
                     self.header().orders.acknowledged.store(START, Release);

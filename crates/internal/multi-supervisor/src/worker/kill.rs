@@ -89,6 +89,7 @@ impl Worker {
         if let (Some(refusal), Some(output)) = (&mut self.notes.refusal, &output) {
             relay::append_output(refusal.body.to_mut(), output);
         }
+        self.notes.unanswered = self.unanswered().map(|it| it.errors.take());
         Death {
             pid: self.process.pid(),
             exit: crash.as_ref().map_or(exit, |it| Exit::Signal(it.signal)),
@@ -107,6 +108,13 @@ impl Worker {
         let is_needed = (self.was_cut_short() || self.options.kill_descendants)
             && self.notes.unkillable.is_none();
         let (found, job) = (self.sweep.take(), self.jobs.back().map(|it| it.number));
-        is_needed.then(|| found.unwrap_or_else(|| self.header().mark_counter.sweep(self.mark, job)))
+        let mark_counter = &self.header().mark_counter;
+        let mut sweep =
+            is_needed.then(|| found.unwrap_or_else(|| mark_counter.sweep(self.mark, job)))?;
+        if self.unanswered().is_some() {
+            // The host's program has set no limit.
+            sweep.add_variable(self.mark);
+        }
+        Some(sweep)
     }
 }

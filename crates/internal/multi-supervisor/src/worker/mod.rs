@@ -3,6 +3,9 @@
 mod frames;
 mod kill;
 mod memory;
+mod preload;
+
+pub use preload::Preload;
 
 use super::jobs::{Jobs, Ticket};
 use super::mode::Mode;
@@ -31,6 +34,8 @@ pub struct NewWorker {
     pub link: Link,
     /// The pipe for `capture_output`.
     pub output: Option<Output>,
+    /// Only if it is a copy of a program that has multi in a shared library.
+    pub preload: Option<Preload>,
     /// When its start began.
     pub started_at: Moment,
 }
@@ -51,6 +56,7 @@ pub(super) struct Worker {
     pub mark: Mark,
     options: Arc<Options>,
     connection: Connection,
+    preload: Option<Preload>,
     pub life: Life,
     /// The jobs that it has claimed and not answered, oldest first.
     pub jobs: VecDeque<Ticket>,
@@ -83,6 +89,7 @@ impl Worker {
                 output: new.output,
                 answered: None,
             },
+            preload: new.preload,
             life: Life::new(new.started_at, &options),
             options,
             jobs: VecDeque::new(),
@@ -178,7 +185,11 @@ impl Worker {
             (_, Life::Idle { .. }, _) if self.is_dismissed => self.obey(Order::Dismiss, None, now),
             _ => {}
         }
-        let next_order = self.life.next().map_or(NEVER, |(at, _)| at);
+        let answer_by = match self.preload {
+            Some(_) => self.check_preload(now),
+            None => NEVER,
+        };
+        let next_order = answer_by.min(self.life.next().map_or(NEVER, |(at, _)| at));
         let Some(since) = self.ending_since else {
             return next_order;
         };

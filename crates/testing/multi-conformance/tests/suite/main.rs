@@ -37,7 +37,6 @@ mod wake_ups;
 mod wrapped_errors;
 
 fn main() -> std::process::ExitCode {
-    multi_proc::init();
     let suite = host::add_programs(multi_testkit::Suite::new());
     #[cfg(target_os = "linux")]
     let suite = suite.module("refusal", refusal::cases());
