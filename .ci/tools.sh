@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Each `use_*` function installs a tool if it is missing, and sets up this shell to use it.
-# Written for x86_64 Debian with rustup and pip. Only rustup installs outside the cache directory.
+# Written for x86_64 Debian with rustup and pip. Only rustup and Node install outside the cache directory.
 
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/multi-ci
 
@@ -109,6 +109,15 @@ use_loaders() {
     command -v valgrind >/dev/null && return
     cached valgrind unpack_debs valgrind
     export PATH=$PATH:$cache/valgrind/usr/bin VALGRIND_LIB=$cache/valgrind/usr/libexec/valgrind
+}
+
+# Node, which tests have load a library. Elsewhere those tests say what they lack.
+use_hosts() {
+    command -v node >/dev/null && return
+    [[ $(uname -m) == x86_64 && -e /etc/debian_version && $EUID == 0 ]] || return 0
+    # Debian's build looks for some of its own files under /usr/share, so it cannot be only unpacked.
+    apt-get update -qq
+    apt-get install -qq --no-install-recommends nodejs
 }
 
 # use_rust_version VERSION: kept apart from the toolchains that the user has installed.

@@ -23,7 +23,7 @@ use std::process::ExitCode;
 use std::{env, fs};
 
 fn main() -> ExitCode {
-    multi_proc::init();
+    contenders::pool::init_if_asked();
     #[cfg(feature = "peers")]
     procspawn::init();
 

@@ -49,10 +49,31 @@ pub fn serve_map(stage: &Stage, pool: &Pool, work: Tasks) -> Result<()> {
 
 /// Starting and stopping the pool are timed too.
 pub fn start_and_map(stage: &Stage, work: Tasks) -> Result<()> {
-    let (workers, context) = (parallelism(), Context::new());
+    serve_starts(stage, work, "no")
+}
+
+/// The same in a program that calls `init`.
+pub fn start_with_init(stage: &Stage, work: Tasks) -> Result<()> {
+    multi_proc::init();
+    serve_starts(stage, work, "yes")
+}
+
+/// Tells a worker whether its parent has called `init`, which only one contender does.
+const WITH_INIT: &str = "MULTI_BENCH_INIT";
+
+/// The first line of `main`.
+pub fn init_if_asked() {
+    if std::env::var_os(WITH_INIT).is_some_and(|it| it == "yes") {
+        multi_proc::init();
+    }
+}
+
+fn serve_starts(stage: &Stage, work: Tasks, with_init: &str) -> Result<()> {
+    let builder = Pool::builder().workers(parallelism());
+    let (builder, context) = (builder.env(WITH_INIT, with_init), Context::new());
     work.serve(stage, || {
         let items = (0..work.count).map(|index| (work.job, index));
-        Ok(Pool::new(workers)?.map(&context, items, run))
+        Ok(builder.clone().build()?.map(&context, items, run))
     })
 }
 

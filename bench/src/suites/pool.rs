@@ -2,7 +2,7 @@
 
 use super::map::{TINY_ITEMS, procspawn_pool};
 use crate::contenders::*;
-use crate::plan::Goal::{Faster, Report};
+use crate::plan::Goal::{AtMost, Faster, Report};
 use crate::plan::{Contender, Per, Row};
 use crate::work::data::requests;
 use crate::work::{Count, Job, Tasks};
@@ -16,7 +16,7 @@ pub fn rows() -> Vec<Row> {
     let start = |name| Contender::ours(name, pool::start_and_map, four);
     let map = Contender::ours("Pool::map", pool::map, TINY_ITEMS);
     let (large, small) = ("Pool, large parent", "Pool, small parent");
-    vec![
+    let mut rows = vec![
         Row::new(
             "Pool::call: round trip",
             Per::Item("call"),
@@ -51,7 +51,26 @@ pub fn rows() -> Vec<Row> {
             start(large).with_heap(1),
         )
         .beside(start(small), Report),
-    ]
+        Row::new(
+            "Pool: no set-up, start, 4 empty tasks and stop",
+            Per::Repeat("pool"),
+            start("Pool"),
+        )
+        .beside(
+            Contender::ours("Pool, after init", pool::start_with_init, four),
+            AtMost(1.1),
+        ),
+    ];
+    rows.extend(from_python(calls));
+    rows
+}
+
+/// It needs the module of `examples/python-extension`.
+fn from_python(calls: Tasks) -> Option<Row> {
+    let ours = Contender::ours("a Pool in the module", foreign::module_call, calls);
+    let theirs = Contender::other(PYTHON, foreign::module_in_executor, calls);
+    let row = Row::new("From Python: a small call", Per::Item("call"), ours);
+    foreign::has_module().then(|| row.beside(theirs, Faster(10.0)))
 }
 
 fn struct_call() -> Row {

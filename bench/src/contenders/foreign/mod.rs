@@ -69,3 +69,21 @@ pub fn executor_call(stage: &Stage, work: Tasks) -> Result<()> {
 pub fn executor_map(stage: &Stage, work: Tasks) -> Result<()> {
     python(stage, work, "map")
 }
+
+/// Whether `python3` has the example extension.
+pub fn has_module() -> bool {
+    let import = Command::new("python3")
+        .args(["-c", "import exact"])
+        .output();
+    import.is_ok_and(|it| it.status.success())
+}
+
+/// The example extension, which has a pool inside.
+pub fn module_call(stage: &Stage, work: Tasks) -> Result<()> {
+    python(stage, work, "module")
+}
+
+/// The same function with no pool inside, on a `ProcessPoolExecutor`.
+pub fn module_in_executor(stage: &Stage, work: Tasks) -> Result<()> {
+    python(stage, work, "module-in-executor")
+}

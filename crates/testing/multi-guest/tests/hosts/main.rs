@@ -6,23 +6,14 @@ mod c;
 mod interpreters;
 mod scene;
 
-use multi_testkit::{Need, Suite};
+use multi_testkit::Suite;
 use std::process::ExitCode;
 
-const SHARED: Need = (
-    "a shared library that this machine's programs can load",
-    || scene::guest().exists(),
-);
-
 fn main() -> ExitCode {
-    let modules = [
-        #[cfg(target_os = "linux")]
-        ("bad", bad::cases()),
-        ("c", c::cases()),
-        ("interpreters", interpreters::cases()),
-    ];
-    let add = |suite: Suite, (name, cases): (_, Vec<multi_testkit::Case>)| {
-        suite.module(name, cases.into_iter().map(|it| it.needs(SHARED)))
-    };
-    modules.into_iter().fold(Suite::new(), add).run()
+    let suite = Suite::new()
+        .module("loaded::c", c::cases())
+        .module("loaded::interpreters", interpreters::cases());
+    #[cfg(target_os = "linux")]
+    let suite = suite.module("loaded::bad", bad::cases());
+    suite.run()
 }
