@@ -2,8 +2,10 @@
 
 use crate::briefing::Briefing;
 use crate::launcher::Launcher;
+use crate::mark::{WorkerMain, WorkerMark};
 use crate::program::Program;
 use crate::task::{self, Names};
+use crate::worker::become_worker;
 use crate::{Pool, StatefulPool, code, entry};
 use multi_core::backend::{Config, Failure, Label, task_error};
 use multi_core::{Context, ErrorKind, TaskError};
@@ -12,6 +14,7 @@ use multi_link::{Message, Options};
 use multi_os::Library;
 use multi_supervisor::Mode;
 use multi_supervisor::supervisor::Supervisor;
+use nix::sys::signal::SigSet;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::error::Error;
@@ -264,6 +267,12 @@ impl PoolBuilder {
         let entry = entry::choose().map_err(|why| refuse(why.into()))?;
         let program = Program::get(false).map_err(refuse)?;
         program.library.iter().for_each(Library::keep_loaded);
+        let mark = WorkerMark {
+            entry,
+            build: program.build,
+            main: code::name_of(become_worker as WorkerMain as _)?,
+            blocked: SigSet::thread_get_mask().unwrap_or_else(|_| SigSet::empty()),
+        };
         let mut config = Config::default();
         (config.limit, config.read_ahead) = (self.workers, self.read_ahead);
         let workers = *config.limit.insert(config.map_limit());
@@ -296,7 +305,7 @@ impl PoolBuilder {
             start_argument,
         };
         let launcher =
-            Launcher::new((program, entry), briefing, self.variables, mode).map_err(|error| {
+            Launcher::new((program, mark), briefing, self.variables, mode).map_err(|error| {
                 let advice = match error.kind() {
                     std::io::ErrorKind::NotFound => "after a chroot, mount /dev/shm in it",
                     _ => "raise the limit on descriptors, file size or memory",

@@ -6,11 +6,12 @@
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_os::module;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
 /// The linker's id of the build, and the distance between two functions.
-pub(crate) type Identity = (Vec<u8>, usize);
+type Identity = (Vec<u8>, usize);
 
 /// A function's address may differ between the places that take it, so it is taken once, here.
 static LANDMARK: fn() -> Identity = identity;
@@ -65,4 +66,11 @@ pub(crate) fn identity() -> Identity {
         build_id.unwrap_or_default(),
         other.wrapping_sub(landmark().addr()),
     )
+}
+
+/// It is the same in every process of one build.
+pub(crate) fn hash(value: impl Hash) -> u64 {
+    let mut hasher = DefaultHasher::new();
+    value.hash(&mut hasher);
+    hasher.finish()
 }

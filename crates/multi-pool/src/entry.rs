@@ -3,7 +3,6 @@
 use crate::mark::{self, Entry};
 use crate::program::Program;
 use crate::strays;
-use crate::worker::become_worker;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -25,7 +24,7 @@ static CONSTRUCTOR: extern "C" fn() = at_load;
 extern "C" fn at_load() {
     strays::note_inherited();
     if let Some(arrival) = mark::take().filter(|it| it.entry != Entry::Init) {
-        become_worker(arrival, || {
+        (arrival.main)(arrival, || {
             // SAFETY: the loader has called this function, and a worker never returns.
             unsafe { multi_os::run_constructors_after(at_load) };
             IS_LOADED.store(true, Relaxed);
@@ -66,7 +65,7 @@ pub fn init() {
         return;
     }
     if let Some(arrival) = arrival {
-        become_worker(arrival, || ());
+        (arrival.main)(arrival, || ());
     }
     // The program may be about to give up the right to look.
     let _ = Program::get(false);

@@ -1,7 +1,7 @@
 //! Starting a pool's workers.
 
 use crate::briefing::Briefing;
-use crate::mark::{self, Entry};
+use crate::mark::{self, WorkerMark};
 use crate::program::Program;
 use crate::strays;
 use multi_core::ErrorKind;
@@ -13,7 +13,7 @@ use multi_os::{Child, ClosedStreams, Mapping, Socket, clock, socket_pair};
 use multi_supervisor::supervisor::{Sleep, Supervised};
 use multi_supervisor::{Mode, NewWorker, Preload, WorkerSet};
 use multi_worker::signals::has_default_action;
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use std::ffi::OsString;
 use std::fs::File;
@@ -32,10 +32,9 @@ type Pipe = (Output, OwnedFd);
 
 pub(crate) struct Launcher {
     program: &'static Program,
-    entry: Entry,
+    mark: WorkerMark,
     briefing: Briefing,
     variables: Vec<(OsString, OsString)>,
-    blocked: SigSet,
     directory: Option<PathBuf>,
     /// The file of the set's memory.
     memory: File,
@@ -45,10 +44,9 @@ pub(crate) struct Launcher {
 }
 
 impl Launcher {
-    /// Makes the set of a pool. Its workers start with the directory and the signal mask that the
-    /// caller has now.
+    /// Makes the set of a pool. Its workers start with the directory that the caller has now.
     pub fn new(
-        (program, entry): (&'static Program, Entry),
+        (program, mark): (&'static Program, WorkerMark),
         briefing: Briefing,
         variables: Vec<(OsString, OsString)>,
         mode: Mode,
@@ -58,10 +56,9 @@ impl Launcher {
         let sockets = Some((ours, Arc::clone(&socket)));
         Ok(Self {
             program,
-            entry,
+            mark,
             briefing,
             variables,
-            blocked: SigSet::thread_get_mask()?,
             directory: env::current_dir().ok(),
             memory,
             socket,
@@ -129,7 +126,7 @@ impl Launcher {
             // With the program's own arguments, a worker takes the same way to `init`.
             None => {
                 self.brief(&ours, (slot, mark), file, &[])?;
-                mark::put_on(&mut command, self.entry, &self.blocked, None);
+                mark::put_on(&mut command, &self.mark, None);
                 command.args(arguments).stdin(OwnedFd::from(theirs));
                 if let Some(pipe) = pipe {
                     command.stdout(pipe.try_clone()?).stderr(pipe);
@@ -144,7 +141,7 @@ impl Launcher {
                 let streams = streams.unwrap_or([own.0.as_fd(), own.1.as_fd()]);
                 self.brief(&ours, (slot, mark), file, &streams)?;
                 let name = library.preload_name()?;
-                mark::put_on(&mut command, self.entry, &self.blocked, Some(&name));
+                mark::put_on(&mut command, &self.mark, Some(&name));
                 command.arg("--version").stdin(mark::no_input()?);
                 command.stdout(OwnedFd::from(theirs)).stderr(errors_pipe);
                 let socket = ours.as_fd().try_clone_to_owned()?;
@@ -191,11 +188,8 @@ impl Launcher {
             &[self.memory.as_fd(), link.as_fd(), self.socket.as_fd()],
             streams,
         ];
-        socket.send(
-            &briefing.to_bytes(&self.program.build),
-            &fds.concat(),
-            false,
-        )
+        let bytes = postcard::to_stdvec(&briefing).expect("numbers always encode");
+        socket.send(&bytes, &fds.concat(), false)
     }
 
     /// The executable, with the pool's variables and directory.

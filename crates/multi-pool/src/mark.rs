@@ -4,6 +4,8 @@
 //! streams is a socket to its parent. A constructor takes both away as the program is loaded, so
 //! that neither the program nor anything that it starts sees them.
 
+use crate::code;
+use crate::program::Program;
 use multi_os::{Library, Socket};
 use multi_worker::signals;
 use nix::sys::signal::{SigSet, Signal};
@@ -11,7 +13,7 @@ use nix::unistd::dup2_stdin;
 use std::any::TypeId;
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
-use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::process::Command;
@@ -29,32 +31,46 @@ pub(crate) enum Entry {
     Constructor,
 }
 
+/// Runs tasks until the process ends, once it has called the function that finishes its loading.
+pub(crate) type WorkerMain = fn(&Arrival, fn()) -> !;
+
 /// What a process has been given, to be a worker with.
 pub(crate) struct Arrival {
     pub entry: Entry,
+    /// The parent names it. So the linker leaves it out of a program that builds no pool.
+    pub main: WorkerMain,
     /// Whether it has been started with this library preloaded.
     pub is_preloaded: bool,
     pub socket: Socket,
 }
 
-/// Tells this copy of the crate from another version in the same executable or library.
-fn this_copy() -> u64 {
-    let mut hasher = DefaultHasher::new();
-    TypeId::of::<Entry>().hash(&mut hasher);
-    hasher.finish()
+/// What a worker must know before it reads its briefing.
+pub(crate) struct WorkerMark {
+    pub entry: Entry,
+    pub build: u64,
+    /// The name of its [`WorkerMain`].
+    pub main: usize,
+    /// The signals that it is to block. Its starter blocks them all.
+    pub blocked: SigSet,
 }
 
-/// Marks `command`, whose worker is to block the signals `blocked`: its starter blocks them all.
-/// With a `library`, that is preloaded under this name, and the socket is the standard output.
-pub(crate) fn put_on(
-    command: &mut Command,
-    entry: Entry,
-    blocked: &SigSet,
-    library: Option<&OsStr>,
-) {
+/// Tells this copy of the crate from another version in the same executable or library.
+fn this_copy() -> u64 {
+    code::hash(TypeId::of::<Entry>())
+}
+
+/// Marks `command`. With a `library`, that is preloaded under this name, and the socket is the
+/// standard output.
+pub(crate) fn put_on(command: &mut Command, mark: &WorkerMark, library: Option<&OsStr>) {
+    let WorkerMark {
+        entry,
+        build,
+        main,
+        blocked,
+    } = mark;
     let bits = blocked.iter().fold(0_u64, |bits, it| bits | 1 << it as i32);
-    let is_at_init = u8::from(entry == Entry::Init);
-    let mut value = OsString::from(format!("{},{is_at_init},{bits},", this_copy()));
+    let (copy, is_at_init) = (this_copy(), u8::from(*entry == Entry::Init));
+    let mut value = OsString::from(format!("{copy},{build},{main},{is_at_init},{bits},"));
     value.push(library.unwrap_or_default());
     command.env(VARIABLE, value);
     if let Some(library) = library {
@@ -78,15 +94,24 @@ pub(crate) fn is_left_over() -> bool {
 /// constructor. A process that has it and cannot be a worker ends here.
 pub(crate) fn take() -> Option<&'static Arrival> {
     static ARRIVAL: OnceLock<Option<Arrival>> = OnceLock::new();
-    let take = || take_once().map(|it| it.unwrap_or_else(|why| crate::worker::refuse(&why)));
-    ARRIVAL.get_or_init(take).as_ref()
+    ARRIVAL.get_or_init(take_once).as_ref()
 }
 
-fn take_once() -> Option<Result<Arrival, String>> {
+/// Ends a process that has been started as a worker, and cannot be one.
+pub(crate) fn refuse(why: &str) -> ! {
+    let _ = writeln!(
+        io::stderr(),
+        "multi-proc: this process cannot be a worker: {why}"
+    );
+    multi_worker::exit(1)
+}
+
+fn take_once() -> Option<Arrival> {
     let value = env::var_os(VARIABLE)?;
-    let mut fields = value.as_bytes().splitn(4, |&byte| byte == b',');
+    let mut fields = value.as_bytes().splitn(6, |&byte| byte == b',');
     let mut number = || str::from_utf8(fields.next()?).ok()?.parse::<u64>().ok();
-    let (copy, is_at_init, bits) = (number()?, number()? == 1, number()?);
+    let (copy, build, main) = (number()?, number()?, number()? as usize);
+    let (is_at_init, bits) = (number()? == 1, number()?);
     let library = Some(OsStr::from_bytes(fields.next()?)).filter(|it| !it.is_empty());
     if copy != this_copy() || library.is_some() == multi_os::module::is_in_executable() {
         return None;
@@ -94,13 +119,11 @@ fn take_once() -> Option<Result<Arrival, String>> {
     if let Some(library) = library
         && !Library::was_preloaded_as(library)?
     {
-        return Some(Err(
-            "its loader has ignored the preload, and its `main` has run".into(),
-        ));
+        refuse("its loader has ignored the preload, and its `main` has run");
     }
-    if multi_os::is_privileged() {
-        // Whoever started it must not get to choose what it runs.
-        return Some(Err("it has more rights than its parent".into()));
+    // This also refuses a setuid program, whose starter must not get to choose what it runs.
+    if Program::get(true).unwrap_or_else(|why| refuse(&why)).build != build {
+        refuse("it is not the build that started it; restart the program");
     }
     // SAFETY: this runs in a constructor, before `main` can start a thread. Only a thread from
     // another constructor could be reading the environment, as at any `setenv`.
@@ -112,16 +135,17 @@ fn take_once() -> Option<Result<Arrival, String>> {
     signals::leave_to_parent();
     signals::set_mask(SigSet::from_iter(blocked));
     let socket = take_socket(library.is_some());
-    let arrival = |socket| Arrival {
+    Some(Arrival {
         entry: if is_at_init {
             Entry::Init
         } else {
             Entry::Constructor
         },
+        // SAFETY: the parent is the same build, and has named a function of this type.
+        main: unsafe { code::function(main) },
         is_preloaded: library.is_some(),
-        socket,
-    };
-    Some(socket.map(arrival).map_err(|error| error.to_string()))
+        socket: socket.unwrap_or_else(|error| refuse(&error.to_string())),
+    })
 }
 
 /// Leaves the list of preloads as the user had it.

@@ -3,23 +3,15 @@
 
 use crate::code;
 use multi_os::{Executable, Library};
-use serde::{Deserialize, Serialize};
 use std::ptr;
 use std::sync::atomic::AtomicPtr;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-/// It is equal in two processes only if they run the same build.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Build {
-    pub executable: multi_os::Identity,
-    pub library: Option<multi_os::Identity>,
-    pub code: code::Identity,
-}
-
 pub(crate) struct Program {
     pub executable: Executable,
     pub library: Option<Library>,
-    pub build: Build,
+    /// It is equal in two processes only if they run the same files.
+    pub build: u64,
 }
 
 impl Program {
@@ -49,11 +41,8 @@ impl Program {
                 "cannot find the running executable: {error}; is /proc mounted, also in a chroot?"
             )
         })?;
-        let build = Build {
-            executable: executable.identity,
-            library: library.as_ref().map(|it| it.identity),
-            code: code::identity(),
-        };
+        let files = (executable.identity, library.as_ref().map(|it| it.identity));
+        let build = code::hash((files, code::identity()));
         Ok(Self {
             executable,
             library,

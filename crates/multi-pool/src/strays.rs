@@ -5,6 +5,7 @@
 //! as they were loaded.
 
 use std::fs;
+use std::mem::zeroed;
 use std::os::fd::RawFd;
 use std::sync::OnceLock;
 
@@ -15,7 +16,32 @@ static AT_LOAD: OnceLock<Vec<Open>> = OnceLock::new();
 
 /// Call it before `main`.
 pub(crate) fn note_inherited() {
-    AT_LOAD.get_or_init(inheritable);
+    AT_LOAD.get_or_init(|| low_inheritable().unwrap_or_else(inheritable));
+}
+
+/// As [`inheritable`], if all have low numbers. A listing would add a twentieth to the start of
+/// every program. `poll` does not see one that is only a path.
+fn low_inheritable() -> Option<Vec<Open>> {
+    /// A size that the kernel's table of descriptors can have.
+    const TABLE: RawFd = 256;
+    let mut fds: [_; TABLE as usize - 2] = std::array::from_fn(|at| libc::pollfd {
+        fd: 3 + at as RawFd,
+        events: 0,
+        revents: 0,
+    });
+    // SAFETY: both calls take any number, and write only to what they are given. All zeros is an
+    // empty set, and no time.
+    let has_seen_all = cfg!(target_os = "linux")
+        && unsafe {
+            let (mut set, mut time, none) = (zeroed(), zeroed(), std::ptr::null_mut());
+            libc::FD_SET(TABLE, &mut set);
+            // Linux's `select` refuses a closed descriptor, unless that lies past the table's end.
+            libc::poll(fds.as_mut_ptr(), fds.len() as _, 0) >= 0
+                && fds.last()?.revents == libc::POLLNVAL
+                && libc::select(TABLE + 1, &mut set, none, none, &mut time) == 0
+        };
+    let open = fds.iter().filter(|it| it.revents != libc::POLLNVAL);
+    has_seen_all.then(|| open.filter_map(|it| describe(it.fd)).collect())
 }
 
 /// Those that a worker started now would get, and should not.
@@ -53,7 +79,7 @@ fn inheritable() -> Vec<Open> {
 fn describe(fd: RawFd) -> Option<Open> {
     // SAFETY: both calls take any number. All zeros is a valid `stat`, and only that is written.
     unsafe {
-        let mut stat: libc::stat = std::mem::zeroed();
+        let mut stat: libc::stat = zeroed();
         (libc::fcntl(fd, libc::F_GETFD) == 0 && libc::fstat(fd, &mut stat) == 0).then_some((
             fd,
             stat.st_dev as u64,

@@ -1,8 +1,7 @@
 //! How a marked copy of the program becomes a worker.
 
 use crate::briefing::Briefing;
-use crate::mark::{Arrival, Entry};
-use crate::program::Program;
+use crate::mark::{self, Arrival, Entry};
 use crate::task::{self, AnyState};
 use crate::{code, strays};
 use multi_core::backend::Failure;
@@ -15,30 +14,19 @@ use multi_os::{Mapping, Socket};
 use multi_worker::{Assignment, ParentWatcher, Port, RunningJob};
 use nix::unistd::{dup2_stderr, dup2_stdout};
 use std::convert::Infallible;
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-const OTHER_BUILD: &str = "it is not the build that started it; restart the program";
-
 /// Runs tasks until the process ends. First it calls `finish_loading`, which may take its time.
-pub(crate) fn become_worker(arrival: &Arrival, finish_loading: impl FnOnce()) -> ! {
+pub(crate) fn become_worker(arrival: &Arrival, finish_loading: fn()) -> ! {
     let Err(why) = serve(arrival, finish_loading);
-    refuse(&why)
+    mark::refuse(&why)
 }
 
-/// Ends a process that has been started as a worker, and cannot be one.
-pub(crate) fn refuse(why: &str) -> ! {
-    let _ = writeln!(
-        io::stderr(),
-        "multi-proc: this process cannot be a worker: {why}"
-    );
-    multi_worker::exit(1)
-}
-
-fn serve(arrival: &Arrival, finish_loading: impl FnOnce()) -> Result<Infallible, String> {
-    let (socket, build) = (&arrival.socket, &Program::get(true)?.build);
+fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> {
+    let socket = &arrival.socket;
     let unreachable = |error: io::Error| format!("cannot reach its pool: {error}");
     let mut buffer = [0; 256];
     let (bytes, mut fds) = socket.receive(&mut buffer).map_err(unreachable)?;
@@ -47,7 +35,8 @@ fn serve(arrival: &Arrival, finish_loading: impl FnOnce()) -> Result<Infallible,
     while let Ok((more @ [_, ..], _)) = socket.receive(&mut buffer) {
         bytes.extend_from_slice(more);
     }
-    let mut briefing = Briefing::parse(&bytes, build).ok_or(OTHER_BUILD)?;
+    let mut briefing: Briefing =
+        postcard::from_bytes(&bytes).map_err(|error| unreachable(io::Error::other(error)))?;
     strays::close(&briefing.strays);
     let streams = fds.split_off(fds.len().min(3));
     let (memory, link, socket) = open(fds).map_err(unreachable)?;

@@ -100,9 +100,11 @@ pub fn exit_in_good_order() -> ! {
 fn write_coverage() {
     #[cfg(target_os = "linux")]
     {
-        // Stable Rust has no other way to name a symbol that may be missing.
+        // Stable Rust has no other way to name a symbol that may be missing. With LTO, each copy
+        // of this crate adds these lines to one file.
         mod weak {
             std::arch::global_asm!(
+                ".ifndef multi_profile_writer",
                 ".weak __llvm_profile_write_file",
                 ".pushsection .data.rel.ro.multi_profile_writer,\"aw\"",
                 ".weak multi_profile_writer",
@@ -110,6 +112,7 @@ fn write_coverage() {
                 ".balign 8",
                 "multi_profile_writer: .dc.a __llvm_profile_write_file",
                 ".popsection",
+                ".endif",
             );
         }
         unsafe extern "C" {

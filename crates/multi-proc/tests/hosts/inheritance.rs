@@ -137,17 +137,20 @@ fn read_the_argument_in_a_worker() {
 }
 
 fn workers_keep_what_the_program_was_started_with() {
-    let (reader, mut shell) = (
-        program("read_the_argument_in_a_worker"),
-        Command::new("bash"),
-    );
-    shell
-        .args(["-c", r#""$0" "$@" <(echo piped)"#])
-        .arg(reader.get_program());
-    assert_eq!(stdout_of(shell.args(reader.get_args())), "piped\n");
+    let reader = program("read_the_argument_in_a_worker");
+    let at = |fd| format!(r#"ulimit -Sn 1024; "$0" "$@" /dev/fd/{fd} {fd}< <(echo piped)"#);
+    for script in [
+        r#""$0" "$@" <(echo piped)"#.into(),
+        at(255),
+        at(256),
+        at(700),
+    ] {
+        let mut shell = Command::new("bash");
+        shell.args(["-c", &script]).arg(reader.get_program());
+        assert_eq!(stdout_of(shell.args(reader.get_args())), "piped\n");
+    }
 }
 
-/// A pipe would not do: the reader has a copy of the writing end.
 fn one_forked_task_reads_another_to_the_end_of_a_socket() {
     let (writer, reader) = UnixStream::pair().unwrap();
     let texts = Processes::new().scope(|g| {

@@ -74,18 +74,19 @@ fn a_worker_has_its_parents_arguments_and_environment() {
 /// The environment that a worker was started with stays in `/proc`.
 #[cfg(target_os = "linux")]
 fn a_mark_from_another_build_is_refused() {
-    use std::os::{fd::OwnedFd, unix::net::UnixStream};
     let environment = isolate((), |_, ()| Ok(fs::read("/proc/self/environ")?)).unwrap();
     let environment = String::from_utf8_lossy(&environment);
     let mut variables = environment.split('\0');
     let mark = variables.find_map(|it| it.strip_prefix("MULTI_POOL_WORKER="));
-    let (mut ours, theirs) = UnixStream::pair().unwrap();
-    ours.write_all(&[1; 64]).unwrap();
-    let mut command = program("greet");
-    command
+    // To it, even the same bytes in another file are another build.
+    let dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    fs::copy(env::current_exe().unwrap(), dir.path().join("copy")).unwrap();
+    let mut command = Command::new(dir.path().join("copy"));
+    command.args(program("greet").get_args());
+    let output = command
         .env("MULTI_POOL_WORKER", mark.unwrap())
-        .stdin(OwnedFd::from(theirs));
-    let output = command.output().unwrap();
+        .output()
+        .unwrap();
     assert_eq!((output.status.code(), &*output.stdout), (Some(1), &b""[..]));
     let said = String::from_utf8_lossy(&output.stderr);
     assert!(said.contains("not the build that started it"), "{said}");
