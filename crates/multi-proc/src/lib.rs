@@ -18,7 +18,7 @@
 //! | For | Use |
 //! |---|---|
 //! | A program without threads; tasks that borrow | [`Processes`] |
-//! | A program with threads, such as one on tokio, or a `#[test]` | [`Pool`], [`isolate`] |
+//! | A program with threads, such as one on tokio; a `#[test]`; a library | [`Pool`], [`isolate`] |
 //! | Messages between forked tasks | [`Chan`] |
 //!
 //! # Limits
