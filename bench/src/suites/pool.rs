@@ -16,7 +16,7 @@ pub fn rows() -> Vec<Row> {
     let start = |name| Contender::ours(name, pool::start_and_map, four);
     let map = Contender::ours("Pool::map", pool::map, TINY_ITEMS);
     let (large, small) = ("Pool, large parent", "Pool, small parent");
-    let mut rows = vec![
+    let rows = vec![
         Row::new(
             "Pool::call: round trip",
             Per::Item("call"),
@@ -61,11 +61,13 @@ pub fn rows() -> Vec<Row> {
             AtMost(1.1),
         ),
     ];
-    rows.extend(from_python(calls));
+    #[cfg(feature = "peers")]
+    let rows = rows.into_iter().chain(from_python(calls)).collect();
     rows
 }
 
 /// It needs the module of `examples/python-extension`.
+#[cfg(feature = "peers")]
 fn from_python(calls: Tasks) -> Option<Row> {
     let ours = Contender::ours("a Pool in the module", foreign::module_call, calls);
     let theirs = Contender::other(PYTHON, foreign::module_in_executor, calls);

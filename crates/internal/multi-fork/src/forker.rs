@@ -18,10 +18,9 @@ use std::time::Duration;
 
 /// How long a thread that has finished may stay visible.
 const PATIENCE: Duration = Duration::from_millis(300);
-const WAYS_OUT: &str = "if the task needs nothing that other threads could be holding, vouch for that \
-    with `unsafe { Processes::new().assume_fork_safe() }`, or else use `isolate` or a `Pool`, which need no set-up:
-    let pool = Pool::builder().build()?;
-    let results = pool.map(&Context::new(), items, |_, item| work(item));";
+const WAYS_OUT: &str = "use `Pool` or `isolate`, which need no set-up: `let pool = Pool::builder().build()?; \
+    let results = pool.map(&Context::new(), items, |_, item| work(item));`; or, if the task needs nothing that \
+    other threads could be holding, `unsafe { Processes::new().assume_fork_safe() }`";
 const IN_WORKER: &str = "; a pool's worker has every thread that starts before `multi_proc::init()`, so leave \
     that call out of `#[tokio::main]`";
 

@@ -16,7 +16,7 @@ fn refusal() -> TaskError {
     results.remove(0).unwrap_err()
 }
 
-fn a_refused_fork_names_the_other_threads_and_shows_a_pool() {
+fn a_refused_fork_names_the_other_threads_and_shows_a_pool() -> anyhow::Result<()> {
     let names = ["jemalloc_bg_thd", "progress-bar"];
     for name in names {
         let (named, wait) = mpsc::channel();
@@ -34,10 +34,24 @@ fn a_refused_fork_names_the_other_threads_and_shows_a_pool() {
     for name in names {
         assert_says(&error, name);
     }
-    assert_says(
-        &error,
-        "\n    let pool = Pool::builder().build()?;\n    let results = pool.map(",
-    );
+    // The lines that it shows must compile, and work.
+    macro_rules! run_as_shown {
+        ($($code:tt)*) => {
+            let bare = |text: &str| text.replace([' ', '\n'], "");
+            assert!(bare(&error.to_string()).contains(&bare(stringify!($($code)*))), "{error}");
+            $($code)*
+        };
+    }
+    fn work(n: u32) -> anyhow::Result<u32> {
+        Ok(n + 1)
+    }
+    let items = [20];
+    run_as_shown! {
+        let pool = Pool::builder().build()?;
+        let results = pool.map(&Context::new(), items, |_, item| work(item));
+    }
+    assert_eq!(results[0].as_ref().ok(), Some(&21));
+    Ok(())
 }
 
 pub fn wants_late_init() -> bool {

@@ -76,6 +76,7 @@ impl Scene {
     }
 
     /// Makes the shared library `name` from C.
+    #[cfg(target_os = "linux")]
     pub fn library(&self, name: &str, code: &str, flags: &[&str]) -> PathBuf {
         fs::write(self.path("library.c"), code).unwrap();
         self.compile([&["-shared", "-fPIC", "library.c", "-o", name], flags].concat());
