@@ -17,6 +17,8 @@ pub(crate) struct Briefing {
     pub mark: (u64, Option<u64>, u64),
     /// The descriptors that it is to close.
     pub strays: Vec<Open>,
+    /// See [`nesting`](super::nesting).
+    pub allowance: usize,
     pub options: Options,
     /// What makes each of the options' carriers.
     pub carriers: Vec<usize>,

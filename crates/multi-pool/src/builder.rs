@@ -6,7 +6,7 @@ use crate::mark::{WorkerMain, WorkerMark};
 use crate::program::Program;
 use crate::task::{self, Names};
 use crate::worker::become_worker;
-use crate::{Pool, StatefulPool, code, entry};
+use crate::{Pool, StatefulPool, code, entry, nesting};
 use multi_core::backend::{Config, Failure, Label, task_error};
 use multi_core::{Context, ErrorKind, TaskError};
 use multi_link::relay::Carrier;
@@ -288,6 +288,7 @@ impl PoolBuilder {
         let briefing = Briefing {
             parent: std::process::id() as i32,
             program: program.executable.name(),
+            allowance: nesting::share_among(workers).map_err(|why| refuse(why.into()))?,
             carriers: carriers.collect::<Result<_, _>>()?,
             on_start: self
                 .on_start

@@ -22,6 +22,7 @@ mod entry;
 mod launcher;
 mod map;
 mod mark;
+mod nesting;
 mod pool;
 mod program;
 mod stateful;

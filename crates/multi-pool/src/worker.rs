@@ -3,7 +3,7 @@
 use crate::briefing::Briefing;
 use crate::mark::{self, Arrival, Entry};
 use crate::task::{self, AnyState};
-use crate::{code, strays};
+use crate::{code, nesting, strays};
 use multi_core::backend::Failure;
 use multi_fork::{answer_in_fork, check_can_fork};
 use multi_link::relay::Carrier;
@@ -37,6 +37,7 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
     }
     let mut briefing: Briefing =
         postcard::from_bytes(&bytes).map_err(|error| unreachable(io::Error::other(error)))?;
+    nesting::begin_with(briefing.allowance);
     strays::close(&briefing.strays);
     let streams = fds.split_off(fds.len().min(3));
     let (memory, link, socket) = open(fds).map_err(unreachable)?;
@@ -80,6 +81,7 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
         set_up(&briefing, &options, (socket, mark), port)
     };
     let run = |state: &mut AnyState, job: &mut RunningJob<'_>| {
+        nesting::lift();
         // SAFETY: the parent is the same build, and no worker can write to the jobs.
         let mut run = |job: &mut RunningJob<'_>| unsafe { task::run(state, job) };
         match options.fork_each_call {

@@ -32,9 +32,11 @@ macro_rules! constructor {
     };
 }
 
-constructor!(".init_array.00200", RUNS[0].fetch_add(1, Relaxed));
-constructor!(".init_array", RUNS[1].fetch_add(1, Relaxed));
+// lld puts those with this number after the library's, and the others before it.
+constructor!(".init_array", RUNS[0].fetch_add(1, Relaxed));
+constructor!(".init_array.70000", RUNS[1].fetch_add(1, Relaxed));
 constructor!(".init_array", build_at_load());
+constructor!(".init_array.70000", build_at_load());
 
 fn build_at_load() {
     if env::var_os(BUILD_AT_LOAD).is_some() {
@@ -54,7 +56,40 @@ fn a_constructor_in_a_worker_starts_no_workers() {
     let pool = pool.on_start(|| anyhow::bail!("to see the output"));
     let error = pool.isolate((), |_, ()| Ok(())).unwrap_err();
     let output = error.output().unwrap();
-    assert_eq!(output.matches("in a constructor").count(), 1, "{output}");
+    assert_eq!(output.matches("in a constructor").count(), 2, "{output}");
+}
+
+/// It gives up at a depth that the library should not reach.
+fn build_as_its_parent_did() -> anyhow::Result<()> {
+    const DEPTH: &str = "MULTI_TEST_DEPTH";
+    let depth = env::var(DEPTH).unwrap_or_default();
+    anyhow::ensure!(depth.len() < 20, "too deep");
+    let pool = Pool::builder().workers(1).env(DEPTH, depth + ".");
+    pool.on_start(build_as_its_parent_did).build()?;
+    Ok(())
+}
+
+#[test]
+fn workers_that_build_pools_as_they_start_come_to_an_end() {
+    let error = build_as_its_parent_did().unwrap_err().to_string();
+    assert!(error.contains("without end"), "{error}");
+}
+
+#[test]
+fn a_state_may_have_a_pool_and_tasks_may_nest_deeply() {
+    fn descend(_: &Context, depth: u32) -> anyhow::Result<u32> {
+        Ok(if depth == 12 {
+            depth
+        } else {
+            isolate(depth + 1, descend)?
+        })
+    }
+    let outer = Pool::builder().workers(1);
+    let outer = outer.build_with((), |()| Ok(Pool::new(1)?)).unwrap();
+    let depth = outer.call(&Context::new(), (), |ctx, inner, ()| {
+        Ok(inner.call(ctx, 0, descend)?)
+    });
+    assert_eq!(depth.unwrap(), 12);
 }
 
 #[test]

@@ -12,12 +12,13 @@ use std::{env, process, thread};
 
 static LOADS: AtomicU32 = AtomicU32::new(0);
 
+/// With that number, lld puts it after the pool's own.
 #[used]
 #[cfg_attr(
     target_os = "macos",
     unsafe(link_section = "__DATA,__mod_init_func,mod_init_funcs")
 )]
-#[cfg_attr(not(target_os = "macos"), unsafe(link_section = ".init_array"))]
+#[cfg_attr(not(target_os = "macos"), unsafe(link_section = ".init_array.70000"))]
 static CONSTRUCTOR: extern "C" fn() = {
     extern "C" fn count() {
         LOADS.fetch_add(1, Relaxed);

@@ -11,6 +11,17 @@ fn a_pool_works_and_main_runs_once() {
     assert_eq!(scene.reruns(), [""; 0]);
 }
 
+fn the_host_may_have_closed_its_streams() {
+    let scene = Scene::new();
+    let said = said_by(
+        scene
+            .host(&[])
+            .arg(guest())
+            .args(["close", "build", "print"]),
+    );
+    assert_eq!(said, "build: ok\nto standard output\nprint: ok\n");
+}
+
 fn the_host_may_be_linked_with_the_library() {
     let (scene, guest) = (Scene::new(), guest());
     let mut host = scene.host(&["-u", "guest_run", guest.to_str().unwrap()]);
@@ -109,6 +120,7 @@ pub fn cases() -> Vec<Case> {
         #[cfg(target_os = "linux")]
         a_constructor_may_be_slow_and_may_print,
         a_pool_works_and_main_runs_once,
+        the_host_may_have_closed_its_streams,
         the_host_may_be_linked_with_the_library,
         a_relative_path_will_do_and_the_library_may_move,
         #[cfg(target_os = "linux")]
