@@ -23,6 +23,9 @@ static CONSTRUCTOR: extern "C" fn() = at_load;
 /// Every program that links this crate runs it, so it does little where there is no mark.
 extern "C" fn at_load() {
     strays::note_inherited();
+    if !multi_os::module::is_in_executable() {
+        multi_os::host_output::note();
+    }
     if let Some(arrival) = mark::take().filter(|it| it.entry != Entry::Init) {
         (arrival.main)(arrival, || {
             // SAFETY: the loader has called this function, and a worker never returns.

@@ -9,7 +9,7 @@ use multi_core::backend::{Failure, attempt};
 use multi_link::{Link, Output, SetMemory};
 use multi_os::descendants::Mark;
 use multi_os::signal::with_signals_blocked;
-use multi_os::{Child, ClosedStreams, Mapping, Socket, clock, socket_pair};
+use multi_os::{Child, Mapping, Socket, clock, host_output, socket_pair};
 use multi_supervisor::supervisor::{Sleep, Supervised};
 use multi_supervisor::{Mode, NewWorker, Preload, WorkerSet};
 use multi_worker::signals::has_default_action;
@@ -136,10 +136,16 @@ impl Launcher {
             // If the preload fails, the host's `main` runs. So the process gets nothing to work on,
             // and the program's streams only with its briefing. Node would close those at an `exec`.
             Some((library, (errors, errors_pipe))) => {
-                let (_open, own) = (ClosedStreams::hold(), (io::stdout(), io::stderr()));
-                let streams = pipe.as_ref().map(|pipe| [pipe.as_fd(); 2]);
-                let streams = streams.unwrap_or([own.0.as_fd(), own.1.as_fd()]);
-                self.brief(&ours, (slot, mark), file, &streams)?;
+                let streams = match pipe {
+                    Some(pipe) => [pipe.try_clone()?, pipe],
+                    None => host_output::copies()?,
+                };
+                self.brief(
+                    &ours,
+                    (slot, mark),
+                    file,
+                    &streams.each_ref().map(AsFd::as_fd),
+                )?;
                 let name = library.preload_name()?;
                 mark::put_on(&mut command, &self.mark, Some(&name));
                 command.arg("--version").stdin(mark::no_input()?);

@@ -17,6 +17,7 @@ mod executable;
 pub mod file;
 mod frozen;
 mod heap;
+pub mod host_output;
 mod library;
 mod loaded_file;
 mod mapping;

@@ -11,15 +11,20 @@ fn a_pool_works_and_main_runs_once() {
     assert_eq!(scene.reruns(), [""; 0]);
 }
 
+/// A file that gets such a number is no stream of a worker's.
 fn the_host_may_have_closed_its_streams() {
     let scene = Scene::new();
-    let said = said_by(
-        scene
-            .host(&[])
-            .arg(guest())
-            .args(["close", "build", "print"]),
-    );
-    assert_eq!(said, "build: ok\nto standard output\nprint: ok\n");
+    for before in [&["close"][..], &["close", "open", "open"]] {
+        let said = said_by(
+            scene
+                .host(&[])
+                .arg(guest())
+                .args(before)
+                .args(["build", "print"]),
+        );
+        assert_eq!(said, "build: ok\nto standard output\nprint: ok\n");
+    }
+    assert_eq!(std::fs::read(scene.path("data")).unwrap(), b"");
 }
 
 fn the_host_may_be_linked_with_the_library() {

@@ -1,6 +1,7 @@
 // A host with a thread, which knows no `--version`. Each argument is a step: a library's path loads
 // that, `unload` unloads it, `user` and `euser` drop root, `close` closes standard input and error,
-// `!` begins a command for the shell, and any other goes to the library.
+// `open` opens the file `data` with close-on-exec, `!` begins a command for the shell, and any other
+// goes to the library.
 //
 // Each run of `main` adds a line to the file HOST_LOG, with its first argument and its input.
 // With HOST_REBEL, a worker drops its preload, and `main` then takes that variable for its step.
@@ -56,6 +57,8 @@ static void take(const char *step) {
         failed = seteuid(NOBODY);
     } else if (strcmp(step, "close") == 0) {
         failed = close(0) || close(2);
+    } else if (strcmp(step, "open") == 0) {
+        failed = !fopen("data", "we");
     } else if (step[0] == '!') {
         failed = system(step + 1);
     } else {
