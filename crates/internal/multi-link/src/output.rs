@@ -1,4 +1,4 @@
-//! `capture_output`: a pipe that stands for a worker's standard output and error.
+//! A pipe that stands for a worker's output: for `capture_output`, and for what a loader says.
 //!
 //! One thread empties every such pipe, so that a task never waits for its parent's other work.
 
