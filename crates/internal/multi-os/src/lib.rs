@@ -45,7 +45,6 @@ pub use executable::Executable;
 pub use frozen::FrozenBytes;
 pub use heap::{Headroom, let_memory_run_out};
 pub use library::Library;
-pub use loaded_file::Identity;
 pub use mapping::Mapping;
 pub use pidfd::{open as open_pidfd, signal_at_parents_end};
 pub use socket::{MOST_DESCRIPTORS, Socket, socket_pair};

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{fs, io};
 
 /// It is equal for two paths only if they lead to the same file.
-pub type Identity = [u64; 5];
+pub(crate) type Identity = [u64; 5];
 
 pub(crate) fn identity(path: &Path) -> io::Result<Identity> {
     let file = fs::metadata(path)?;
