@@ -1,12 +1,11 @@
 //! One call, map or group, as its caller holds it.
 
-use crate::jobs::{CauseText, Job};
-use crate::mailbox::{Mailbox, Wake, Word};
 use crate::wait::Waiter;
 use crate::worker::{NewWorker, Worker};
 use crate::worker_set::WorkerSet;
 use multi_core::backend::{Failure, attempt, stop_on_cancel};
 use multi_core::{CancelGuard, Context, ErrorKind};
+use multi_jobs::{CauseText, Job, Mailbox, Wake, Word};
 use multi_link::{Ending, Interest, JobHead, Message, Reply, SUPERVISOR};
 use multi_os::clock::{self, Moment};
 use multi_runtime::with_upgraded;

@@ -13,13 +13,9 @@
 
 mod client;
 mod descriptors;
-mod jobs;
 mod life;
 mod log;
-mod mailbox;
 mod mode;
-#[cfg(all(test, loom))]
-mod models;
 mod reaped;
 mod slots;
 mod starts;
@@ -32,9 +28,8 @@ mod worker;
 mod worker_set;
 
 pub use client::Client;
-pub use jobs::Job;
 pub use mode::Mode;
+pub use multi_jobs::{Job, TICK};
 pub use stats::Stats;
-pub use tick::TICK;
 pub use worker::{NewWorker, Preload};
 pub use worker_set::WorkerSet;

@@ -1,7 +1,7 @@
 //! A set's workers, with the lists that let a step visit only those to which something has happened.
 
-use crate::jobs::Ticket;
 use crate::worker::Worker;
+use multi_jobs::Ticket;
 use multi_os::clock::{Moment, NEVER};
 use std::collections::{BTreeSet, VecDeque};
 use std::mem;

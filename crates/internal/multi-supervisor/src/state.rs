@@ -1,16 +1,16 @@
 //! Everything that the parent knows of a set, and the step that brings it up to date.
 
 use crate::descriptors::Descriptors;
-use crate::jobs::{CauseText, Job, Jobs};
 use crate::life::Order;
 use crate::log::Log;
 use crate::mode::Mode;
 use crate::reaped::Reaped;
 use crate::slots::{Activity, Slots};
 use crate::starts::Starts;
-use crate::tick::{TICK, Tick};
+use crate::tick::Tick;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
+use multi_jobs::{CauseText, Job, Jobs, TICK};
 use multi_link::{Holder, Options, SET_WORD, SetMemory};
 use multi_os::clock::{self, Moment, NEVER};
 use std::mem;

@@ -4,8 +4,8 @@
 //! descriptors. One more serves all the forks of the program. Those have no descriptor to wake it
 //! by, so it ticks while any of them lives.
 
-use crate::tick::TICK;
 use multi_core::backend::Failure;
+use multi_jobs::TICK;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_runtime::{
     LocalEvent, Lock, PerProcess, contain, idle, spawn_bare_daemon, with_upgraded,

@@ -4,10 +4,9 @@ use crate::life::Order;
 use crate::slots::Activity;
 use crate::state::State;
 use crate::supervisor::SOCKET;
+use multi_jobs::TICK;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 
-/// The usual time between two looks, in nanoseconds.
-pub const TICK: u64 = 10 * MILLISECOND;
 /// The OS takes longer to answer about more children. So while nothing happens, the ticks of a large
 /// set draw apart, to this much for each worker, and to at most `LONGEST_TICK`.
 const TICK_PER_WORKER: u64 = 3 * MILLISECOND / 10;

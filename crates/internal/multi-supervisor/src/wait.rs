@@ -1,10 +1,9 @@
 //! The one loop in which a caller waits for a set.
 
-use crate::mailbox::Word;
 use crate::state::State;
 use crate::supervisor;
-use crate::tick::TICK;
 use crate::worker_set::WorkerSet;
+use multi_jobs::{TICK, Word};
 use multi_link::{Interest, SET_WORD};
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use std::os::fd::RawFd;

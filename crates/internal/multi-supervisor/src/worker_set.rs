@@ -1,15 +1,14 @@
 //! A set of workers, as the threads of its program share it.
 
-use crate::mailbox::Word;
 use crate::mode::Mode;
 use crate::state::State;
 use crate::stats::Stats;
 use crate::supervisor::{SOCKET, Sleep};
-use crate::tick::TICK;
 use crate::wait::Waiter;
 use crate::worker::NewWorker;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
+use multi_jobs::{TICK, Word};
 use multi_link::{CALL_INTERVAL, Link, Options, SET_WORD, SetMemory, WAKE_WORDS};
 use multi_os::clock::{self, Moment, NEVER};
 use multi_os::{Mapping, Socket};

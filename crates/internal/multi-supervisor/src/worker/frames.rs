@@ -2,9 +2,9 @@
 
 use super::Worker;
 use crate::descriptors::Descriptors;
-use crate::jobs::{Jobs, Ticket};
 use crate::life::{Event, Life};
 use crate::mode::Mode;
+use multi_jobs::{Jobs, Ticket};
 use multi_link::{Broken, Ending, Frame, Head, Message, Output, START, Tag, Why, relay};
 use multi_os::Socket;
 use multi_os::clock::Moment;

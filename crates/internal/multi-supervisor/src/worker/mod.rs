@@ -7,11 +7,11 @@ mod preload;
 
 pub use preload::Preload;
 
-use super::jobs::{Jobs, Ticket};
 use super::mode::Mode;
 use super::slots::Activity;
 use crate::life::{Event, Life, Order};
 use memory::MemoryUse;
+use multi_jobs::{Jobs, Ticket};
 use multi_link::{Broken, Header, Inbox, Link, Notes, Options, Outbox, Output, Why};
 use multi_os::clock::{MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{Mark, Sweep};

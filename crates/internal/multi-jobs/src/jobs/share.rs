@@ -3,7 +3,7 @@
 //! Lanes share the workers by time: the one that has used least goes first. Taking turns job by job
 //! would make each quick item wait for a slow one.
 
-use crate::tick::TICK;
+use crate::TICK;
 use multi_os::clock::{MILLISECOND, Moment};
 
 /// For how long after its last job a lane is expected to submit another.

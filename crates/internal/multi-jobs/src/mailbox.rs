@@ -10,7 +10,7 @@ use std::task::Waker;
 
 /// Where a thread sleeps.
 #[derive(Clone, Debug)]
-pub(crate) enum Word {
+pub enum Word {
     /// The number of one in the set's memory, which workers can wake too.
     Shared(usize),
     Private(Arc<WakeWord>),
@@ -32,7 +32,7 @@ impl Word {
 
 /// Whom to tell of a delivery.
 #[derive(Debug, Default)]
-pub(crate) enum Wake {
+pub enum Wake {
     #[default]
     Nobody,
     /// A thread, of every delivery.
@@ -42,7 +42,7 @@ pub(crate) enum Wake {
 }
 
 #[derive(Default)]
-pub(crate) struct Mailbox {
+pub struct Mailbox {
     has_mail: AtomicBool,
     inner: Lock<Inner>,
 }

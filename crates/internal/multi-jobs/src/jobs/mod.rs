@@ -7,10 +7,9 @@ mod job;
 mod queue;
 mod share;
 
-pub use job::Job;
-pub(super) use job::Ticket;
+pub use job::{Job, Ticket};
 
-use super::mailbox::{Mailbox, Wake};
+use crate::mailbox::{Mailbox, Wake};
 use multi_link::{Ending, Extras, Message, Origin, QueueWriter, Reply, SetMemory};
 use multi_os::clock::{self, Moment, NEVER};
 use share::{Share, Shares};
@@ -22,7 +21,7 @@ use std::task::Waker;
 const CALLS: usize = 0;
 
 /// The text of a cancellation's cause, or `None` for a deadline.
-pub(super) type CauseText = Option<Arc<str>>;
+pub type CauseText = Option<Arc<str>>;
 
 /// What the set keeps for a client.
 struct Entry {
@@ -46,7 +45,7 @@ struct Lane {
     waiting: VecDeque<(u64, Option<Job>)>,
 }
 
-pub(super) struct Jobs {
+pub struct Jobs {
     memory: Arc<SetMemory>,
     queue: QueueWriter,
     /// From the queue's front on. A job that was taken back leaves a hole.

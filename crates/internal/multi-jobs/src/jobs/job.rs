@@ -6,7 +6,7 @@ use multi_os::clock::Moment;
 /// What a client submits.
 #[derive(Debug)]
 pub struct Job {
-    pub(crate) head: JobHead,
+    pub head: JobHead,
     pub(super) argument: Message,
 }
 
@@ -23,7 +23,7 @@ impl Job {
     }
 
     #[inline]
-    pub(crate) fn ticket(&mut self, client: u64, number: u64) -> Ticket {
+    pub fn ticket(&mut self, client: u64, number: u64) -> Ticket {
         let fetched = self.head.fetch.then(|| std::mem::take(&mut self.argument));
         Ticket {
             client,
@@ -37,7 +37,7 @@ impl Job {
 
 /// A job that has a number, in the queue or with a worker.
 #[derive(Debug)]
-pub(crate) struct Ticket {
+pub struct Ticket {
     pub client: u64,
     pub number: u64,
     pub index: usize,
