@@ -13,6 +13,8 @@ pub(crate) struct Briefing {
     pub program: Vec<u8>,
     pub slot: usize,
     pub dies_of_sigpipe: bool,
+    /// Whether its standard output is a pipe to its parent.
+    pub has_output_pipe: bool,
     /// The number, the hard limit and the time of its mark.
     pub mark: (u64, Option<u64>, u64),
     /// The descriptors that it is to close.

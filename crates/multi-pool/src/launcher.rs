@@ -6,10 +6,11 @@ use crate::program::Program;
 use crate::strays;
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
-use multi_link::{Link, Output, SetMemory};
+use multi_link::{Link, SetMemory};
 use multi_os::descendants::Mark;
 use multi_os::signal::with_signals_blocked;
 use multi_os::{Child, Mapping, Socket, clock, host_output, socket_pair};
+use multi_output::{Output, WorkerEnds};
 use multi_supervisor::supervisor::{Sleep, Supervised};
 use multi_supervisor::{Mode, NewWorker, Preload, WorkerSet};
 use multi_worker::signals::has_default_action;
@@ -27,8 +28,8 @@ use std::{env, io};
 /// How much is kept of what a loader says.
 const LOADERS_WORDS: usize = 2048;
 
-/// The parent's end, and the worker's.
-type Pipe = (Output, OwnedFd);
+/// The parent's ends, and the worker's.
+type Pipes = (Output, WorkerEnds);
 
 pub(crate) struct Launcher {
     program: &'static Program,
@@ -90,9 +91,9 @@ impl Launcher {
     fn launch(&self, slot: usize) -> Result<NewWorker, Failure> {
         let refuse = |why| Failure::text(ErrorKind::NotStarted, why);
         self.program.check().map_err(refuse)?;
-        let capture = self.briefing.options.capture_output.map(Output::new);
-        let errors = (self.program.library.as_ref()).map(|_| Output::new(LOADERS_WORDS));
-        self.spawn(slot, capture.transpose()?, errors.transpose()?).or_else(|error| {
+        let output = Output::open(self.briefing.options.capture_output)?;
+        let errors = (self.program.library.as_ref()).map(|_| Output::open(Some(LOADERS_WORDS)));
+        self.spawn(slot, output, errors.transpose()?).or_else(|error| {
             self.program.executable.check().map_err(refuse)?;
             let advice = match error.kind() {
                 io::ErrorKind::NotFound => {
@@ -112,12 +113,13 @@ impl Launcher {
     fn spawn(
         &self,
         slot: usize,
-        capture: Option<Pipe>,
-        errors: Option<Pipe>,
+        (output, ends): Pipes,
+        errors: Option<Pipes>,
     ) -> io::Result<NewWorker> {
         let (started_at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
-        let (mark, (output, pipe)) = (Mark::for_child(), capture.unzip());
+        let mark = Mark::for_child();
+        let briefing = self.briefing_for(slot, mark, &ends);
         let mut command = self.command();
         let mut arguments = multi_os::arguments().into_iter();
         command.arg0(arguments.next().unwrap_or_default());
@@ -125,31 +127,37 @@ impl Launcher {
         let preload = match self.program.library.as_ref().zip(errors) {
             // With the program's own arguments, a worker takes the same way to `init`.
             None => {
-                self.brief(&ours, (slot, mark), file, &[])?;
+                self.brief(&ours, &briefing, file, &[])?;
                 mark::put_on(&mut command, &self.mark, None);
                 command.args(arguments).stdin(OwnedFd::from(theirs));
-                if let Some(pipe) = pipe {
-                    command.stdout(pipe.try_clone()?).stderr(pipe);
+                if let Some(pipe) = ends.output() {
+                    command.stdout(pipe.try_clone_to_owned()?);
+                }
+                if let Some(pipe) = ends.errors() {
+                    command.stderr(pipe.try_clone_to_owned()?);
                 }
                 None
             }
             // If the preload fails, the host's `main` runs. So the process gets nothing to work on,
             // and the program's streams only with its briefing. Node would close those at an `exec`.
-            Some((library, (errors, errors_pipe))) => {
-                let streams = match pipe {
-                    Some(pipe) => [pipe.try_clone()?, pipe],
-                    None => host_output::copies()?,
+            Some((library, (errors, errors_end))) => {
+                let copy = |pipe: Option<BorrowedFd<'_>>, own| match pipe {
+                    Some(pipe) => pipe.try_clone_to_owned(),
+                    None => host_output::copy(own),
                 };
-                self.brief(
-                    &ours,
-                    (slot, mark),
-                    file,
-                    &streams.each_ref().map(AsFd::as_fd),
-                )?;
+                let (stdout, stderr) = (io::stdout(), io::stderr());
+                let streams = [
+                    copy(ends.output(), stdout.as_fd())?,
+                    copy(ends.errors(), stderr.as_fd())?,
+                ];
+                self.brief(&ours, &briefing, file, &streams.each_ref().map(AsFd::as_fd))?;
                 let name = library.preload_name()?;
                 mark::put_on(&mut command, &self.mark, Some(&name));
                 command.arg("--version").stdin(mark::no_input()?);
-                command.stdout(OwnedFd::from(theirs)).stderr(errors_pipe);
+                let pipe = errors_end.errors().expect("a capture has its pipe");
+                command
+                    .stdout(OwnedFd::from(theirs))
+                    .stderr(pipe.try_clone_to_owned()?);
                 let socket = ours.as_fd().try_clone_to_owned()?;
                 Some(Preload {
                     library,
@@ -175,26 +183,30 @@ impl Launcher {
         })
     }
 
-    /// Sends what the worker in `slot` reads first, with the file of its `link`.
-    fn brief(
-        &self,
-        socket: &Socket,
-        (slot, mark): (usize, Mark),
-        link: File,
-        streams: &[BorrowedFd<'_>],
-    ) -> io::Result<()> {
-        let briefing = Briefing {
+    fn briefing_for(&self, slot: usize, mark: Mark, pipes: &WorkerEnds) -> Briefing {
+        Briefing {
             slot,
             dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
+            has_output_pipe: pipes.output().is_some(),
             mark: (mark.number, mark.hard_limit, mark.made_at.0),
             strays: strays::find(),
             ..self.briefing.clone()
-        };
+        }
+    }
+
+    /// Sends what a worker reads first, with the file of its `link`.
+    fn brief(
+        &self,
+        socket: &Socket,
+        briefing: &Briefing,
+        link: File,
+        streams: &[BorrowedFd<'_>],
+    ) -> io::Result<()> {
         let fds = [
             &[self.memory.as_fd(), link.as_fd(), self.socket.as_fd()],
             streams,
         ];
-        let bytes = postcard::to_stdvec(&briefing).expect("numbers always encode");
+        let bytes = postcard::to_stdvec(briefing).expect("numbers always encode");
         socket.send(&bytes, &fds.concat(), false)
     }
 

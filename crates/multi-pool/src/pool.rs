@@ -215,6 +215,7 @@ impl Drop for Pool {
             // The supervisor may be the one to drop the pool.
             self.set.wake_futures();
             self.supervisor.join();
+            multi_output::wait_for_callbacks();
         }
     }
 }

@@ -125,6 +125,9 @@ fn set_up(
 ) -> Result<AnyState, Failure> {
     multi_os::restore_program_name(&briefing.program);
     multi_worker::keep_later_exit_handlers();
+    if briefing.has_output_pipe {
+        multi_worker::write_whole_lines();
+    }
     multi_worker::signals::set_sigpipe(briefing.dies_of_sigpipe);
     ParentWatcher::new(briefing.parent, Some(socket), mark, port).watch_on_new_thread()?;
     multi_worker::apply_limits(options, port)?;

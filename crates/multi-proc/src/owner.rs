@@ -262,7 +262,7 @@ impl Supervised for Owner {
             .saturating_add(CALLER_ABSENT_AFTER);
         let is_present = clock::now() <= absent_from;
         client.set().supervise(sleep, is_present);
-        let (workers, has_replies) = (client.set().stats().workers, client.has_replies());
+        let (stats, has_replies) = (client.set().stats(), client.has_replies());
         if has_replies && !is_present && !self.results.lock().is_reporting {
             // A user's callback or destructor may block, which must not hold up kills.
             let owner = Arc::downgrade(&self);
@@ -274,6 +274,7 @@ impl Supervised for Owner {
                 });
             });
         }
-        (workers > 0 || has_replies) && !self.is_supervised.swap(true, SeqCst)
+        (stats.workers > 0 || stats.waits_for_output || has_replies)
+            && !self.is_supervised.swap(true, SeqCst)
     }
 }

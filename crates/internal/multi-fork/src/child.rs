@@ -6,12 +6,13 @@ use multi_core::backend::Failure;
 use multi_link::Options;
 use multi_os::clock::Anchor;
 use multi_os::descendants::Mark;
+use multi_output::WorkerEnds;
 use multi_runtime::CallerSpan;
 use multi_runtime::timer::Deadlines;
 use multi_worker::{Assignment, ParentWatcher, Port, Run, signals};
 use nix::sys::signal::SigSet;
+use nix::unistd::{dup2_stderr, dup2_stdout};
 use std::ffi::CString;
-use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::sync::Arc;
 
@@ -26,6 +27,8 @@ pub struct ForkOptions {
     pub keeps_handlers: bool,
     /// Whether tasks use what may not change threads.
     pub stays_on_thread: bool,
+    /// Whether it prints where this process does, with no pipe of its own.
+    pub shares_output: bool,
 }
 
 /// What the parent has made ready before the fork.
@@ -41,16 +44,12 @@ pub(crate) struct Inheritance {
     anchor: Anchor,
     deadlines: Deadlines,
     span: CallerSpan,
-    pipe: Option<OwnedFd>,
+    pipes: WorkerEnds,
 }
 
 impl Inheritance {
-    /// Call it on the thread that will fork. `pipe` is for captured output.
-    pub fn new(
-        options: &Options,
-        exec_socket: Option<Arc<ExecSocket>>,
-        pipe: Option<OwnedFd>,
-    ) -> Self {
+    /// Call it on the thread that will fork.
+    pub fn new(options: &Options, exec_socket: Option<Arc<ExecSocket>>, pipes: WorkerEnds) -> Self {
         // Here these are done once for all forks.
         multi_crash::traces_panics();
         if options.memory_limit.is_some() {
@@ -66,7 +65,7 @@ impl Inheritance {
             anchor: Anchor::get(),
             deadlines: Deadlines::get(),
             span: CallerSpan::current(),
-            pipe,
+            pipes,
         }
     }
 }
@@ -93,16 +92,16 @@ pub(crate) unsafe fn become_worker(
     let socket = inherited.exec_socket.map(ExecSocket::let_go);
     let watcher = ParentWatcher::new(inherited.parent, socket, mark, &port);
 
-    let mut parts = Some((port, inherited.span, inherited.pipe));
+    let mut parts = Some((port, inherited.span, inherited.pipes));
     let mut serve = |has_own_thread: bool, started: Result<(), Failure>| {
-        let (port, span, pipe) = parts.take().expect("only one thread serves");
+        let (port, span, pipes) = parts.take().expect("only one thread serves");
         signals::set_mask(mask);
         let set_up = |port: &mut Port| {
             started?;
             if has_own_thread {
                 multi_crash::name_overflows(port.record());
             }
-            set_up(options, fork_options, pipe, port)
+            set_up(options, fork_options, pipes, port)
         };
         let setting = (options, anchor, mark, assignment);
         span.run(|| multi_worker::serve(port, setting, set_up, |(), job| run(job)));
@@ -135,15 +134,23 @@ fn set_variable(value: std::ffi::OsString) {
     }
 }
 
+fn redirect(pipes: WorkerEnds) -> nix::Result<()> {
+    if let Some(pipe) = pipes.output() {
+        dup2_stdout(pipe)?;
+        multi_worker::write_whole_lines();
+    }
+    pipes.errors().map_or(Ok(()), dup2_stderr)
+}
+
 fn set_up(
     options: &Options,
     fork_options: &ForkOptions,
-    pipe: Option<OwnedFd>,
+    pipes: WorkerEnds,
     port: &mut Port,
 ) -> Result<(), Failure> {
     multi_worker::skip_exit_handlers();
-    let redirected = pipe.map_or(Ok(()), multi_worker::redirect);
-    redirected.map_err(|error| Failure::refused("cannot capture its output", &error))?;
+    redirect(pipes)
+        .map_err(|error| Failure::refused("cannot redirect its output", &error.into()))?;
     multi_worker::apply_limits(options, port)?;
     if let Some(hook) = &fork_options.on_start {
         multi_worker::at_start("`on_start`", &**hook)?;

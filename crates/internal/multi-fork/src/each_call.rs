@@ -38,7 +38,7 @@ pub unsafe fn answer_in_fork(
     let left = Duration::from_nanos(job.own_deadline.saturating_sub(clock::now()));
     let options = Options {
         task_timeout: options.task_timeout.map(|_| left),
-        // The fork prints through its worker's pipe, and the rest is for the worker alone.
+        // These are for the worker alone.
         capture_output: None,
         fork_each_call: false,
         idle_timeout: None,
@@ -48,6 +48,7 @@ pub unsafe fn answer_in_fork(
     let fork_options = ForkOptions {
         keeps_handlers: true,
         stays_on_thread: has_state,
+        shares_output: true,
         ..ForkOptions::default()
     };
     let mut forker = forker(options, fork_options);

@@ -4,9 +4,10 @@ use crate::child::{ForkOptions, Inheritance, become_worker};
 use crate::exec_socket::ExecSocket;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
-use multi_link::{Options, Output, SetMemory};
+use multi_link::{Options, SetMemory};
 use multi_os::signal::with_signals_blocked;
 use multi_os::{Child, Mapping, Socket, clock};
+use multi_output::{ForkGuard, Output};
 use multi_runtime::{ClosedGate, thread_names};
 use multi_supervisor::{Client, Mode, NewWorker, WorkerSet};
 use multi_worker::{Assignment, Port, Run};
@@ -81,9 +82,11 @@ impl Forker {
     ) -> Result<NewWorker, Failure> {
         let link = client.set().new_link().map_err(no_memory)?;
         let (memory, wake_word) = (Arc::clone(client.set().memory()), client.wake_word());
-        let capture = self.options.capture_output.map(Output::new);
-        let (output, pipe) = capture.transpose()?.unzip();
-        let inherited = Inheritance::new(&self.options, self.exec_socket(), pipe);
+        let (output, pipes) = match self.fork_options.shares_output {
+            true => Default::default(),
+            false => Output::open(self.options.capture_output)?,
+        };
+        let inherited = Inheritance::new(&self.options, self.exec_socket(), pipes);
         let mark = inherited.mark;
 
         // Or the child would print it again. This may block on a full pipe, and behind a closed gate
@@ -102,6 +105,7 @@ impl Forker {
         }
         // SAFETY: the child uses only this link, and never drops it.
         unsafe { link.set_inherited(true) };
+        let parents_ends = ForkGuard::take();
         // No handler of the program's may run in the child.
         let (pid, inherited) = with_signals_blocked(|| {
             // SAFETY: every other thread is at rest behind the gate, holding no lock, or the user
@@ -112,6 +116,9 @@ impl Forker {
                 Ok(ForkResult::Parent { child }) => (Ok(child), inherited),
                 Err(error) => (Err(error), inherited),
                 Ok(ForkResult::Child) => {
+                    // SAFETY: only sets and this frame hold them. An inherited set is neither used
+                    // nor dropped, and the child never returns.
+                    unsafe { parents_ends.close_in_child() };
                     let port = Port::new(
                         memory,
                         link.clone(),

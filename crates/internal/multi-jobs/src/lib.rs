@@ -12,7 +12,7 @@ mod mailbox;
 #[cfg(all(test, loom))]
 mod models;
 
-pub use jobs::{CauseText, Job, Jobs, Ticket};
+pub use jobs::{CauseText, Job, Jobs, Printed, Ticket};
 pub use mailbox::{Mailbox, Wake, Word};
 
 /// The usual time between two looks at a set's workers, in nanoseconds.

@@ -1,4 +1,4 @@
-//! What passes between a parent and its workers: options, jobs, replies, errors and output.
+//! What passes between a parent and its workers: options, jobs, replies and errors.
 //!
 //! A set of workers shares a [`SetMemory`], with the queue from which they claim jobs and the
 //! words through which they wake the parent. Each worker has a [`Link`] of its own, with a ring for its replies and one for
@@ -19,7 +19,6 @@ mod header;
 mod message;
 mod options;
 mod outbox;
-mod output;
 mod queue;
 pub mod relay;
 mod reply;
@@ -35,7 +34,6 @@ pub use header::{ABANDONED, DISMISSED, Header, START};
 pub use message::{Extras, Message};
 pub use options::Options;
 pub use outbox::Outbox;
-pub use output::Output;
 pub use queue::{Claim, FIRST_JOB, Holder, JobHead, Origin, QueueReader, QueueWriter};
 pub use reply::{Ending, Reply};
 pub use ring::{Broken, Reader, Writer};

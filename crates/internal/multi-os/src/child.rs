@@ -1,23 +1,13 @@
 //! A child process, from its start until it is reaped.
 
-use crate::pidfd;
 use crate::wait::{Exit, PEEK, State, waitid};
-use multi_runtime::{PerProcess, idle, offload};
+use crate::{Allowance, pidfd};
+use multi_runtime::{idle, offload};
 use nix::errno::Errno;
-use nix::sys::resource::{Resource, getrlimit};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::process::ExitStatus;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
-
-/// How many workers get a descriptor. The others are known by pid alone. The library promises to
-/// use at most 64 of the program's descriptors, and pools need a few of their own.
-const BUDGET: usize = 52;
-/// A worker's descriptor is not kept if its number is this close to the limit.
-const RESERVE: u64 = 16;
-static SPENT: PerProcess<AtomicUsize> = PerProcess::new();
 
 /// A descriptor that becomes ready when a process ends.
 #[derive(Debug)]
@@ -25,8 +15,8 @@ struct Handle {
     fd: OwnedFd,
     /// Otherwise it is a kqueue, or a socket whose other end the process holds.
     is_pidfd: bool,
-    /// Whether it counts towards [`BUDGET`].
-    is_counted: bool,
+    /// A command's needs none.
+    _allowance: Option<Allowance>,
 }
 
 impl Handle {
@@ -35,30 +25,16 @@ impl Handle {
         Some(Self {
             is_pidfd: pidfd.is_some(),
             fd: pidfd.or(fallback)?,
-            is_counted: false,
+            _allowance: None,
         })
     }
 
-    fn open_within_budget(pid: Pid, socket: Option<OwnedFd>) -> Option<Self> {
-        if SPENT.get().load(Relaxed) >= BUDGET {
-            return None;
-        }
-        let mut handle = Self::open(pid, socket)?;
-        let (limit, _) = getrlimit(Resource::RLIMIT_NOFILE).ok()?;
-        if handle.fd.as_raw_fd() as u64 + RESERVE >= limit {
-            return None;
-        }
-        SPENT.get().fetch_add(1, Relaxed);
-        handle.is_counted = true;
-        Some(handle)
-    }
-}
-
-impl Drop for Handle {
-    fn drop(&mut self) {
-        if self.is_counted {
-            SPENT.get().fetch_sub(1, Relaxed);
-        }
+    fn open_if_allowed(pid: Pid, socket: Option<OwnedFd>) -> Option<Self> {
+        let handle = Allowance::may_have_handle().then(|| Self::open(pid, socket))??;
+        Some(Self {
+            _allowance: Some(Allowance::for_handle(&handle.fd)?),
+            ..handle
+        })
     }
 }
 
@@ -92,11 +68,11 @@ pub struct Child {
 
 impl Child {
     /// Takes charge of the worker `pid`. Without pidfds, `socket` serves as its handle; the worker
-    /// must hold the other end. Only the first 52 workers get a handle.
+    /// must hold the other end. Past the [`Allowance`] it is known by its pid alone.
     pub fn adopt(pid: Pid, socket: Option<OwnedFd>) -> Self {
         Self {
             pid,
-            handle: Handle::open_within_budget(pid, socket),
+            handle: Handle::open_if_allowed(pid, socket),
             state: State::Running,
         }
     }

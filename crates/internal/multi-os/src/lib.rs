@@ -5,6 +5,7 @@
 //!
 //! `--cfg multi_portable` makes Linux take the paths that macOS takes, where it has them.
 
+mod allowance;
 mod attachment;
 mod child;
 pub mod clock;
@@ -35,6 +36,7 @@ mod system;
 mod thread;
 mod wait;
 
+pub use allowance::Allowance;
 pub use attachment::{Attachment, FileId, LockedByte};
 pub use child::{Child, any_zombie};
 pub use constructors::run_constructors_after;
@@ -51,4 +53,4 @@ pub use socket::{MOST_DESCRIPTORS, Socket, socket_pair};
 pub use streams::{ClosedStreams, open_closed_streams};
 pub use system::*;
 pub use thread::{ThreadId, spawn_on_own_stack, stack_size};
-pub use wait::{Exit, any_ready_idly, poll, poll_idly, try_poll};
+pub use wait::{Exit, any_ready_idly, poll, poll_both_idly, poll_idly, try_poll};

@@ -100,6 +100,29 @@ pub unsafe fn poll_idly<K: Copy>(fds: &[(K, RawFd)], timeout: Option<Duration>) 
     .0
 }
 
+/// As [`poll_idly`], and it also wakes when one of `writable` has room. It gives those of `readable`
+/// that are ready.
+///
+/// # Safety
+///
+/// As there.
+pub unsafe fn poll_both_idly(
+    readable: &[RawFd],
+    writable: &[RawFd],
+    timeout: Option<Duration>,
+) -> Vec<RawFd> {
+    let mut entries = Vec::from_iter(readable.iter().chain(writable).map(|&fd| entry(fd)));
+    for entry in &mut entries[readable.len()..] {
+        entry.events = libc::POLLOUT;
+    }
+    // SAFETY: the caller vouches for the locks, and `poll_or_pause` only blocks.
+    unsafe { idle(|| poll_or_pause(&mut entries, timeout)) };
+    let ready = entries[..readable.len()]
+        .iter()
+        .filter(|it| it.revents != 0);
+    ready.map(|it| it.fd).collect()
+}
+
 /// As [`poll_idly`], with no allocation. It says whether any is ready.
 ///
 /// # Safety

@@ -51,6 +51,7 @@ impl WorkerSet {
 impl Client {
     fn new(set: &WorkerSet, blocks: bool) -> Result<Self, Failure> {
         set.check_process()?;
+        multi_output::close_broken_streams();
         let word = blocks.then(|| set.take_word());
         Ok(Self {
             set: set.clone(),
@@ -144,7 +145,7 @@ impl Client {
         fork: &mut dyn FnMut(usize) -> Result<(NewWorker, JobHead), Failure>,
     ) -> Result<(), Failure> {
         let slot = self.set.with(|state| state.slots.reserve());
-        let forked = fork(slot);
+        let forked = fork(slot).inspect(|(new, _)| self.set.read_output_of(new));
         self.set.with(|state| {
             let (new, head) = forked.inspect_err(|_| drop(state.slots.release(slot)))?;
             let mut worker = Worker::new(new, Arc::clone(&state.options));
@@ -237,7 +238,8 @@ impl Client {
     /// Where a reply can stop the group, lets the workers go on, unless more replies have come.
     pub fn acknowledge(&self) {
         self.set.with(|state| {
-            for worker in state.slots.all().take_while(|_| !self.has_replies()) {
+            let has_more = || self.has_replies() || state.jobs.holds_endings();
+            for worker in state.slots.all().take_while(|_| !has_more()) {
                 worker.acknowledge();
                 worker.header().orders.changed.notify();
             }

@@ -32,9 +32,8 @@ impl State {
         drop(self.descriptors.take(slot, u64::MAX));
         // The stopping rules must hear of it before the failures that it causes. The caller still
         // waits for the sweep, since such a task or map ends only when its workers are gone.
-        if self.orders_failures() {
-            self.jobs
-                .finish_all(&worker.jobs, &Ending::Died(Arc::clone(&death)));
+        if self.jobs.orders_failures {
+            self.finish_jobs_of(&mut worker, &death, now);
         }
         self.reaped.push(Reaped {
             worker,
@@ -43,6 +42,11 @@ impl State {
             since: now,
             due: now,
         });
+    }
+
+    fn finish_jobs_of(&mut self, worker: &mut Worker, death: &Arc<Death>, now: Moment) {
+        let (printed, ending) = (worker.printed(None, now), Ending::Died(Arc::clone(death)));
+        self.jobs.finish_all(&printed, &worker.jobs, &ending);
     }
 
     /// Kills the descendants of the dead, with one look at the machine's processes for them all. It
@@ -66,15 +70,16 @@ impl State {
                     || now > clock::after(reaped.since, Sweep::PATIENCE)
             })
         };
-        let gone = Vec::from_iter(self.reaped.extract_if(.., is_gone));
+        let mut gone = Vec::from_iter(self.reaped.extract_if(.., is_gone));
         self.reap_orphans(&gone);
-        for Reaped { worker, death, .. } in &gone {
-            if !self.orders_failures() {
-                self.jobs
-                    .finish_all(&worker.jobs, &Ending::Died(Arc::clone(death)));
+        for Reaped { worker, death, .. } in &mut gone {
+            if !self.jobs.orders_failures {
+                self.finish_jobs_of(worker, death, now);
             }
-            if let Some(ticket) = worker.last_job().filter(|_| self.mode.is_one_task()) {
-                self.jobs.report_reaped(ticket);
+            let rest = worker.close_output();
+            match worker.last_job().filter(|_| self.mode.is_one_task()) {
+                Some(ticket) => self.jobs.finish_after(&rest, ticket, NEVER, Ending::Reaped),
+                None => self.jobs.wait_for(&rest),
             }
             let has_left = worker.activity() == Activity::Ending
                 && matches!(death.exit, Exit::Code(0) | Exit::Unknown);

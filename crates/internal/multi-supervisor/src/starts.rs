@@ -66,6 +66,7 @@ impl State {
         let is_ready = self.starts.wanted + self.slots.reserved() + self.reaped.len() == 0
             && self.slots.all().all(|it| it.ready_at.is_some());
         match &self.starts.failure {
+            _ if self.jobs.waits_for_output() => None,
             Some(failure) => Some(Err(failure.clone())),
             None => is_ready.then_some(Ok(())),
         }
@@ -115,7 +116,9 @@ impl State {
             Err(failure) => {
                 let is_shortage = is_shortage(&failure);
                 let refusal = Ending::from(failure);
-                self.jobs.finish_all(&self.slots.release(slot), &refusal);
+                let claimed = self.slots.release(slot);
+                self.jobs
+                    .finish_all(&Default::default(), &claimed, &refusal);
                 match is_shortage {
                     true => self.handle_shortage(refusal),
                     false => self.give_up(refusal, clock::now() + TICK),

@@ -47,10 +47,11 @@ impl State {
         if let Mode::Pool { eager: true, .. } = mode {
             starts.wanted = options.workers;
         }
+        let orders_failures = mode.is_one_task() || options.can_stop_group();
         Self {
             starts,
             adopts_orphans: multi_os::descendants::adopts_orphans(),
-            jobs: Jobs::new(Arc::clone(&memory)),
+            jobs: Jobs::new(Arc::clone(&memory), orders_failures),
             options,
             mode,
             memory,
@@ -71,17 +72,21 @@ impl State {
     ///
     /// True if a worker had sent something.
     pub fn step(&mut self) -> bool {
-        let (now, failed) = (clock::now(), self.jobs.failed);
+        let now = clock::now();
+        self.jobs.has_new_failure = false;
         self.tick(now);
         self.slots.visit_due(now);
         let senders = self.memory.senders(self.slots.end(), true);
         self.slots.to_visit.extend(senders);
         let mut has_read = self.read(now);
         // A task may have failed because another has crashed, which must then be reported first.
-        if self.jobs.failed > failed && self.orders_failures() && self.find_dead(now) {
+        if self.jobs.has_new_failure && self.jobs.orders_failures && self.find_dead(now) {
             has_read |= self.read(now);
         }
         let sweeps_due = self.sweep_descendants(now);
+        if self.jobs.waits_for_output() {
+            self.release_held(now);
+        }
         if has_read || self.has_changed {
             self.tick.active_at = now;
         }
@@ -91,9 +96,15 @@ impl State {
         has_read
     }
 
-    /// Whether it matters which of two failures came first.
-    pub fn orders_failures(&self) -> bool {
-        self.mode.is_one_task() || self.options.can_stop_group()
+    fn release_held(&mut self, now: Moment) {
+        let failed = self.jobs.failed;
+        if self.jobs.release_held(now) && !self.jobs.waits_for_output() {
+            self.has_changed = true;
+        }
+        if self.jobs.failed > failed {
+            // A worker whose output has failed must take no other job.
+            self.slots.visit_all();
+        }
     }
 
     fn read(&mut self, now: Moment) -> bool {
@@ -169,8 +180,8 @@ impl State {
                 "it was lost when a worker overwrote the memory that it shares with its parent";
             let mut lost = Vec::new();
             self.jobs.pop_claimed(holder, |ticket| lost.push(ticket));
-            self.jobs
-                .finish_all(&lost, &Failure::text(ErrorKind::Codec, message).into());
+            let ending = Failure::text(ErrorKind::Codec, message).into();
+            self.jobs.finish_all(&Default::default(), &lost, &ending);
         }
     }
 
@@ -253,6 +264,7 @@ impl State {
         self.is_closed
             && self.size() + self.slots.reserved() == 0
             && self.jobs.live_clients().next().is_none()
+            && !self.jobs.waits_for_output()
     }
 
     /// Delivers the last replies, and wakes those who wait for the set as a whole.

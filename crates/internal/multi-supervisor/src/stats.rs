@@ -23,6 +23,8 @@ pub struct Stats {
     pub restarts: u64,
     /// The least time that a worker has taken to become ready.
     pub quickest_start: Option<Duration>,
+    /// Whether some job has ended, and waits for what it has printed to be written.
+    pub waits_for_output: bool,
     /// Whether a new worker should start now.
     pub wants_worker: bool,
 }
@@ -38,6 +40,7 @@ impl State {
             failed: self.jobs.failed,
             restarts: self.starts.restarts,
             quickest_start: self.starts.quickest,
+            waits_for_output: self.jobs.waits_for_output(),
             wants_worker: self.wants_worker(),
         }
     }

@@ -66,7 +66,9 @@ impl State {
     /// When a tick is next needed. The supervisor of forks has its own, for as long as any lives.
     pub fn next_tick(&self, now: Moment) -> Moment {
         let is_starting = self.slots.count(Activity::Starting) > 0;
-        if self.mode.is_one_task() {
+        if self.jobs.waits_for_output() {
+            now + TICK
+        } else if self.mode.is_one_task() {
             NEVER
         } else if self.jobs.open() > 0 || (is_starting && self.options.memory_limit.is_some()) {
             now + self.tick_length(now)

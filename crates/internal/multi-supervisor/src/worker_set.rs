@@ -12,7 +12,7 @@ use multi_jobs::{TICK, Word};
 use multi_link::{CALL_INTERVAL, Link, Options, SET_WORD, SetMemory, WAKE_WORDS};
 use multi_os::clock::{self, Moment, NEVER};
 use multi_os::{Mapping, Socket};
-use multi_runtime::{Lock, LockGuard, contain, drop_last, generation};
+use multi_runtime::{Lock, LockGuard, contain, drop_last, generation, with_upgraded};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::{io, mem};
@@ -123,9 +123,20 @@ impl WorkerSet {
         else {
             return false;
         };
-        let started = start(slot);
+        let started = start(slot).inspect(|new| self.read_output_of(new));
         self.with(|state| state.add_worker(slot, started));
         true
+    }
+
+    /// Has the pipes of a `new` worker read, and a step taken when an ending need wait no longer.
+    pub(crate) fn read_output_of(&self, new: &NewWorker) {
+        let errors = new.preload.as_ref().map(|it| &it.errors);
+        for output in errors.into_iter().chain([&new.output]) {
+            output.start(|| {
+                let set = Arc::downgrade(&self.0);
+                Arc::new(move || _ = with_upgraded(&set, |set| Self(set).with(State::step)))
+            });
+        }
     }
 
     /// A link for a fork, which no child inherits until it is told to.

@@ -24,5 +24,6 @@ pub use parent_watcher::ParentWatcher;
 pub use port::Port;
 pub use server::{Assignment, serve, worker_index};
 pub use stdio::{
-    exit, exit_in_good_order, flush, keep_later_exit_handlers, leave, redirect, skip_exit_handlers,
+    exit, exit_in_good_order, flush, keep_later_exit_handlers, leave, skip_exit_handlers,
+    write_whole_lines,
 };

@@ -1,6 +1,6 @@
 //! Making a worker ready to say where it failed.
 
-use crate::{memory, stdio};
+use crate::memory;
 use multi_crash::Record;
 use multi_link::Options;
 use std::sync::atomic::AtomicBool;
@@ -13,9 +13,6 @@ pub(crate) fn prepare(record: &'static Record, options: &Options) {
         multi_crash::install(record);
     }
     wrap_panic_hook();
-    if options.capture_output.is_some() {
-        stdio::write_whole_lines();
-    }
 }
 
 fn wrap_panic_hook() {

@@ -1,8 +1,6 @@
 //! Buffered output, and leaving a process without running its parent's clean-up.
 
-use nix::unistd::{dup2_stderr, dup2_stdout};
 use std::io::{self, Write};
-use std::os::fd::OwnedFd;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,14 +11,9 @@ pub fn flush() {
     unsafe { libc::fflush(std::ptr::null_mut()) };
 }
 
-/// Makes `pipe` the standard output and error.
-pub fn redirect(pipe: OwnedFd) -> io::Result<()> {
-    dup2_stdout(&pipe)?;
-    Ok(dup2_stderr(&pipe)?)
-}
-
-/// Has C write each line at once, as to a terminal, so that a crash loses none.
-pub(crate) fn write_whole_lines() {
+/// Has C write each line at once, as to a terminal, so that a crash loses none and the parent gets
+/// none in halves. It is for a standard output that is the parent's pipe.
+pub fn write_whole_lines() {
     unsafe extern "C" {
         #[cfg_attr(target_os = "macos", link_name = "__stdoutp")]
         static stdout: *mut libc::FILE;

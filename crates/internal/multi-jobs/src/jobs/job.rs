@@ -45,3 +45,13 @@ pub struct Ticket {
     /// One that the worker will ask for. Any other is in the queue.
     pub argument: Option<Box<Message>>,
 }
+
+impl Ticket {
+    #[inline]
+    pub fn without_argument(&self) -> Self {
+        Self {
+            argument: None,
+            ..*self
+        }
+    }
+}

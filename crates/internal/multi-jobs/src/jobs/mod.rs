@@ -1,17 +1,21 @@
-//! Whose jobs there are, and where each is: waiting, in the queue, or with a worker.
+//! Whose jobs there are, and where each is: waiting, in the queue, with a worker, or behind
+//! its output.
 //!
 //! Jobs wait in *lanes*. Each map or group has its own, and all calls share the first, so a call
 //! needs no more than an entry that says where its reply goes.
 
+mod held;
 mod job;
 mod queue;
 mod share;
 
+pub use held::Printed;
 pub use job::{Job, Ticket};
 
 use crate::mailbox::{Mailbox, Wake};
+use held::Held;
 use multi_link::{Ending, Extras, Message, Origin, QueueWriter, Reply, SetMemory};
-use multi_os::clock::{self, Moment, NEVER};
+use multi_os::clock::{self, Moment};
 use share::{Share, Shares};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -62,7 +66,12 @@ pub struct Jobs {
     replies: Vec<Reply>,
     replies_for: u64,
     replies_ending: usize,
+    held: Vec<Held>,
+    /// Whether it matters which of two failures came first.
+    pub orders_failures: bool,
     pub has_delivered: bool,
+    /// Whether a job has failed since this was cleared, even if that is still held.
+    pub has_new_failure: bool,
     /// The futures that have replies. The supervisor wakes them, with no lock held.
     pub wakers: Vec<Waker>,
     /// Whether a map has read items that it has not submitted.
@@ -72,7 +81,7 @@ pub struct Jobs {
 }
 
 impl Jobs {
-    pub fn new(memory: Arc<SetMemory>) -> Self {
+    pub fn new(memory: Arc<SetMemory>, orders_failures: bool) -> Self {
         let mut shares = Shares::default();
         shares.add_lane(true);
         Self {
@@ -87,7 +96,10 @@ impl Jobs {
             replies: Vec::new(),
             replies_for: 0,
             replies_ending: 0,
+            held: Vec::new(),
+            orders_failures,
             has_delivered: false,
+            has_new_failure: false,
             wakers: Vec::new(),
             has_more: false,
             succeeded: 0,
@@ -215,9 +227,12 @@ impl Jobs {
         self.reply(client, index, clock::now(), ending);
     }
 
-    /// Ends a job that a worker has had.
     #[inline(always)]
-    pub fn finish(&mut self, ticket: &Ticket, at: Moment, ending: Ending) {
+    fn finish(&mut self, ticket: &Ticket, at: Moment, ending: Ending) {
+        if let Ending::Reaped = ending {
+            let index = ticket.index;
+            return (self.replies_to(ticket.client)).push(Reply { index, at, ending });
+        }
         let lane = self.lane_of(ticket.client);
         let share = &mut self.shares.lanes[lane];
         share.running -= 1;
@@ -226,9 +241,10 @@ impl Jobs {
         self.reply(ticket.client, ticket.index, at, ending);
     }
 
-    /// Ends the jobs of a worker that has gone.
+    /// Ends the jobs of a worker that has gone, once what it has `printed` is out.
     pub fn finish_all<'a>(
         &mut self,
+        printed: &Printed,
         tickets: impl IntoIterator<Item = &'a Ticket>,
         ending: &Ending,
     ) {
@@ -238,25 +254,15 @@ impl Jobs {
             _ => clock::now(),
         };
         for ticket in tickets {
-            self.finish(ticket, at, ending.clone());
+            self.finish_after(printed, ticket, at, ending.clone());
         }
-    }
-
-    /// Tells a group that the process of its task is gone.
-    pub fn report_reaped(&mut self, ticket: &Ticket) {
-        let reply = Reply {
-            index: ticket.index,
-            at: NEVER,
-            ending: Ending::Reaped,
-        };
-        self.replies_to(ticket.client).push(reply);
     }
 
     #[inline(always)]
     fn reply(&mut self, client: u64, index: usize, at: Moment, ending: Ending) {
         match ending.is_value() {
             true => self.succeeded += 1,
-            false => self.failed += 1,
+            false => (self.failed, self.has_new_failure) = (self.failed + 1, true),
         }
         self.replies_to(client).push(Reply { index, at, ending });
         self.replies_ending += 1;

@@ -4,8 +4,8 @@ use super::Worker;
 use crate::descriptors::Descriptors;
 use crate::life::{Event, Life};
 use crate::mode::Mode;
-use multi_jobs::{Jobs, Ticket};
-use multi_link::{Broken, Ending, Frame, Head, Message, Output, START, Tag, Why, relay};
+use multi_jobs::{Jobs, Printed};
+use multi_link::{Broken, Ending, Frame, START, Tag, Why, relay};
 use multi_os::Socket;
 use multi_os::clock::Moment;
 use multi_wire::attach::Attachment;
@@ -37,24 +37,37 @@ impl Worker {
         now: Moment,
     ) {
         let most = self.options.max_result_size;
+        // One look at its pipes serves all the jobs that have ended by now.
+        let mut printed = None;
         let mut read = || loop {
             // Tiny values take this shorter way, which makes a map of them a third faster.
             let before = self.jobs.len();
-            while self.connection.output.is_none()
+            while !self.connection.output.is_captured()
                 && let Some((head, value)) = self.connection.inbox.next_short(most)
             {
-                self.answer(head, value.into(), jobs)?;
+                self.answer((head, value.into()), &mut printed, jobs, now)?;
             }
             if self.jobs.len() < before {
                 self.note_reply(mode, now);
             }
             match self.connection.inbox.next(most)? {
-                Some(frame) => self.receive(frame, mode, jobs, descriptors, now)?,
+                Some(frame) => {
+                    let frame = self.attach(frame, descriptors);
+                    self.receive(frame, &mut printed, mode, jobs, now)?;
+                }
                 None => return Ok(()),
             }
         };
         if let Err(broken) = read() {
             return self.kill_for(broken, now);
+        }
+        if let Some(ticket) = self
+            .connection
+            .answered
+            .as_ref()
+            .filter(|_| printed.is_some())
+        {
+            self.connection.output.note_answered(ticket.number);
         }
         if self.is_sending() {
             self.on(Event::Sending, now);
@@ -66,20 +79,28 @@ impl Worker {
         self.header().orders.changed.notify();
     }
 
+    /// Adds to a frame the descriptors that have come ahead of it.
+    fn attach(&self, (head, mut message): Frame, descriptors: &mut Descriptors) -> Frame {
+        let sent = usize::from(head.descriptors);
+        if sent > 0 {
+            let (fds, extras) = (descriptors.take(self.slot, head.job), message.extras_mut());
+            extras.missing = sent.saturating_sub(fds.len());
+            extras.attachments = fds.into_iter().map(Attachment::from).collect();
+        } else if self.options.fork_each_call && head.tag.is_failure() {
+            // The worker's fork may have sent some before it died.
+            drop(descriptors.take(self.slot, head.job));
+        }
+        (head, message)
+    }
+
     fn receive(
         &mut self,
         (head, mut message): Frame,
+        printed: &mut Option<Printed>,
         mode: &Mode,
         jobs: &mut Jobs,
-        descriptors: &mut Descriptors,
         now: Moment,
     ) -> Result<(), Broken> {
-        let sent = usize::from(head.descriptors);
-        // A worker's fork may have sent some before it died, which are closed here.
-        let mut fds = match sent > 0 || (self.options.fork_each_call && head.tag.is_failure()) {
-            true => descriptors.take(self.slot, head.job),
-            false => Vec::new(),
-        };
         let current = self.jobs.front_mut().filter(|it| it.number == head.job);
         match head.tag {
             Tag::Ready => {
@@ -87,8 +108,12 @@ impl Worker {
                 self.on(Event::Ready, now);
                 self.preload = None;
                 if head.job == START {
-                    self.connection.output.as_ref().map(Output::take);
+                    self.connection.output.take_captured();
                     self.header().orders.acknowledged.store(START, Release);
+                }
+                if mode.is_pool() {
+                    let barrier = self.printed(Some(0), now).barrier;
+                    jobs.wait_for(&Printed { barrier, until: 0 });
                 }
             }
             Tag::Refused => {
@@ -105,7 +130,8 @@ impl Worker {
                     _ => return Err(Broken::Corrupt),
                 };
                 // If they cannot be sent, the worker finds them missing, and says so.
-                if let Some(Ok(socket)) = fds.pop().map(Socket::new) {
+                let socket = message.take_extras().attachments.pop();
+                if let Some(Ok(socket)) = socket.map(|it| Socket::new(it.into_fd()?)) {
                     let _ = socket.send(&[0], &argument.extras().attachments, false);
                 }
                 self.connection.outbox.begin(argument);
@@ -115,17 +141,12 @@ impl Worker {
                 self.connection.outbox.begin(jobs.directory_of(client));
             }
             tag => {
-                if let Some(output) = self.connection.output.as_ref().map(Output::take)
+                if let Some(output) = self.connection.output.take_captured()
                     && tag.is_failure()
                 {
                     relay::append_output(message.body.to_mut(), &output);
                 }
-                if sent > 0 {
-                    let extras = message.extras_mut();
-                    extras.missing = sent.saturating_sub(fds.len());
-                    extras.attachments = fds.into_iter().map(Attachment::from).collect();
-                }
-                self.answer(head, message, jobs)?;
+                self.answer((head, message), printed, jobs, now)?;
                 self.note_reply(mode, now);
             }
         }
@@ -134,17 +155,18 @@ impl Worker {
 
     /// Ends its oldest job. Follow it with [`note_reply`](Self::note_reply).
     #[inline(always)]
-    fn answer(&mut self, head: Head, message: Message, jobs: &mut Jobs) -> Result<(), Broken> {
-        let ticket = self
-            .jobs
-            .front()
-            .filter(|it| it.number == head.job)
-            .ok_or(Broken::Corrupt)?;
-        jobs.finish(ticket, head.at, Ending::Sent(head.tag, message));
-        self.connection.answered = self.jobs.pop_front().map(|it| Ticket {
-            argument: None,
-            ..it
-        });
+    fn answer(
+        &mut self,
+        (head, message): Frame,
+        printed: &mut Option<Printed>,
+        jobs: &mut Jobs,
+        now: Moment,
+    ) -> Result<(), Broken> {
+        let printed = printed.get_or_insert_with(|| self.printed(Some(head.job), now));
+        let ticket = self.jobs.front().filter(|it| it.number == head.job);
+        let ticket = ticket.ok_or(Broken::Corrupt)?;
+        jobs.finish_after(printed, ticket, head.at, Ending::Sent(head.tag, message));
+        self.connection.answered = self.jobs.pop_front().map(|it| it.without_argument());
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use super::Worker;
 use crate::life::{Event, Life, Order};
-use multi_link::{ABANDONED, DISMISSED, Death, Output, Why, relay};
+use multi_link::{ABANDONED, DISMISSED, Death, Why, relay};
 use multi_os::Exit;
 use multi_os::clock::{self, Moment};
 use multi_os::descendants::Sweep;
@@ -85,11 +85,11 @@ impl Worker {
         let killed = self.life.killed();
         let record = self.was_cut_short().then(|| self.connection.link.record());
         let crash = record.and_then(|it| it.take(signal, killed.is_some()));
-        let output = self.connection.output.as_ref().map(Output::take);
+        let output = self.connection.output.take_captured();
         if let (Some(refusal), Some(output)) = (&mut self.notes.refusal, &output) {
             relay::append_output(refusal.body.to_mut(), output);
         }
-        self.notes.unanswered = self.unanswered().map(|it| it.errors.take());
+        self.notes.unanswered = self.unanswered().and_then(|it| it.errors.take_captured());
         Death {
             pid: self.process.pid(),
             exit: crash.as_ref().map_or(exit, |it| Exit::Signal(it.signal)),

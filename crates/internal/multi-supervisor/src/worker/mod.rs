@@ -11,11 +11,12 @@ use super::mode::Mode;
 use super::slots::Activity;
 use crate::life::{Event, Life, Order};
 use memory::MemoryUse;
-use multi_jobs::{Jobs, Ticket};
-use multi_link::{Broken, Header, Inbox, Link, Notes, Options, Outbox, Output, Why};
-use multi_os::clock::{MILLISECOND, Moment, NEVER};
+use multi_jobs::{Jobs, Printed, Ticket};
+use multi_link::{Broken, Header, Inbox, Link, Notes, Options, Outbox, Why};
+use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{Mark, Sweep};
 use multi_os::{Child, Exit};
+use multi_output::Output;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -32,8 +33,8 @@ pub struct NewWorker {
     pub mark: Mark,
     /// The memory that it shares with its parent alone.
     pub link: Link,
-    /// The pipe for `capture_output`.
-    pub output: Option<Output>,
+    /// The pipes that it prints to.
+    pub output: Output,
     /// Only if it is a copy of a program that has multi in a shared library.
     pub preload: Option<Preload>,
     /// When its start began.
@@ -45,7 +46,7 @@ struct Connection {
     link: Link,
     inbox: Inbox,
     outbox: Outbox,
-    output: Option<Output>,
+    output: Output,
     /// The last job that it has answered.
     answered: Option<Ticket>,
 }
@@ -124,6 +125,26 @@ impl Worker {
         self.jobs.back().or(self.connection.answered.as_ref())
     }
 
+    /// All that it has printed, for the jobs that it has answered or died with.
+    pub fn printed(&mut self, answered: Option<u64>, now: Moment) -> Printed {
+        let last_two = self.connection.answered.as_ref().zip(self.jobs.front());
+        let is_same_map = last_two.is_some_and(|(last, next)| last.client == next.client);
+        let Connection { output, link, .. } = &mut self.connection;
+        let running = || answered.and_then(|it| Some(link.header().job()).filter(|&job| job > it));
+        let until = match self.life {
+            Life::Stopping { .. } | Life::Asked { .. } | Life::Killed(_) => 0,
+            _ => (self.options.task_timeout).map_or(NEVER, |time| clock::after(now, time)),
+        };
+        let barrier = output.barrier(is_same_map, running);
+        Printed { barrier, until }
+    }
+
+    /// Lets go of its pipes, once it and what must end with it are gone.
+    pub fn close_output(&mut self) -> Printed {
+        let barrier = self.connection.output.close();
+        Printed { barrier, until: 0 }
+    }
+
     pub fn expect_end(&mut self, now: Moment) {
         self.may_have_ended = true;
         self.ending_since.get_or_insert(now);
@@ -165,6 +186,10 @@ impl Worker {
             && self.life.killed().is_none()
         {
             self.kill_for(Broken::Corrupt, now);
+        }
+        // It could print nothing more, even once the disk has room again.
+        if self.connection.output.has_failed() && !self.is_dismissed {
+            self.obey(Order::Dismiss, None, now);
         }
         let mut cancelled = None;
         if let Some(ticket) = self.jobs.front() {

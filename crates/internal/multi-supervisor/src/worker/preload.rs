@@ -2,9 +2,10 @@
 
 use super::Worker;
 use crate::life::Order;
-use multi_link::{Output, Why};
+use multi_link::Why;
 use multi_os::Library;
 use multi_os::clock::{MILLISECOND, Moment, NEVER};
+use multi_output::Output;
 use nix::sys::signal::Signal;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,0 +1,205 @@
+//! The pipes of one worker.
+
+use crate::barrier::{Barrier, RELEASE};
+use crate::pipe::{Callback, Pipe, Sink};
+use crate::pipes;
+use crate::stream::Stream;
+use multi_core::backend::Failure;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+
+/// What a new worker is to have as its standard output and error. Without one it keeps the program's.
+#[derive(Default)]
+pub struct WorkerEnds {
+    ends: [Option<OwnedFd>; 2],
+    is_shared: bool,
+}
+
+impl WorkerEnds {
+    pub fn output(&self) -> Option<BorrowedFd<'_>> {
+        self.ends[0].as_ref().map(AsFd::as_fd)
+    }
+
+    pub fn errors(&self) -> Option<BorrowedFd<'_>> {
+        self.ends[usize::from(!self.is_shared)]
+            .as_ref()
+            .map(AsFd::as_fd)
+    }
+}
+
+/// The parent's side. Dropping it says that the worker has gone. The default has no pipe.
+#[derive(Default)]
+pub struct Output {
+    pipes: [Option<Arc<Pipe>>; 2],
+    /// The positions at the last barrier, and the job that may have been running then.
+    last: ([u64; 2], Option<u64>),
+}
+
+impl Output {
+    /// The pipes for a new worker. With `capture` there is one, of which so many bytes are kept.
+    ///
+    /// Otherwise each of the program's streams gets one if it needs it, and if the program has
+    /// descriptors and a thread to spare.
+    pub fn open(capture: Option<usize>) -> Result<(Self, WorkerEnds), Failure> {
+        let (opened, is_shared) = match capture {
+            Some(bytes) => {
+                let advice = "the OS refused a pipe or a thread for a worker's output; run fewer \
+                    processes at a time, or raise the limit on descriptors or threads";
+                let opened = pipes::open(Sink::Tail(bytes));
+                let opened = opened.map_err(|error| Failure::refused(advice, &error))?;
+                ([Some(opened), None], true)
+            }
+            None => {
+                let [output, errors] = Stream::to_pipe();
+                let open = |stream| pipes::open(Sink::Stream(stream)).ok();
+                let is_shared = output == errors;
+                let first = output.and_then(|_| open(Stream::Output));
+                let second = errors.filter(|_| !is_shared);
+                (
+                    [first, second.and_then(|_| open(Stream::Errors))],
+                    is_shared,
+                )
+            }
+        };
+        let [(first, first_end), (second, second_end)] = opened.map(Option::unzip);
+        let (pipes, ends) = ([first, second], [first_end, second_end]);
+        let last = Default::default();
+        Ok((Self { pipes, last }, WorkerEnds { ends, is_shared }))
+    }
+
+    /// Has the pipes read from now on. `callback` is called, on the thread that does so, when a
+    /// barrier may have been passed.
+    pub fn start(&self, callback: impl FnOnce() -> Callback) {
+        if self.has_pipes() {
+            let callback = callback();
+            for pipe in self.pipes.iter().flatten() {
+                pipe.callback.get_or_init(|| Arc::clone(&callback));
+            }
+            pipes::wake_reader();
+        }
+    }
+
+    #[inline]
+    fn has_pipes(&self) -> bool {
+        self.pipes.iter().any(Option::is_some)
+    }
+
+    #[inline]
+    pub fn is_captured(&self) -> bool {
+        self.pipes[0].as_ref().is_some_and(|it| it.stream.is_none())
+    }
+
+    /// Whether a pipe has been closed because its stream has failed, as on a full disk.
+    #[inline]
+    pub fn has_failed(&self) -> bool {
+        (self.pipes.iter().flatten()).any(|pipe| pipe.error.get().is_some())
+    }
+
+    /// If it is captured, the end of what has been written since the last call.
+    pub fn take_captured(&self) -> Option<String> {
+        let pipe = self.pipes[0].as_ref().filter(|_| self.is_captured())?;
+        let (mut state, mut buffer) = (pipe.state.lock(), [0; 8 << 10]);
+        // To read until the pipe is empty might never end.
+        let mut left = state.unread();
+        while left > 0 {
+            left = match state.read(&mut buffer) {
+                0 => 0,
+                len => left.saturating_sub(len),
+            };
+        }
+        Some(state.tail.as_mut()?.take())
+    }
+
+    /// A barrier behind all that the worker has printed so far. If there is nothing new, that costs
+    /// one system call.
+    ///
+    /// The worker may have gone on to another job, whose unfinished line must not be cut. So
+    /// `running` is asked for that job, after the pipes have been measured. Unless it
+    /// `keeps_order`, what only earlier jobs have printed is left out.
+    pub fn barrier(&mut self, keeps_order: bool, running: impl FnOnce() -> Option<u64>) -> Barrier {
+        if !self.has_pipes() || self.is_captured() {
+            return Barrier::default();
+        }
+        let mut states = (self.pipes.each_ref()).map(|it| it.as_ref().map(|it| it.state.lock()));
+        let fds = (states.each_ref()).map(|it| Some(it.as_ref()?.fd.as_ref()?.as_fd()));
+        let has_bytes = is_any_ready(fds);
+        let positions = states.each_ref().map(|state| match state {
+            Some(state) if has_bytes => state.position(),
+            Some(state) => state.lines.end(),
+            None => 0,
+        });
+        let running = running();
+        let (before, ran_before) = std::mem::replace(&mut self.last, (positions, running));
+
+        let (mut barrier, mut needs_reader) = (Barrier::default(), false);
+        for (at, pipe) in self.pipes.iter().enumerate() {
+            let (Some(pipe), Some(state)) = (pipe, &mut states[at]) else {
+                continue;
+            };
+            if pipe.written() >= positions[at] {
+                continue;
+            }
+            match running {
+                None => state.lines.ended = positions[at],
+                Some(_) if running != ran_before => state.lines.ended = before[at],
+                Some(_) => {}
+            }
+            (state.lines.awaited, state.needs_look, needs_reader) = (positions[at], true, true);
+            if keeps_order || positions[at] > before[at] || ran_before.is_some() {
+                barrier.0[at] = Some((Arc::clone(pipe), positions[at]));
+            }
+        }
+        drop(states);
+        if needs_reader {
+            pipes::wake_reader();
+        }
+        barrier
+    }
+
+    /// Says that the worker has answered `job`, which the last barrier may have taken to be running.
+    #[inline]
+    pub fn note_answered(&mut self, job: u64) {
+        if self.last.1.take_if(|running| *running <= job).is_none() {
+            return;
+        }
+        for (pipe, position) in self.pipes.iter().zip(self.last.0) {
+            if let Some(pipe) = pipe.as_ref().filter(|it| it.written() < position) {
+                let mut state = pipe.state.lock();
+                (state.lines.ended, state.needs_look) = (position, true);
+                drop(state);
+                pipes::wake_reader();
+            }
+        }
+    }
+
+    /// Says that the worker has gone. The barrier is passed once its pipes have been emptied, and
+    /// closed or handed on.
+    pub fn close(&mut self) -> Barrier {
+        let pipes = (self.pipes.each_mut()).map(|it| it.take().filter(|it| !it.is_released()));
+        for pipe in pipes.iter().flatten() {
+            pipe.state.lock().set_worker_left();
+        }
+        let barrier = Barrier(pipes.map(|pipe| Some((pipe?, RELEASE))));
+        if !barrier.is_empty() {
+            pipes::wake_reader();
+        }
+        barrier
+    }
+}
+
+impl Drop for Output {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+#[inline]
+fn is_any_ready(fds: [Option<BorrowedFd<'_>>; 2]) -> bool {
+    let Some(first) = fds[0].or(fds[1]) else {
+        return false;
+    };
+    let mut entries = [first, fds[1].unwrap_or(first)].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+    let count = fds.iter().flatten().count();
+    poll(&mut entries[..count], PollTimeout::ZERO) != Ok(0)
+}

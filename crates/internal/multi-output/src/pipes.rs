@@ -1,0 +1,164 @@
+//! All the pipes of this process, as other threads share them with the one that reads them.
+
+use crate::pipe::{Pipe, Sink};
+use crate::reader::Reader;
+use crate::stream::Stream;
+use multi_os::file::above_stdio;
+use multi_os::{Allowance, Socket, socket_pair};
+use multi_runtime::{LocalEvent, Lock, LockGuard, PerProcess, spawn_bare_daemon};
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::time::{Duration, Instant};
+
+/// How long another thread waits for the reader, which may be stuck in a write to a bad disk.
+const PATIENCE: Duration = Duration::from_secs(5);
+
+static SHARED: PerProcess<Shared> = PerProcess::new();
+
+#[derive(Default)]
+pub(crate) struct Shared {
+    /// Descriptors are opened and closed only under this lock, so a fork can close its copies.
+    pub open: Lock<Open>,
+    pub streams: [StreamState; 2],
+    /// Whether there are any pipes. Without, the reader sleeps on `changed` and needs no socket.
+    pub has_pipes: AtomicBool,
+    /// Set at the program's exit, and cleared once every pipe has been handed on.
+    pub is_exiting: AtomicBool,
+    /// Notified for those flags, and for each stream's `is_broken`.
+    pub changed: LocalEvent,
+    /// The reader holds it while it calls callbacks.
+    pub calling: Lock<()>,
+}
+
+#[derive(Default)]
+pub(crate) struct Open {
+    pub pipes: BTreeMap<RawFd, Arc<Pipe>>,
+    /// The end that wakes the reader, and its own.
+    pub sockets: Option<(Socket, Socket)>,
+    has_reader: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct StreamState {
+    /// How many pipes lead to it.
+    pub pipes: AtomicUsize,
+    /// Whether it had no room at the last try.
+    pub is_blocked: AtomicBool,
+    /// Set when it is found to have no reader, and cleared once its pipes have been closed.
+    pub is_broken: AtomicBool,
+}
+
+/// A new pipe, and its end for the worker. The reader hears of it with the next wake-up.
+pub(crate) fn open(sink: Sink) -> io::Result<(Arc<Pipe>, OwnedFd)> {
+    let shared = SHARED.get();
+    let mut open = shared.open.lock();
+    let (fd, end) = io::pipe()?;
+    let (fd, end) = (above_stdio(fd.into())?, above_stdio(end.into())?);
+    let allowance = match sink {
+        Sink::Stream(_) => Some(Allowance::for_pipe(&fd).ok_or(io::ErrorKind::QuotaExceeded)?),
+        Sink::Tail(_) => None,
+    };
+    fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+    if !open.has_reader {
+        spawn_bare_daemon(c"multi-output", || Reader::run(shared))?;
+        open.has_reader = true;
+        // SAFETY: the handler is a plain function.
+        unsafe { libc::atexit(hand_on_at_exit) };
+    }
+    if open.sockets.is_none() {
+        open.sockets = Some(socket_pair()?);
+    }
+    let (number, pipe) = (fd.as_raw_fd(), Arc::new(Pipe::new(fd, allowance, sink)));
+    if let Sink::Stream(stream) = sink {
+        shared.streams[stream as usize].pipes.fetch_add(1, Relaxed);
+    }
+    open.pipes.insert(number, Arc::clone(&pipe));
+    shared.has_pipes.store(true, Release);
+    Ok((pipe, end))
+}
+
+pub(crate) fn wake_reader() {
+    let shared = SHARED.get();
+    if let Some((socket, _)) = &shared.open.lock().sockets {
+        socket.wake();
+    }
+    shared.changed.notify();
+}
+
+pub(crate) fn is_blocked(stream: Stream) -> bool {
+    SHARED.get().streams[stream as usize]
+        .is_blocked
+        .load(Relaxed)
+}
+
+/// Sets `flag`, and blocks until the reader has acted on it.
+#[cold]
+fn ask_reader(flag: &AtomicBool) {
+    flag.store(true, Release);
+    wake_reader();
+    let shared = SHARED.get();
+    let is_done = || !flag.load(Acquire) || !shared.has_pipes.load(Acquire);
+    (shared.changed).sleep_until(Some(Instant::now() + PATIENCE), is_done);
+    // With no pipe left the reader does not look, and must not find it later.
+    flag.store(false, Release);
+}
+
+/// Closes the pipes to each of the program's streams that has lost its reader, so that a task which
+/// starts from now on gets `EPIPE` from its first write.
+///
+/// The reader cannot watch for that. Its `poll` would keep the stream open after the program has
+/// pointed it elsewhere.
+#[inline]
+pub fn close_broken_streams() {
+    let streams = &SHARED.get().streams;
+    let has_pipes = |stream: &StreamState| stream.pipes.load(Relaxed) > 0;
+    if streams.iter().any(has_pipes) {
+        for (stream, is_broken) in streams.iter().zip(Stream::have_lost_readers()) {
+            if is_broken && has_pipes(stream) {
+                ask_reader(&stream.is_broken);
+            }
+        }
+    }
+}
+
+/// Blocks until no callback is running.
+pub fn wait_for_callbacks() {
+    drop(SHARED.get().calling.lock());
+}
+
+/// Workers may outlive the program by a moment, and what their tasks have left running by longer.
+extern "C" fn hand_on_at_exit() {
+    let shared = SHARED.get();
+    if shared.has_pipes.load(Acquire) {
+        ask_reader(&shared.is_exiting);
+    }
+}
+
+/// Keeps pipes from being opened or closed, across a fork.
+pub struct ForkGuard(LockGuard<'static, Open>);
+
+impl ForkGuard {
+    pub fn take() -> Self {
+        Self(SHARED.get().open.lock())
+    }
+
+    /// Closes a child's copies of its parent's ends. With those open, a pipe would never break.
+    ///
+    /// # Safety
+    ///
+    /// This must be a new child, which never uses or drops an [`Output`](crate::Output) that it has
+    /// inherited.
+    pub unsafe fn close_in_child(self) {
+        let sockets = self.0.sockets.iter().flat_map(|it| [&it.0, &it.1]);
+        let sockets = sockets.map(|it| it.as_fd().as_raw_fd());
+        for fd in self.0.pipes.keys().copied().chain(sockets) {
+            // SAFETY: their owners are leaked with the parent's globals.
+            unsafe { libc::close(fd) };
+        }
+    }
+}
