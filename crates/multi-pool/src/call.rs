@@ -32,6 +32,15 @@ pub struct Call<T> {
     value: PhantomData<T>,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// The caller is about to wait, and its worker wakes it directly.
+    Blocking,
+    Submitted,
+    /// It is submitted, and its task sends replies as it runs.
+    Streaming,
+}
+
 /// A judge of its own for the tasks under `context`.
 pub(crate) fn judge_under(context: &Context) -> Judge {
     let mut config = Config::default();
@@ -47,14 +56,13 @@ pub(crate) fn cancel_if_stopped(judge: &Judge, stopped: Option<&str>) {
 }
 
 impl<T: Serialize + DeserializeOwned> Call<T> {
-    /// With `blocks`, the caller is about to wait, and its worker wakes it directly.
     #[inline]
     pub(crate) fn start(
         set: &WorkerSet,
         context: &Context,
         argument: impl Serialize,
         task: Result<Names, Failure>,
-        blocks: bool,
+        kind: Kind,
     ) -> Self {
         let start = || {
             let (function, argument) = (task?, Message::encode(argument, &mut Vec::new())?);
@@ -63,12 +71,14 @@ impl<T: Serialize + DeserializeOwned> Call<T> {
                 JobHead {
                     function,
                     deadline,
+                    streams: kind == Kind::Streaming,
                     ..JobHead::default()
                 },
                 argument,
             );
-            let mut client =
-                multi_os::with_directory(|directory| set.call(directory, job, blocks))?;
+            let mut client = multi_os::with_directory(|directory| {
+                set.call(directory, job, kind == Kind::Blocking)
+            })?;
             client.cancel_with(context);
             Ok((client, context.clone()))
         };
@@ -98,7 +108,7 @@ impl<T> Call<T> {
     }
 
     /// `None` if there is nothing to wait for.
-    fn client(&mut self) -> Option<&mut Client> {
+    pub(crate) fn client(&mut self) -> Option<&mut Client> {
         let (client, _) = self.pending.as_mut()?.as_mut().ok()?;
         Some(client).filter(|client| !client.set().is_inherited())
     }

@@ -25,6 +25,8 @@ mod mark;
 mod nesting;
 mod pool;
 mod program;
+mod replies;
+mod reply_sender;
 mod stateful;
 mod stats;
 mod strays;
@@ -41,5 +43,7 @@ pub use multi_core::{
 pub use multi_wire::{CodecError, Descriptor, SharedBytes};
 pub use multi_worker::worker_index;
 pub use pool::{Pool, isolate};
+pub use replies::{Replies, RepliesIter};
+pub use reply_sender::{ReplyError, ReplySender};
 pub use stateful::StatefulPool;
 pub use stats::PoolStats;

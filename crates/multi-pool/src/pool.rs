@@ -1,8 +1,9 @@
 //! The pool itself, and `isolate`.
 
+use crate::call::Kind;
 use crate::map::PoolMap;
 use crate::task::Names;
-use crate::{Call, PoolBuilder, PoolStats, task};
+use crate::{Call, PoolBuilder, PoolStats, Replies, ReplySender, task};
 use multi_core::backend::{Config, Failure, Label, still_running};
 use multi_core::{Context, Outcome, StillRunning, Stream, TaskError};
 use multi_os::clock::{self, NEVER};
@@ -80,7 +81,8 @@ impl Pool {
         A: Serialize + DeserializeOwned,
         T: Serialize + DeserializeOwned,
     {
-        self.start(ctx, argument, task::plain(task), true).wait()
+        self.start(ctx, argument, task::plain(task), Kind::Blocking)
+            .wait()
     }
 
     /// As [`call`](Self::call), but it returns at once. The [`Call`] borrows nothing, and is a
@@ -95,7 +97,40 @@ impl Pool {
         A: Serialize + DeserializeOwned,
         T: Serialize + DeserializeOwned,
     {
-        self.start(ctx, argument, task::plain(task), false)
+        self.start(ctx, argument, task::plain(task), Kind::Submitted)
+    }
+
+    /// As [`submit`](Self::submit), for a task that sends any number of replies as it runs.
+    ///
+    /// ```
+    /// use multi_proc::prelude::*;
+    /// use multi_proc::ReplySender;
+    ///
+    /// fn count(_: &Context, end: u32, out: &mut ReplySender<u32>) -> anyhow::Result<()> {
+    ///     (0..end).try_for_each(|n| Ok(out.send(&n)?))
+    /// }
+    ///
+    /// fn main() -> anyhow::Result<()> {
+    ///     let pool = Pool::new(1)?;
+    ///     let replies = pool.submit_streaming(&Context::new(), 3, count);
+    ///     assert_eq!(replies.into_iter().collect::<Result<Vec<_>, _>>()?, [0, 1, 2]);
+    ///     Ok(())
+    /// }
+    /// ```
+    ///
+    /// It takes no thread and no descriptor. A reader that is behind holds back its own task, which
+    /// keeps its worker meanwhile, and whose deadline still runs. `max_result_size` is for each reply.
+    pub fn submit_streaming<A, T>(
+        &self,
+        ctx: &Context,
+        argument: A,
+        task: fn(&Context, A, &mut ReplySender<T>) -> anyhow::Result<()>,
+    ) -> Replies<T>
+    where
+        A: Serialize + DeserializeOwned,
+        T: Serialize + DeserializeOwned,
+    {
+        Replies::new(self.start(ctx, argument, task::streaming(task), Kind::Streaming))
     }
 
     /// Calls `task` on every item, and blocks until it has one result for each, in the order of
@@ -197,9 +232,9 @@ impl Pool {
         ctx: &Context,
         argument: impl Serialize,
         task: Result<Names, Failure>,
-        blocks: bool,
+        kind: Kind,
     ) -> Call<T> {
-        Call::start(&self.set, ctx, argument, task, blocks)
+        Call::start(&self.set, ctx, argument, task, kind)
     }
 
     pub(crate) fn items(&self, ctx: &Context, task: Result<Names, Failure>) -> PoolMap<'_> {

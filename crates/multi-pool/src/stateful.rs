@@ -1,6 +1,7 @@
 //! A pool whose workers each keep a state.
 
-use crate::{Call, Pool, PoolStats, task};
+use crate::call::Kind;
+use crate::{Call, Pool, PoolStats, Replies, ReplySender, task};
 use multi_core::{Context, Outcome, StillRunning, Stream, TaskError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -54,7 +55,7 @@ impl<S: 'static> StatefulPool<S> {
         T: Serialize + DeserializeOwned,
     {
         self.pool
-            .start(ctx, argument, task::stateful(task), true)
+            .start(ctx, argument, task::stateful(task), Kind::Blocking)
             .wait()
     }
 
@@ -69,7 +70,23 @@ impl<S: 'static> StatefulPool<S> {
         A: Serialize + DeserializeOwned,
         T: Serialize + DeserializeOwned,
     {
-        self.pool.start(ctx, argument, task::stateful(task), false)
+        self.pool
+            .start(ctx, argument, task::stateful(task), Kind::Submitted)
+    }
+
+    /// As [`Pool::submit_streaming`].
+    pub fn submit_streaming<A, T>(
+        &self,
+        ctx: &Context,
+        argument: A,
+        task: fn(&Context, &mut S, A, &mut ReplySender<T>) -> anyhow::Result<()>,
+    ) -> Replies<T>
+    where
+        A: Serialize + DeserializeOwned,
+        T: Serialize + DeserializeOwned,
+    {
+        let task = task::stateful_streaming(task);
+        Replies::new(self.pool.start(ctx, argument, task, Kind::Streaming))
     }
 
     /// As [`Pool::map`].

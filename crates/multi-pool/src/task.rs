@@ -3,6 +3,7 @@
 //! Each passes as two names: its own, and that of a generic function which knows its types.
 
 use crate::code;
+use crate::reply_sender::{ReplySender, answer_streaming};
 use multi_core::Context;
 use multi_core::backend::Failure;
 use multi_link::Message;
@@ -48,13 +49,50 @@ where
     let typed: TypedTask = |name, state, job| {
         // SAFETY: this code is named only beside a task of this type.
         let task: fn(&Context, &mut S, A) -> anyhow::Result<T> = unsafe { code::function(name) };
-        let state = state
-            .downcast_mut()
-            .expect("a pool is invariant in its state");
-        let argument = job.argument()?;
+        let (state, argument) = (downcast(state), job.argument()?);
         job.answer(|context| task(context, state, argument))
     };
     names(typed as _, task as _)
+}
+
+type Streaming<A, T> = fn(&Context, A, &mut ReplySender<T>) -> anyhow::Result<()>;
+type StatefulStreaming<S, A, T> =
+    fn(&Context, &mut S, A, &mut ReplySender<T>) -> anyhow::Result<()>;
+
+pub(crate) fn streaming<A, T>(task: Streaming<A, T>) -> Result<Names, Failure>
+where
+    A: Serialize + DeserializeOwned,
+{
+    let typed: TypedTask = |name, _, job| {
+        // SAFETY: this code is named only beside a task of this type.
+        let task: Streaming<A, T> = unsafe { code::function(name) };
+        let argument = job.argument()?;
+        answer_streaming(job, |context, sender| task(context, argument, sender))
+    };
+    names(typed as _, task as _)
+}
+
+pub(crate) fn stateful_streaming<S: 'static, A, T>(
+    task: StatefulStreaming<S, A, T>,
+) -> Result<Names, Failure>
+where
+    A: Serialize + DeserializeOwned,
+{
+    let typed: TypedTask = |name, state, job| {
+        // SAFETY: this code is named only beside a task of this type.
+        let task: StatefulStreaming<S, A, T> = unsafe { code::function(name) };
+        let (state, argument) = (downcast(state), job.argument()?);
+        answer_streaming(job, |context, sender| {
+            task(context, state, argument, sender)
+        })
+    };
+    names(typed as _, task as _)
+}
+
+#[inline]
+fn downcast<S: 'static>(state: &mut dyn Any) -> &mut S {
+    let state = state.downcast_mut();
+    state.expect("a pool is invariant in its state")
 }
 
 pub(crate) fn maker<S: 'static, A>(make: fn(A) -> anyhow::Result<S>) -> Result<Names, Failure>
@@ -76,7 +114,7 @@ where
 ///
 /// # Safety
 ///
-/// Its names must come from [`plain`] or [`stateful`], in a process of the same build.
+/// Its names must come from a function of this module other than [`maker`], in a process of the same build.
 #[inline]
 pub(crate) unsafe fn run(state: &mut AnyState, job: &mut RunningJob<'_>) -> Answer {
     let [typed, task] = job.head.function;

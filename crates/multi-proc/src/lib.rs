@@ -44,7 +44,8 @@ pub use multi_core::{
 };
 #[doc(inline)]
 pub use multi_pool::{
-    Call, Pool, PoolBuilder, PoolStats, StatefulPool, init, isolate, worker_index,
+    Call, Pool, PoolBuilder, PoolStats, Replies, RepliesIter, ReplyError, ReplySender,
+    StatefulPool, init, isolate, worker_index,
 };
 pub use multi_wire::{Descriptor, SharedBytes};
 pub use processes::Processes;

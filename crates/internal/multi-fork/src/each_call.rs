@@ -2,12 +2,14 @@
 
 use crate::{ForkOptions, Forker};
 use multi_core::backend::Failure;
+use multi_link::credit::Credit;
 use multi_link::{Ending, Interest, JobHead, Message, Options};
 use multi_os::clock;
-use multi_supervisor::{Mode, TICK};
+use multi_supervisor::{Client, Mode, TICK};
 use multi_worker::{Answer, Assignment, NoValue, RunningJob};
+use std::collections::VecDeque;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 fn forker(options: Options, fork_options: ForkOptions) -> Forker {
     let mut forker = Forker::new(Arc::new(options), fork_options);
@@ -75,18 +77,7 @@ pub unsafe fn answer_in_fork(
     })?;
     // Or a pipe that the task closes would stay open here.
     *job.argument = Message::default();
-    // No thread is started for this: the wait keeps the deadlines, and the loop looks for a cancellation.
-    while !client.wait(Interest::Replies, clock::now() + TICK, &mut |_| {
-        client.set().stats().workers == 0
-    }) {
-        if job
-            .context
-            .cause()
-            .is_some_and(|cause| !cause.is_deadline())
-        {
-            client.cancel(job.context);
-        }
-    }
+    relay_until_gone(&client, job);
     let mut replies = Vec::new();
     client.take_replies(&mut replies);
     match replies.swap_remove(0).ending {
@@ -94,6 +85,40 @@ pub unsafe fn answer_in_fork(
         ending => {
             let (tag, failure) = ending.into_failure(&forker.options);
             Err(NoValue::Failure(tag, failure))
+        }
+    }
+}
+
+/// Blocks until the fork is gone, and passes on what it streams. No thread is started for this: each
+/// wait keeps the fork's deadline, and the loop looks for a cancellation.
+fn relay_until_gone(client: &Client, job: &mut RunningJob<'_>) {
+    let (mut streamed, mut credit) = (VecDeque::new(), None);
+    job.begin_streaming();
+    loop {
+        // The fork gets only the credit that this worker gets, so its replies never wait here.
+        let mut until = clock::now() + TICK;
+        if !job.port.has_credit() {
+            let is_cancelled = job.context.is_cancelled();
+            let deadline = Instant::now() + Duration::from_nanos(TICK);
+            (job.port).wait_for_credit(deadline, || job.context.is_cancelled() != is_cancelled);
+            until = if job.port.has_credit() { until } else { 0 };
+        }
+        if let Some(credit @ Credit { .. }) = &mut credit {
+            credit.sum = job.port.look_at_taken();
+            credit.give();
+        }
+        if job.context.cause().is_some_and(|it| !it.is_deadline()) {
+            client.cancel(job.context);
+        }
+        let mut is_gone = false;
+        client.wait(Interest::Replies, until, &mut |_| {
+            is_gone = client.set().stats().workers == 0;
+            client.take_streamed(&mut streamed, |new| credit = Some(new));
+            is_gone || !streamed.is_empty()
+        });
+        streamed.drain(..).for_each(|reply| job.relay_reply(reply));
+        if is_gone {
+            return;
         }
     }
 }

@@ -13,7 +13,7 @@ mod mailbox;
 mod models;
 
 pub use jobs::{CauseText, Job, Jobs, Printed, Ticket};
-pub use mailbox::{Mailbox, Wake, Word};
+pub use mailbox::{Mailbox, Streamed, Wake, Word};
 
 /// The usual time between two looks at a set's workers, in nanoseconds.
 pub const TICK: u64 = 10 * multi_os::clock::MILLISECOND;

@@ -1,9 +1,11 @@
 //! Where replies wait for their caller, and how the caller is woken.
 
-use multi_link::{Reply, SetMemory, WakeWord};
+use multi_link::credit::{Credit, WINDOW};
+use multi_link::{Broken, Message, Reply, SetMemory, WakeWord};
 use multi_runtime::atomic::AtomicBool;
 use multi_runtime::atomic::Ordering::Relaxed;
 use multi_runtime::{Lock, contain};
+use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
 use std::task::Waker;
@@ -41,17 +43,51 @@ pub enum Wake {
     Task(Waker),
 }
 
+/// Replies that a running job has sent, with what they cost.
+#[derive(Default)]
+pub struct Streamed {
+    messages: VecDeque<Message>,
+    cost: u64,
+    cost_of_last: u64,
+}
+
+impl Streamed {
+    #[inline]
+    pub fn push(&mut self, message: Message, cost: u64) {
+        self.messages.push_back(message);
+        (self.cost, self.cost_of_last) = (self.cost + cost, cost);
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.messages.is_empty()
+    }
+}
+
 #[derive(Default)]
 pub struct Mailbox {
     has_mail: AtomicBool,
+    has_streamed: AtomicBool,
     inner: Lock<Inner>,
 }
 
 #[derive(Default)]
 struct Inner {
     replies: Vec<Reply>,
+    /// Boxed, since most calls have none and a pool may hold very many.
+    streamed: Option<Box<(Streamed, Option<Credit>)>>,
     wake: Wake,
     stopped: Option<&'static str>,
+}
+
+impl Inner {
+    fn whom_to_wake(&mut self, has_news: bool) -> Wake {
+        match &self.wake {
+            Wake::Thread(word) => Wake::Thread(word.clone()),
+            _ if has_news => mem::take(&mut self.wake),
+            _ => Wake::Nobody,
+        }
+    }
 }
 
 impl Mailbox {
@@ -75,11 +111,52 @@ impl Mailbox {
             false => inner.replies.append(replies),
         }
         self.has_mail.store(!inner.replies.is_empty(), Relaxed);
-        match &inner.wake {
-            Wake::Thread(word) => Wake::Thread(word.clone()),
-            _ if inner.replies.is_empty() => Wake::Nobody,
-            _ => mem::take(&mut inner.wake),
+        inner.whom_to_wake(!inner.replies.is_empty())
+    }
+
+    /// Takes in what a job has `streamed`, with the `credit` for it all, and says whom to wake.
+    ///
+    /// # Errors
+    ///
+    /// The worker has not kept to its window.
+    pub fn deliver_streamed(
+        &self,
+        streamed: &mut Streamed,
+        credit: Credit,
+    ) -> Result<Wake, Broken> {
+        let inner = &mut *self.inner.lock();
+        let (held, held_credit) = &mut **inner.streamed.get_or_insert_default();
+        held.cost += mem::take(&mut streamed.cost);
+        if held.cost - streamed.cost_of_last >= WINDOW {
+            streamed.messages.clear();
+            return Err(Broken::Corrupt);
         }
+        match held.is_empty() {
+            true => mem::swap(&mut held.messages, &mut streamed.messages),
+            false => held.messages.append(&mut streamed.messages),
+        }
+        *held_credit = Some(credit);
+        self.has_streamed.store(true, Relaxed);
+        Ok(inner.whom_to_wake(true))
+    }
+
+    /// Swaps what has been streamed with the empty `messages`. It gives the credit for those, and
+    /// says whether the job has ended, so that no more follow.
+    pub fn take_streamed(&self, messages: &mut VecDeque<Message>) -> (Option<Credit>, bool) {
+        let inner = &mut *self.inner.lock();
+        self.has_streamed.store(false, Relaxed);
+        let credit = inner.streamed.as_deref_mut().and_then(|(held, credit)| {
+            mem::swap(&mut held.messages, messages);
+            held.cost = 0;
+            credit.take()
+        });
+        (credit, !inner.replies.is_empty())
+    }
+
+    /// Whether it has mail, or something that has been streamed.
+    #[inline]
+    pub fn has_news(&self) -> bool {
+        self.has_streamed.load(Relaxed) || self.has_mail()
     }
 
     /// Swaps the replies with the empty `replies`. If the pool has cancelled the jobs, it says why.
@@ -90,11 +167,11 @@ impl Mailbox {
         inner.stopped
     }
 
-    /// Whether it has mail. If not, `waker` is woken when it has.
-    pub fn poll(&self, waker: &Waker) -> bool {
-        self.has_mail() || {
+    /// Whether it `is_ready`. If not, `waker` is woken at the next delivery.
+    pub fn poll(&self, waker: &Waker, is_ready: fn(&Self) -> bool) -> bool {
+        is_ready(self) || {
             self.set_wake(Wake::Task(waker.clone()));
-            self.has_mail()
+            is_ready(self)
         }
     }
 

@@ -43,9 +43,9 @@ fn mailbox() -> Arc<Mailbox> {
 fn block_on(mailbox: &Mailbox) {
     let task = Arc::<Task>::default();
     let waker = Waker::from(Arc::clone(&task));
-    if !mailbox.poll(&waker) {
+    if !mailbox.poll(&waker, Mailbox::has_mail) {
         task.1.sleep_until(None, || task.0.load(Acquire));
-        assert!(mailbox.poll(&waker));
+        assert!(mailbox.poll(&waker, Mailbox::has_mail));
     }
     let mut replies = Vec::new();
     mailbox.take(&mut replies);
@@ -61,7 +61,7 @@ fn a_reply_wakes_the_future() {
 fn a_future_that_has_moved_to_another_task_is_woken_there() {
     explore(3, || {
         let mailbox = mailbox();
-        mailbox.poll(Waker::noop());
+        mailbox.poll(Waker::noop(), Mailbox::has_mail);
         block_on(&mailbox);
     });
 }

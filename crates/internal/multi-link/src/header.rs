@@ -50,6 +50,8 @@ struct Current {
 pub struct Orders {
     /// The last job whose reply the parent has acted on.
     pub acknowledged: AtomicU64,
+    /// The sum of [`credit`](crate::credit) that the reader of its replies has taken.
+    pub replies_taken: AtomicU64,
     /// Not zero once the worker is to exit.
     pub dismissed: AtomicU32,
     /// Notified when the queue has a job.
@@ -129,6 +131,7 @@ impl Header {
         self.cause.cancelled.store(live | 1, Release);
         let _ = word.compare_exchange(live, live | 1, AcqRel, Acquire);
         futex::wake(word, true, true);
+        self.orders.changed.notify();
     }
 
     /// Why the job whose cancel word was `live` has been cancelled.

@@ -12,6 +12,7 @@
 #![allow(missing_debug_implementations, missing_docs)]
 
 mod body;
+pub mod credit;
 mod death;
 mod descendants;
 mod frame;

@@ -6,9 +6,11 @@ use crate::worker_set::WorkerSet;
 use multi_core::backend::{Failure, attempt, stop_on_cancel};
 use multi_core::{CancelGuard, Context, ErrorKind};
 use multi_jobs::{CauseText, Job, Mailbox, Wake, Word};
+use multi_link::credit::Credit;
 use multi_link::{Ending, Interest, JobHead, Message, Reply, SUPERVISOR};
 use multi_os::clock::{self, Moment};
 use multi_runtime::with_upgraded;
+use std::collections::VecDeque;
 use std::iter;
 use std::sync::Arc;
 use std::task::Waker;
@@ -185,14 +187,25 @@ impl Client {
 
     /// Blocks until a call has its reply.
     pub fn wait_for_reply(&mut self) {
-        if self.waiter.is_none() && !self.has_replies() {
+        self.wait_for_mailbox(Mailbox::has_mail);
+    }
+
+    /// Blocks until a call has streamed something, or has its reply.
+    pub fn wait_for_streamed(&mut self) {
+        self.wait_for_mailbox(Mailbox::has_news);
+    }
+
+    #[inline]
+    fn wait_for_mailbox(&mut self, is_ready: fn(&Mailbox) -> bool) {
+        if is_ready(&self.mailbox) {
+            return;
+        }
+        let waiter = self.waiter.get_or_insert_with(|| {
             let word = Word::private();
             self.mailbox.set_wake(Wake::Thread(word.clone()));
-            self.waiter = Some(Waiter::new(word));
-        }
-        if let Some(waiter) = self.waiter.as_ref().filter(|_| !self.has_replies()) {
-            waiter.wait(&self.set, clock::NEVER, &mut |_| self.has_replies());
-        }
+            Waiter::new(word)
+        });
+        waiter.wait(&self.set, clock::NEVER, &mut |_| is_ready(&self.mailbox));
     }
 
     #[inline]
@@ -217,7 +230,24 @@ impl Client {
 
     /// As [`has_replies`](Self::has_replies). If there are none, `waker` is woken when there are.
     pub fn poll(&self, waker: &Waker) -> bool {
-        self.mailbox.poll(waker)
+        self.mailbox.poll(waker, Mailbox::has_mail)
+    }
+
+    /// As [`poll`](Self::poll), and what a call streams counts too.
+    pub fn poll_streamed(&self, waker: &Waker) -> bool {
+        self.mailbox.poll(waker, Mailbox::has_news)
+    }
+
+    /// Swaps what a call has streamed with the empty `messages`, and hands over the credit for that.
+    /// It says whether the call has ended, so that no more follow.
+    pub fn take_streamed(
+        &self,
+        messages: &mut VecDeque<Message>,
+        keep: impl FnOnce(Credit),
+    ) -> bool {
+        let (credit, has_ended) = self.mailbox.take_streamed(messages);
+        credit.map(keep);
+        has_ended
     }
 
     /// Swaps its replies with the empty `replies`. If the pool has cancelled its jobs, it says why.

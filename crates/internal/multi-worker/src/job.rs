@@ -8,7 +8,8 @@ use multi_core::{Context, ErrorKind};
 use multi_link::{JobHead, Message, Options, Tag};
 use multi_os::clock::Moment;
 use multi_runtime::{contain, generation};
-use multi_wire::attach;
+use multi_wire::CodecError;
+use multi_wire::attach::{self, Attachment};
 use multi_wire::codec::{self, Part};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -100,12 +101,27 @@ impl RunningJob<'_> {
 
     #[inline]
     fn encode(&mut self, value: &impl Serialize) -> Result<usize, Failure> {
-        let (limit, has_socket) = (self.options.max_result_size, self.port.socket.is_some());
-        if self.options.can_stop_group() {
-            return codec::encode(value, self.out, limit)
-                .map(|()| 0)
-                .map_err(Message::failure);
+        let encoded = match self.options.can_stop_group() {
+            true => codec::encode(value, self.out, self.options.max_result_size).map(|()| 0),
+            false => self.encode_in_parts(value).map(|it| it.1),
+        };
+        encoded.map_err(Message::failure)
+    }
+
+    /// Sends all of `value` but the last part, which it leaves in the buffer. It says how many bytes
+    /// and descriptors have gone ahead.
+    #[inline]
+    pub(crate) fn encode_in_parts(
+        &mut self,
+        value: &impl Serialize,
+    ) -> Result<(usize, usize), CodecError> {
+        // An earlier reply may have failed halfway.
+        self.out.clear();
+        if self.port.is_midway {
+            self.port.send(Tag::Withdrawn, self.number, 0, &[]);
         }
+        let (limit, has_socket) = (self.options.max_result_size, self.port.socket.is_some());
+        let mut sent = 0;
         let mut send = |part, bytes: &[u8]| {
             let tag = if part == Part::Bulk {
                 Tag::Bulk
@@ -113,6 +129,7 @@ impl RunningJob<'_> {
                 Tag::Part
             };
             self.port.send(tag, self.number, 0, bytes);
+            sent += bytes.len();
             Ok(())
         };
         let mut encode = || codec::encode_in_parts(value, self.out, limit, &mut send);
@@ -121,30 +138,40 @@ impl RunningJob<'_> {
         } else {
             (encode(), Vec::new())
         };
-        encoded.map_err(Message::failure)?;
+        encoded?;
         if !attachments.is_empty() {
-            let sent = self.port.send_descriptors(self.number, &attachments);
-            sent.map_err(|error| {
-                let advice = if self.port.has_socket() {
-                    "cannot pass its descriptors; raise the limit on open files (`ulimit -n`)"
-                } else {
-                    "cannot pass its descriptors, because a task has closed the worker's socket; \
-                    close only what the task owns"
-                };
-                Failure::new(ErrorKind::Codec, anyhow::Error::new(error).context(advice))
-            })?;
+            self.send_attachments(&attachments)?;
         }
-        Ok(attachments.len())
+        Ok((sent, attachments.len()))
+    }
+
+    fn send_attachments(&mut self, attachments: &[Attachment]) -> Result<(), CodecError> {
+        let sent = self.port.send_descriptors(self.number, attachments);
+        sent.map_err(|error| {
+            let advice = if self.port.has_socket() {
+                "; raise the limit on open files (`ulimit -n`)"
+            } else {
+                ", because a task has closed the worker's socket; close only what the task owns"
+            };
+            let message = format!("cannot pass its descriptors{advice}: {error}");
+            codec::error_from_parts(message, false)
+        })
     }
 
     /// Answers with what a fork of this worker has. The fork has sent its descriptors itself.
-    pub fn relay(&mut self, tag: Tag, mut message: Message) -> Answer {
+    pub fn relay(&mut self, tag: Tag, message: Message) -> Answer {
+        Ok((tag, self.take_over(message)))
+    }
+
+    /// Sends the bulk of a fork's `message`, and puts its body in the buffer. It says how many
+    /// descriptors the message has.
+    pub(crate) fn take_over(&mut self, mut message: Message) -> usize {
         let extras = message.take_extras();
         if !extras.bulk.is_empty() {
             self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);
         }
         *self.out = message.body.into_vec();
-        Ok((tag, extras.missing))
+        extras.missing
     }
 }
 

@@ -16,6 +16,7 @@ mod reports;
 mod server;
 pub mod signals;
 mod stdio;
+mod streaming;
 
 pub use job::{Answer, NoValue, Run, RunningJob, at_start};
 pub use limits::apply as apply_limits;

@@ -3,6 +3,7 @@
 use crate::deadlock::DeadlockWatcher;
 use crate::memory::Room;
 use crate::stdio::exit;
+use crate::streaming::Streamed;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_crash::Record;
@@ -47,6 +48,9 @@ pub struct Port {
     pub(crate) stamps_values: bool,
     /// Whether a job has needed the socket.
     pub(crate) passes_descriptors: bool,
+    /// Whether the last frame was a part of a value.
+    pub(crate) is_midway: bool,
+    pub(crate) streamed: Streamed,
     pub(crate) deadlock_watcher: Option<&'static DeadlockWatcher>,
 }
 
@@ -79,6 +83,8 @@ impl Port {
             called_at: 0,
             stamps_values: true,
             passes_descriptors: false,
+            is_midway: false,
+            streamed: Streamed::default(),
             deadlock_watcher: None,
         }
     }
@@ -226,6 +232,7 @@ impl Port {
             job,
             at: self.sent_at,
         };
+        self.is_midway = matches!(tag, Tag::Part | Tag::Bulk);
         head.to_words().iter().for_each(|it| self.writer.put(it));
         loop {
             let wanted = body.len().min(PIECE);

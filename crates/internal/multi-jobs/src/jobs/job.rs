@@ -30,6 +30,7 @@ impl Job {
             number,
             index: self.head.index,
             deadline: self.head.deadline,
+            streams: self.head.streams,
             argument: fetched.map(Box::new),
         }
     }
@@ -42,6 +43,7 @@ pub struct Ticket {
     pub number: u64,
     pub index: usize,
     pub deadline: Moment,
+    pub streams: bool,
     /// One that the worker will ask for. Any other is in the queue.
     pub argument: Option<Box<Message>>,
 }

@@ -12,9 +12,10 @@ mod share;
 pub use held::Printed;
 pub use job::{Job, Ticket};
 
-use crate::mailbox::{Mailbox, Wake};
+use crate::mailbox::{Mailbox, Streamed, Wake};
 use held::Held;
-use multi_link::{Ending, Extras, Message, Origin, QueueWriter, Reply, SetMemory};
+use multi_link::credit::Credit;
+use multi_link::{Broken, Ending, Extras, Message, Origin, QueueWriter, Reply, SetMemory};
 use multi_os::clock::{self, Moment};
 use share::{Share, Shares};
 use std::collections::{BTreeMap, VecDeque};
@@ -292,18 +293,37 @@ impl Jobs {
             return self.replies.clear();
         };
         entry.open -= std::mem::take(&mut self.replies_ending);
-        match entry.mailbox.deliver(&mut self.replies) {
-            Wake::Nobody => {}
-            Wake::Thread(word) => word.get(&self.memory).wake(),
-            Wake::Task(waker) => self.wakers.push(waker),
-        }
-        if entry.is_closed && entry.open == 0 {
+        let is_over = entry.is_closed && entry.open == 0;
+        let wake = entry.mailbox.deliver(&mut self.replies);
+        self.wake(wake);
+        if is_over {
             self.clients.remove(&client);
             let lane = self.lane_of(client);
             if lane != CALLS {
                 self.lanes.remove(lane);
                 self.shares.lanes.remove(lane);
             }
+        }
+    }
+
+    /// Moves what a running job of `client` has `streamed` to its mailbox.
+    pub fn deliver_streamed(
+        &mut self,
+        client: u64,
+        streamed: &mut Streamed,
+        credit: Credit,
+    ) -> Result<(), Broken> {
+        let wake = (self.clients[&client].mailbox).deliver_streamed(streamed, credit)?;
+        self.wake(wake);
+        Ok(())
+    }
+
+    #[inline]
+    fn wake(&mut self, wake: Wake) {
+        match wake {
+            Wake::Nobody => {}
+            Wake::Thread(word) => word.get(&self.memory).wake(),
+            Wake::Task(waker) => self.wakers.push(waker),
         }
     }
 

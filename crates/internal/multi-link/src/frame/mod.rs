@@ -26,6 +26,10 @@ pub enum Tag {
     Part,
     /// The bulk of a value that follows.
     Bulk,
+    /// The parts that have come are of no value, since that did not encode.
+    Withdrawn,
+    /// One of the values that a streaming job sends as it runs.
+    Reply,
 
     // The rest each end a job.
     Value,
@@ -45,20 +49,21 @@ pub enum Tag {
 
 impl Tag {
     #[rustfmt::skip]
-    const ALL: [Self; 14] = [
+    const ALL: [Self; 16] = [
         Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory, Self::Part,
-        Self::Bulk, Self::Value, Self::Error, Self::LateError, Self::Failure, Self::Killed,
-        Self::KilledLate, Self::Skipped,
+        Self::Bulk, Self::Withdrawn, Self::Reply, Self::Value, Self::Error, Self::LateError,
+        Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
     ];
 
     #[inline]
     fn is_of_value(self) -> bool {
-        matches!(self, Self::Part | Self::Bulk | Self::Value)
+        matches!(self, Self::Part | Self::Bulk | Self::Reply | Self::Value)
     }
 
     /// Whether it ends a job with an error or a failure.
     pub fn is_failure(self) -> bool {
-        !matches!(self, Self::Value | Self::Skipped)
+        use Tag::{Error, Failure, Killed, KilledLate, LateError};
+        matches!(self, Error | LateError | Failure | Killed | KilledLate)
     }
 
     /// The longest message that may have this tag.
@@ -169,14 +174,15 @@ impl Inbox {
         Ok(None)
     }
 
-    /// As [`next`](Self::next), if that would give a short value with no descriptors.
+    /// As [`next`](Self::next), if that would give a short value or reply with no descriptors.
     #[inline(always)]
     pub fn next_short(&mut self, max_result_size: usize) -> Option<(Head, Short)> {
         let room = self.available.checked_sub(Head::LEN)?;
         let bytes = self.reader.peek::<{ Head::LEN + Body::SHORT + 1 }>();
         let head = Head::parse(bytes.first_chunk()?).ok()?;
         let is_short = head.len <= Body::SHORT.min(room).min(max_result_size);
-        if !is_short || head.tag != Tag::Value || head.descriptors > 0 || self.is_midway() {
+        let is_whole = matches!(head.tag, Tag::Value | Tag::Reply);
+        if !is_short || !is_whole || head.descriptors > 0 || self.is_midway() {
             return None;
         }
         self.reader.skip(Head::LEN + head.len);

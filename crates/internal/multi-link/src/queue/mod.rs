@@ -69,6 +69,8 @@ pub struct JobHead {
     /// Whether the argument is not in the queue, and must be asked for.
     pub fetch: bool,
     pub has_descriptors: bool,
+    /// Whether it may send replies as it runs.
+    pub streams: bool,
 }
 
 /// The numbers of the call or map that a pool's job belongs to, and of its caller's directory.
@@ -84,7 +86,9 @@ impl JobHead {
 
     #[inline]
     fn to_words(self, len: usize) -> [u64; HEAD_WORDS] {
-        let flags = u64::from(self.fetch) | u64::from(self.has_descriptors) << 1;
+        let flags = u64::from(self.fetch)
+            | u64::from(self.has_descriptors) << 1
+            | u64::from(self.streams) << 2;
         let packed = (len as u64) << 32 | u64::from(self.wake_word) << 16 | flags;
         let [typed, task] = self.function.map(|name| name as u64);
         let origin = u64::from(self.origin.directory) << 32 | u64::from(self.origin.client);
@@ -113,6 +117,7 @@ impl JobHead {
             wake_word: (packed >> 16) as u16,
             fetch: packed & 1 != 0,
             has_descriptors: packed & 2 != 0,
+            streams: packed & 4 != 0,
         };
         (head, ((packed >> 32) as usize).min(Self::INLINE))
     }

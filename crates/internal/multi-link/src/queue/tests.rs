@@ -25,6 +25,7 @@ fn job(index: usize) -> (JobHead, Vec<u8>) {
         wake_word: rng.u16(..),
         fetch: rng.bool(),
         has_descriptors: rng.bool(),
+        streams: rng.bool(),
     };
     let len = rng.usize(..=JobHead::INLINE) >> rng.u8(..16);
     (head, (0..len).map(|at| (at + index) as u8).collect())

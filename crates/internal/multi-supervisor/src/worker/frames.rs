@@ -5,7 +5,8 @@ use crate::descriptors::Descriptors;
 use crate::life::{Event, Life};
 use crate::mode::Mode;
 use multi_jobs::{Jobs, Printed};
-use multi_link::{Broken, Ending, Frame, START, Tag, Why, relay};
+use multi_link::credit::{self, Credit};
+use multi_link::{Broken, Ending, Frame, Head, Message, START, Tag, Why, relay};
 use multi_os::Socket;
 use multi_os::clock::Moment;
 use multi_wire::attach::Attachment;
@@ -45,7 +46,10 @@ impl Worker {
             while !self.connection.output.is_captured()
                 && let Some((head, value)) = self.connection.inbox.next_short(most)
             {
-                self.answer((head, value.into()), &mut printed, jobs, now)?;
+                match head.tag {
+                    Tag::Reply => self.keep_streamed(head, value.into())?,
+                    _ => self.answer((head, value.into()), &mut printed, jobs, now)?,
+                }
             }
             if self.jobs.len() < before {
                 self.note_reply(mode, now);
@@ -55,10 +59,12 @@ impl Worker {
                     let frame = self.attach(frame, descriptors);
                     self.receive(frame, &mut printed, mode, jobs, now)?;
                 }
-                None => return Ok(()),
+                None => return self.deliver_streamed(jobs),
             }
         };
         if let Err(broken) = read() {
+            // What came before is sound.
+            let _ = self.deliver_streamed(jobs);
             return self.kill_for(broken, now);
         }
         if let Some(ticket) = self
@@ -140,6 +146,8 @@ impl Worker {
                 let client = current.ok_or(Broken::Corrupt)?.client;
                 self.connection.outbox.begin(jobs.directory_of(client));
             }
+            Tag::Withdrawn => {}
+            Tag::Reply => self.keep_streamed(head, message)?,
             tag => {
                 if let Some(output) = self.connection.output.take_captured()
                     && tag.is_failure()
@@ -153,6 +161,35 @@ impl Worker {
         Ok(())
     }
 
+    #[inline(always)]
+    fn keep_streamed(&mut self, head: Head, message: Message) -> Result<(), Broken> {
+        if !(self.jobs.front()).is_some_and(|it| it.number == head.job && it.streams) {
+            return Err(Broken::Corrupt);
+        }
+        let len = message.body.len() + message.extras().bulk.len();
+        let cost = credit::cost(len, head.descriptors.into());
+        self.connection.streamed.push(message, cost);
+        self.connection.streamed_sum += cost;
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn deliver_streamed(&mut self, jobs: &mut Jobs) -> Result<(), Broken> {
+        let connection = &mut self.connection;
+        let Some(ticket) = self
+            .jobs
+            .front()
+            .filter(|_| !connection.streamed.is_empty())
+        else {
+            return Ok(());
+        };
+        let credit = Credit {
+            link: connection.link.clone(),
+            sum: connection.streamed_sum,
+        };
+        jobs.deliver_streamed(ticket.client, &mut connection.streamed, credit)
+    }
+
     /// Ends its oldest job. Follow it with [`note_reply`](Self::note_reply).
     #[inline(always)]
     fn answer(
@@ -162,6 +199,7 @@ impl Worker {
         jobs: &mut Jobs,
         now: Moment,
     ) -> Result<(), Broken> {
+        self.deliver_streamed(jobs)?;
         let printed = printed.get_or_insert_with(|| self.printed(Some(head.job), now));
         let ticket = self.jobs.front().filter(|it| it.number == head.job);
         let ticket = ticket.ok_or(Broken::Corrupt)?;

@@ -11,7 +11,7 @@ use super::mode::Mode;
 use super::slots::Activity;
 use crate::life::{Event, Life, Order};
 use memory::MemoryUse;
-use multi_jobs::{Jobs, Printed, Ticket};
+use multi_jobs::{Jobs, Printed, Streamed, Ticket};
 use multi_link::{Broken, Header, Inbox, Link, Notes, Options, Outbox, Why};
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{Mark, Sweep};
@@ -49,6 +49,10 @@ struct Connection {
     output: Output,
     /// The last job that it has answered.
     answered: Option<Ticket>,
+    /// The replies that this step has read from its running job.
+    streamed: Streamed,
+    /// The sum of what all its streamed replies have cost.
+    streamed_sum: u64,
 }
 
 pub(super) struct Worker {
@@ -89,6 +93,8 @@ impl Worker {
                 outbox,
                 output: new.output,
                 answered: None,
+                streamed: Streamed::default(),
+                streamed_sum: 0,
             },
             preload: new.preload,
             life: Life::new(new.started_at, &options),
