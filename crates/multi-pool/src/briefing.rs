@@ -15,6 +15,8 @@ pub(crate) struct Briefing {
     pub dies_of_sigpipe: bool,
     /// Whether its standard output is a pipe to its parent.
     pub has_output_pipe: bool,
+    /// Which records and events the program takes.
+    pub log_filter: u16,
     /// The number, the hard limit and the time of its mark.
     pub mark: (u64, Option<u64>, u64),
     /// The descriptors that it is to close.

@@ -4,6 +4,7 @@ use crate::task::Names;
 use multi_core::backend::{Config, Failure, Judge, Label, Setback, cause_from_text, task_error};
 use multi_core::{Context, TaskError};
 use multi_link::{Ending, JobHead, Message, Tag};
+use multi_log::Filter;
 use multi_os::clock;
 use multi_supervisor::{Client, Job, WorkerSet};
 use serde::Serialize;
@@ -71,6 +72,7 @@ impl<T: Serialize + DeserializeOwned> Call<T> {
                 JobHead {
                     function,
                     deadline,
+                    log_filter: Filter::current().0,
                     streams: kind == Kind::Streaming,
                     ..JobHead::default()
                 },

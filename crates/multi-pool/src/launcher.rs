@@ -7,6 +7,7 @@ use crate::strays;
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
 use multi_link::{Link, SetMemory};
+use multi_log::Filter;
 use multi_os::descendants::Mark;
 use multi_os::signal::with_signals_blocked;
 use multi_os::{Child, Mapping, Socket, clock, host_output, socket_pair};
@@ -188,6 +189,7 @@ impl Launcher {
             slot,
             dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
             has_output_pipe: pipes.output().is_some(),
+            log_filter: Filter::current().0,
             mark: (mark.number, mark.hard_limit, mark.made_at.0),
             strays: strays::find(),
             ..self.briefing.clone()

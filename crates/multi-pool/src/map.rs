@@ -5,6 +5,7 @@ use crate::task::Names;
 use multi_core::backend::{Collect, Config, Dispatch, Failure, Judge, Label, Map, is_endless};
 use multi_core::{Context, Outcome, Stream, TaskError};
 use multi_link::{Ending, Interest, JobHead, Message, Reply};
+use multi_log::Filter;
 use multi_os::clock::{self, MILLISECOND, NEVER};
 use multi_runtime::{Lock, contain};
 use multi_supervisor::{Client, Job, WorkerSet};
@@ -52,6 +53,7 @@ impl<'a> PoolMap<'a> {
                 JobHead {
                     function,
                     deadline,
+                    log_filter: Filter::current().0,
                     ..JobHead::default()
                 },
             ))

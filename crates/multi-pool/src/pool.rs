@@ -247,8 +247,6 @@ impl Drop for Pool {
         if !self.set.is_inherited() {
             self.set.cancel_all("the pool was dropped");
             self.set.close(NEVER);
-            // The supervisor may be the one to drop the pool.
-            self.set.wake_futures();
             self.supervisor.join();
             multi_output::wait_for_callbacks();
         }

@@ -8,6 +8,7 @@ use multi_core::backend::Failure;
 use multi_fork::{answer_in_fork, check_can_fork};
 use multi_link::relay::Carrier;
 use multi_link::{Link, Options, SUPERVISOR, SetMemory};
+use multi_log::Filter;
 use multi_os::clock::Anchor;
 use multi_os::descendants::{Birth, Mark};
 use multi_os::{Mapping, Socket};
@@ -82,6 +83,7 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
     };
     let run = |state: &mut AnyState, job: &mut RunningJob<'_>| {
         nesting::lift();
+        multi_log::follow(Filter(job.head.log_filter));
         // SAFETY: the parent is the same build, and no worker can write to the jobs.
         let mut run = |job: &mut RunningJob<'_>| unsafe { task::run(state, job) };
         match options.fork_each_call {
@@ -136,6 +138,7 @@ fn set_up(
         let hook: fn() -> anyhow::Result<()> = unsafe { code::function(name) };
         multi_worker::at_start("`on_start`", hook)?;
     }
+    multi_log::follow(Filter(briefing.log_filter));
     let state = match briefing.make {
         Some((names, has_descriptors)) => {
             let (argument, _room) = port.fetch(0, has_descriptors)?;

@@ -40,6 +40,7 @@ const LIBRARY_CRATES: &[&str] = &[
     "multi_os",
     "multi_fork",
     "multi_link",
+    "multi_log",
     "multi_output",
     "multi_jobs",
     "multi_pool",

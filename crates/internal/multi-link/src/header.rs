@@ -1,7 +1,7 @@
 //! The words at the start of a link.
 
-use crate::MarkCounter;
 use crate::ring::Cursors;
+use crate::{MarkCounter, SUPERVISOR};
 use crossbeam_utils::CachePadded;
 use multi_core::Cause;
 use multi_core::backend::cause_from_text;
@@ -25,7 +25,7 @@ pub const ABANDONED: u32 = 2;
 /// Zeroed memory is a valid header.
 #[repr(C)]
 pub struct Header {
-    pub(crate) cursors: [Cursors; 2],
+    pub(crate) cursors: [Cursors; 3],
     current: CachePadded<Current>,
     pub orders: CachePadded<Orders>,
     /// The resident memory above which the worker is to be killed, or zero. It sets this itself.
@@ -43,6 +43,8 @@ struct Current {
     began: AtomicU64,
     /// The word behind the job's context: twice its number, plus one once it is cancelled.
     cancel: AtomicU32,
+    /// The word of whoever waits for it, which any of the worker's threads may need.
+    wake_word: AtomicU32,
 }
 
 /// What the parent sets.
@@ -54,6 +56,8 @@ pub struct Orders {
     pub replies_taken: AtomicU64,
     /// Not zero once the worker is to exit.
     pub dismissed: AtomicU32,
+    /// Twice the number of the last question about logs that has been answered, plus one for a yes.
+    answer: AtomicU32,
     /// Notified when the queue has a job.
     pub new_job: Event,
     /// Notified for all else that a worker waits for: room, bytes, an acknowledgement.
@@ -112,6 +116,30 @@ impl Header {
 
     pub fn job(&self) -> u64 {
         self.current.job.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn set_wake_word(&self, number: usize) {
+        self.current.wake_word.store(number as u32, Relaxed);
+    }
+
+    /// The word to wake for the current job.
+    pub fn wake_word(&self) -> usize {
+        match self.is_free() {
+            true => SUPERVISOR,
+            false => self.current.wake_word.load(Relaxed) as usize,
+        }
+    }
+
+    /// Answers the worker's question with this `number`.
+    pub fn answer(&self, number: u32, is_yes: bool) {
+        (self.orders.answer).store(number << 1 | u32::from(is_yes), Relaxed);
+        self.orders.changed.notify();
+    }
+
+    pub fn answer_to(&self, number: u32) -> Option<bool> {
+        let word = self.orders.answer.load(Relaxed);
+        (word >> 1 == number).then_some(word & 1 == 1)
     }
 
     pub fn began(&self) -> Moment {

@@ -1,8 +1,8 @@
 //! What passes between a parent and its workers: options, jobs, replies and errors.
 //!
 //! A set of workers shares a [`SetMemory`], with the queue from which they claim jobs and the
-//! words through which they wake the parent. Each worker has a [`Link`] of its own, with a ring for its replies and one for
-//! arguments that are too large for the queue. So a worker needs no descriptor.
+//! words through which they wake the parent. Each worker has a [`Link`] of its own, with a ring for
+//! its replies, one for arguments that are too large for the queue, and one for what it logs.
 //!
 //! A crashing worker can write anything in all of this but the jobs themselves. So every field is
 //! an atomic, bytes are copied out before they are read, and the parent checks what it finds.
@@ -49,10 +49,11 @@ use std::sync::Arc;
 /// A multiple of every system's page size.
 const ALIGNMENT: usize = 64 << 10;
 const RING: usize = 256 << 10;
-const RECORD_AT: usize = size_of::<Header>() + 2 * RING;
+const LOG_RING: usize = 64 << 10;
+const RECORD_AT: usize = size_of::<Header>() + 2 * RING + LOG_RING;
 
-/// The header, the ring up to the parent, the ring down from it, and the record of a crash. A small
-/// reply touches only the first page.
+/// The header, the ring up to the parent, the ring down from it, the log's ring, and the record of a
+/// crash. A small reply touches only the first page.
 #[derive(Clone, Debug)]
 pub struct Link {
     mapping: Arc<Mapping>,
@@ -97,7 +98,8 @@ impl Link {
     fn ring(&self, which: usize) -> Ring {
         let cursors = std::mem::offset_of!(Header, cursors) + which * size_of::<ring::Cursors>();
         let bytes = self.start + size_of::<Header>() + which * RING;
-        Ring::new(Arc::clone(&self.mapping), self.start + cursors, bytes, RING)
+        let len = [RING, RING, LOG_RING][which];
+        Ring::new(Arc::clone(&self.mapping), self.start + cursors, bytes, len)
     }
 
     pub fn parent_ends(&self) -> (Outbox, Inbox) {
@@ -107,5 +109,13 @@ impl Link {
 
     pub fn child_ends(&self) -> (Writer, Reader) {
         (Writer::new(self.ring(0)), Reader::new(self.ring(1)))
+    }
+
+    pub fn log_inbox(&self) -> Inbox {
+        Inbox::new(Reader::new(self.ring(2)))
+    }
+
+    pub fn log_writer(&self) -> Writer {
+        Writer::new(self.ring(2))
     }
 }

@@ -20,7 +20,8 @@ thread_local! {
     static DAEMON_IN: Cell<Option<u32>> = const { Cell::new(None) };
 }
 
-pub(super) fn is_daemon() -> bool {
+/// Whether this is one of the library's own threads, which others may be waiting for.
+pub fn is_daemon() -> bool {
     DAEMON_IN.get() == Some(generation())
 }
 

@@ -31,7 +31,7 @@ mod thread_pool;
 pub mod timer;
 mod unwind;
 
-pub use daemon::{as_daemon, spawn_bare_daemon, spawn_daemon};
+pub use daemon::{as_daemon, is_daemon, spawn_bare_daemon, spawn_daemon};
 pub use event::{Event, LocalEvent, LocalWaitQueue, WaitQueue};
 pub use gate::{ClosedGate, count_one_as_idle, idle, thread_names};
 pub use large::{prefer_huge_pages, reserve_to_fill, try_extend};

@@ -8,6 +8,7 @@ use multi_core::{CancelGuard, Context, ErrorKind};
 use multi_jobs::{CauseText, Job, Mailbox, Wake, Word};
 use multi_link::credit::Credit;
 use multi_link::{Ending, Interest, JobHead, Message, Reply, SUPERVISOR};
+use multi_log::Listener;
 use multi_os::clock::{self, Moment};
 use multi_runtime::with_upgraded;
 use std::collections::VecDeque;
@@ -24,6 +25,8 @@ pub struct Client {
     /// `None` for a call that no thread waits for.
     waiter: Option<Waiter>,
     on_cancel: Option<CancelGuard>,
+    /// `None` if the program has no logger.
+    listener: Option<Listener>,
 }
 
 impl WorkerSet {
@@ -45,6 +48,11 @@ impl WorkerSet {
     pub fn call(&self, directory: &[u8], mut job: Job, blocks: bool) -> Result<Client, Failure> {
         let client = Client::new(self, blocks)?;
         client.set_interest(Interest::Replies);
+        client
+            .listener
+            .iter()
+            .filter(|_| blocks)
+            .for_each(Listener::attend);
         job.head.wake_word = client.wake_word();
         client.join(directory, Some(job))
     }
@@ -63,6 +71,7 @@ impl Client {
             id: None,
             waiter: word.map(Waiter::new),
             on_cancel: None,
+            listener: Listener::new(blocks),
         })
     }
 
@@ -76,7 +85,8 @@ impl Client {
                 let message = format!("the pool's queue of {calls} calls is full; try again later, or raise `queue` or `workers`");
                 return Err(Failure::text(ErrorKind::Overloaded, message));
             }
-            let id = state.jobs.add_client(Arc::clone(&self.mailbox), directory, call.is_some());
+            let ends = (Arc::clone(&self.mailbox), self.listener.as_ref().map(Listener::queue));
+            let id = state.jobs.add_client(ends, directory, call.is_some());
             state.starts.try_again();
             if let Some(job) = call {
                 state.submit(id, iter::once(job));
@@ -176,18 +186,31 @@ impl Client {
         ready: &mut dyn FnMut(bool) -> bool,
     ) -> bool {
         self.set_interest(interest);
-        let is_ready = self
-            .waiter
-            .as_ref()
-            .expect("it is no call")
-            .wait(&self.set, deadline, ready);
+        let is_ready = self.wait_and_log(deadline, ready);
         self.set_interest(Interest::None);
         is_ready
     }
 
-    /// Blocks until a call has its reply.
+    /// Meanwhile this thread gives the logger what the tasks log.
+    #[inline]
+    fn wait_and_log(&self, deadline: Moment, ready: &mut dyn FnMut(bool) -> bool) -> bool {
+        let waiter = self.waiter.as_ref().expect("a thread waits for it");
+        let Some(listener) = &self.listener else {
+            return waiter.wait(&self.set, deadline, ready);
+        };
+        listener.attend();
+        let is_ready = waiter.wait(&self.set, deadline, &mut |was_woken| {
+            listener.emit();
+            ready(was_woken)
+        });
+        listener.leave();
+        is_ready
+    }
+
+    /// Blocks until a call has its reply, and the logger has had what its task logged.
     pub fn wait_for_reply(&mut self) {
         self.wait_for_mailbox(Mailbox::has_mail);
+        self.listener.iter().for_each(Listener::emit);
     }
 
     /// Blocks until a call has streamed something, or has its reply.
@@ -200,12 +223,12 @@ impl Client {
         if is_ready(&self.mailbox) {
             return;
         }
-        let waiter = self.waiter.get_or_insert_with(|| {
+        self.waiter.get_or_insert_with(|| {
             let word = Word::private();
             self.mailbox.set_wake(Wake::Thread(word.clone()));
             Waiter::new(word)
         });
-        waiter.wait(&self.set, clock::NEVER, &mut |_| is_ready(&self.mailbox));
+        self.wait_and_log(clock::NEVER, &mut |_| is_ready(&self.mailbox));
     }
 
     #[inline]
@@ -228,12 +251,14 @@ impl Client {
         self.mailbox.has_mail()
     }
 
-    /// As [`has_replies`](Self::has_replies). If there are none, `waker` is woken when there are.
+    /// Whether [`wait_for_reply`](Self::wait_for_reply) would return at once. If not, `waker` is
+    /// woken when it would.
     pub fn poll(&self, waker: &Waker) -> bool {
         self.mailbox.poll(waker, Mailbox::has_mail)
+            && self.listener.as_ref().is_none_or(|it| it.poll(waker))
     }
 
-    /// As [`poll`](Self::poll), and what a call streams counts too.
+    /// The same for [`wait_for_streamed`](Self::wait_for_streamed).
     pub fn poll_streamed(&self, waker: &Waker) -> bool {
         self.mailbox.poll(waker, Mailbox::has_news)
     }
@@ -251,15 +276,18 @@ impl Client {
     }
 
     /// Swaps its replies with the empty `replies`. If the pool has cancelled its jobs, it says why.
+    /// The logger gets what their tasks have logged.
     #[inline]
     pub fn take_replies(&self, replies: &mut Vec<Reply>) -> Option<&'static str> {
-        self.mailbox.take(replies)
+        let stopped = self.mailbox.take(replies);
+        self.listener.iter().for_each(Listener::emit);
+        stopped
     }
 
     /// As [`take_replies`](Self::take_replies), for a call that has its reply.
     pub fn take_reply(&mut self) -> (Ending, Option<&'static str>) {
         let mut replies = Vec::new();
-        let stopped = self.take_replies(&mut replies);
+        let stopped = self.mailbox.take(&mut replies);
         // The set has forgotten it.
         self.id = None;
         (replies.pop().expect("it has its reply").ending, stopped)
@@ -332,13 +360,19 @@ impl Drop for Client {
     fn drop(&mut self) {
         if self.set.is_inherited() {
             // Their locks may be held.
-            return std::mem::forget((Arc::clone(&self.mailbox), self.on_cancel.take()));
+            return std::mem::forget((
+                Arc::clone(&self.mailbox),
+                self.on_cancel.take(),
+                self.listener.take(),
+            ));
         }
         // Or the set could be the one to drop a waker, under its lock.
         self.mailbox.set_wake(Wake::Nobody);
+        let mut is_over = true;
         if let Some(id) = self.id {
             self.set.with(|state| {
-                if state.jobs.open_jobs_of(id) > 0 {
+                is_over = state.jobs.open_jobs_of(id) == 0;
+                if !is_over {
                     state.cancel(id, Some("the call was dropped".into()));
                 }
                 state.jobs.close_client(id);
@@ -347,6 +381,9 @@ impl Drop for Client {
                     state.due = 0;
                 }
             });
+        }
+        if let Some(listener) = self.listener.take() {
+            listener.close(is_over);
         }
         if let Some(waiter) = &self.waiter {
             self.set.return_word(&waiter.word);

@@ -14,7 +14,6 @@
 mod client;
 mod descriptors;
 mod life;
-mod log;
 mod mode;
 mod reaped;
 mod slots;

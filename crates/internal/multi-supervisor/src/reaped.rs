@@ -1,10 +1,10 @@
 //! A worker that has been reaped, until what its task has started is gone too.
 
-use crate::log::Event;
 use crate::slots::Activity;
 use crate::state::State;
 use crate::worker::Worker;
 use multi_link::{Death, Ending};
+use multi_log::WorkerEvent;
 use multi_os::Exit;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{self, Sweep};
@@ -83,12 +83,12 @@ impl State {
             }
             let has_left = worker.activity() == Activity::Ending
                 && matches!(death.exit, Exit::Code(0) | Exit::Unknown);
-            self.log.add(
+            self.lifecycle.add(
                 death.pid,
                 if has_left {
-                    Event::Left
+                    WorkerEvent::Left
                 } else {
-                    Event::Died(death.exit)
+                    WorkerEvent::Died(death.exit)
                 },
             );
             self.handle_loss(worker, death, now);

@@ -1,6 +1,5 @@
 //! When a set gets a new worker, and what happens if one cannot start.
 
-use crate::log::Event;
 use crate::mode::Mode;
 use crate::slots::Activity;
 use crate::state::State;
@@ -8,6 +7,7 @@ use crate::worker::{NewWorker, Worker};
 use multi_core::backend::Failure;
 use multi_jobs::TICK;
 use multi_link::{Death, Ending, Why};
+use multi_log::WorkerEvent;
 use multi_os::clock::{self, MILLISECOND, Moment};
 use std::io;
 use std::sync::Arc;
@@ -129,7 +129,8 @@ impl State {
 
     pub fn insert(&mut self, worker: Worker) {
         self.tick.active_at = worker.started_at;
-        self.log.add(worker.process.pid(), Event::Started);
+        self.lifecycle
+            .add(worker.process.pid(), WorkerEvent::Started);
         self.slots.insert(Box::new(worker));
         // It may have sent something before it was known, and it has a descriptor to poll.
         self.due = 0;

@@ -2,7 +2,6 @@
 
 use crate::descriptors::Descriptors;
 use crate::life::Order;
-use crate::log::Log;
 use crate::mode::Mode;
 use crate::reaped::Reaped;
 use crate::slots::{Activity, Slots};
@@ -12,6 +11,7 @@ use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_jobs::{CauseText, Job, Jobs, TICK};
 use multi_link::{Holder, Options, SET_WORD, SetMemory};
+use multi_log::Lifecycle;
 use multi_os::clock::{self, Moment, NEVER};
 use std::mem;
 use std::sync::Arc;
@@ -28,7 +28,7 @@ pub(crate) struct State {
     pub starts: Starts,
     pub descriptors: Descriptors,
     pub tick: Tick,
-    pub log: Log,
+    pub lifecycle: Lifecycle,
     /// Whether this process is a container's first, or otherwise gets orphans as its children.
     pub adopts_orphans: bool,
     /// When the next step is due, even if no worker calls for one.
@@ -59,7 +59,7 @@ impl State {
             reaped: Vec::new(),
             descriptors: Descriptors::default(),
             tick: Tick::default(),
-            log: Log::default(),
+            lifecycle: Lifecycle::default(),
             due: NEVER,
             supervisor_due: 0,
             is_closed: false,
@@ -91,7 +91,8 @@ impl State {
             self.tick.active_at = now;
         }
         self.supervise(now);
-        self.due = sweeps_due.min(self.slots.next_due());
+        let log_due = self.jobs.backlog.check(&mut self.jobs.wakers, now);
+        self.due = sweeps_due.min(log_due).min(self.slots.next_due());
         self.dispatch(now);
         has_read
     }
@@ -117,8 +118,12 @@ impl State {
             };
             // In this order, a dead worker's frames are all seen, and so is the claim of each frame.
             let (exit, has_sent) = (worker.try_reap(), worker.has_sent(now));
-            if has_sent || exit.is_some() {
+            let has_logged = worker.has_logged(now);
+            if has_sent || has_logged || exit.is_some() {
                 self.assign_claims();
+            }
+            if let Some(worker) = self.slots.get_mut(slot).filter(|_| has_logged) {
+                worker.read_log(exit.is_some(), &mut self.jobs, now);
             }
             if let Some(worker) = self.slots.get_mut(slot).filter(|_| has_sent) {
                 let was_ready = worker.ready_at.is_some();

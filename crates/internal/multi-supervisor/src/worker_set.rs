@@ -166,15 +166,22 @@ impl WorkerSet {
             result = state.start_up();
             result.is_some()
         });
+        multi_log::flush();
         let result = result.expect("there was no deadline");
         result.map_err(|ending| ending.into_failure(self.options()).1)
     }
 
     /// Refuses new clients, and blocks until the others have ended and the workers have left, or
-    /// until `deadline`.
+    /// until `deadline`. If they have, the logger also gets what they have logged.
     pub fn close(&self, deadline: Moment) {
         self.with(|state| state.is_closed = true);
-        self.wait(deadline, |state| state.is_over());
+        if self.wait(deadline, |state| state.is_over()) {
+            multi_log::flush();
+            // No more steps will be taken.
+            self.with(|state| state.jobs.backlog.give_up(&mut state.jobs.wakers));
+            self.wake_futures();
+            multi_log::flush();
+        }
     }
 
     /// Refuses new clients, and cancels the others because of `why`. It gives their numbers.
@@ -191,9 +198,9 @@ impl WorkerSet {
         })
     }
 
-    fn wait(&self, deadline: Moment, mut ready: impl FnMut(&State) -> bool) {
+    fn wait(&self, deadline: Moment, mut ready: impl FnMut(&State) -> bool) -> bool {
         Waiter::new(Word::Shared(SET_WORD))
-            .wait(self, deadline, &mut |_| self.with(|state| ready(state)));
+            .wait(self, deadline, &mut |_| self.with(|state| ready(state)))
     }
 
     /// Wakes the futures that have their replies. This runs users' code.
@@ -258,6 +265,7 @@ impl WorkerSet {
             let shared = Arc::clone(&self.0);
             drop(self);
             drop_last(shared);
+            multi_log::flush();
         }
     }
 
@@ -280,7 +288,7 @@ impl WorkerSet {
 
 fn unlock(mut state: LockGuard<'_, State>) {
     state.notify();
-    let log = mem::take(&mut state.log);
+    let lifecycle = mem::take(&mut state.lifecycle);
     let needs_supervisor = state.supervisor_due > 0
         && (state.due < state.supervisor_due
             || !state.jobs.wakers.is_empty()
@@ -295,7 +303,7 @@ fn unlock(mut state: LockGuard<'_, State>) {
     }
     drop(state);
     socket.inspect(|socket| socket.wake());
-    log.emit();
+    lifecycle.emit();
 }
 
 impl Drop for WorkerSet {

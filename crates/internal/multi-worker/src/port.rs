@@ -128,6 +128,23 @@ impl Port {
         }
     }
 
+    /// Has what any thread of this process logs go to the parent.
+    pub(crate) fn connect_log(&self) {
+        let (memory, header, slot) = (Arc::clone(&self.memory), self.header, self.slot);
+        let socket = self.socket.clone();
+        multi_log::connect(self.link, move || {
+            fence(SeqCst);
+            memory.add_sender(slot);
+            let number = header.wake_word();
+            let word = memory.word(number);
+            if number != SUPERVISOR && word.interest() != Interest::None {
+                word.wake();
+            } else if memory.call_supervisor() {
+                socket.iter().for_each(|(socket, _)| socket.wake());
+            }
+        });
+    }
+
     /// Blocks until `ready`. It ends the process if the parent has given up on it.
     #[inline]
     fn wait(&mut self, mut ready: impl FnMut(&mut Self) -> bool) {

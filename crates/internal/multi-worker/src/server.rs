@@ -66,6 +66,9 @@ pub fn serve<S>(
             let _ = INDEX.set(server.port.slot);
         }
         // Before any code of the user's runs.
+        if assignment == Assignment::All || multi_log::is_forwarding() {
+            server.port.connect_log();
+        }
         signals::wake_through(header);
         limits::reset_signal(options);
         reports::prepare(server.port.record(), options);
@@ -236,6 +239,7 @@ impl Server<'_> {
     #[inline]
     fn run_job(&mut self, number: u64, head: &JobHead, began: Moment, run: Run<'_>) -> Tag {
         parent_watcher::set_at_work(true);
+        self.port.header.set_wake_word(self.port.wake_word);
         let (word, live) = self.port.header.cancel_word(number);
         // A task that has only missed its own deadline runs, since no caller has told it to stop.
         let is_late =

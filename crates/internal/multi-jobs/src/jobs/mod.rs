@@ -16,6 +16,7 @@ use crate::mailbox::{Mailbox, Streamed, Wake};
 use held::Held;
 use multi_link::credit::Credit;
 use multi_link::{Broken, Ending, Extras, Message, Origin, QueueWriter, Reply, SetMemory};
+use multi_log::{Backlog, Item, Queue};
 use multi_os::clock::{self, Moment};
 use share::{Share, Shares};
 use std::collections::{BTreeMap, VecDeque};
@@ -31,6 +32,8 @@ pub type CauseText = Option<Arc<str>>;
 /// What the set keeps for a client.
 struct Entry {
     mailbox: Arc<Mailbox>,
+    /// Where its tasks' log entries go, if the program has a logger.
+    log: Option<Arc<Queue>>,
     /// The number and the path of its directory.
     directory: (u32, Arc<Message>),
     /// How many of its jobs have no reply.
@@ -68,6 +71,7 @@ pub struct Jobs {
     replies_for: u64,
     replies_ending: usize,
     held: Vec<Held>,
+    pub backlog: Backlog,
     /// Whether it matters which of two failures came first.
     pub orders_failures: bool,
     pub has_delivered: bool,
@@ -98,6 +102,7 @@ impl Jobs {
             replies_for: 0,
             replies_ending: 0,
             held: Vec::new(),
+            backlog: Backlog::new(),
             orders_failures,
             has_delivered: false,
             has_new_failure: false,
@@ -109,7 +114,12 @@ impl Jobs {
     }
 
     /// Gives a new client its number. A call's is forgotten with its reply.
-    pub fn add_client(&mut self, mailbox: Arc<Mailbox>, directory: &[u8], is_call: bool) -> u64 {
+    pub fn add_client(
+        &mut self,
+        (mailbox, log): (Arc<Mailbox>, Option<Arc<Queue>>),
+        directory: &[u8],
+        is_call: bool,
+    ) -> u64 {
         if *self.directory.1.body != *directory {
             let path = Message::new(&mut directory.to_vec(), Extras::default());
             self.directory = (self.directory.0.wrapping_add(1), Arc::new(path));
@@ -118,6 +128,7 @@ impl Jobs {
         self.next_client += 1;
         let entry = Entry {
             mailbox,
+            log,
             directory: self.directory.clone(),
             open: 0,
             skips: false,
@@ -316,6 +327,18 @@ impl Jobs {
         let wake = (self.clients[&client].mailbox).deliver_streamed(streamed, credit)?;
         self.wake(wake);
         Ok(())
+    }
+
+    /// Adds what a job of `client` has logged, or a worker with no job. It gives the queue if that is
+    /// now full.
+    pub fn log(&mut self, client: Option<u64>, item: Item, now: Moment) -> Option<Arc<Queue>> {
+        let queue = client.and_then(|it| self.clients[&it].log.as_ref());
+        let (is_first, full) = self.backlog.push(queue, item, now);
+        if let Some(client) = client.filter(|_| is_first) {
+            self.deliver();
+            self.deliver_to(client);
+        }
+        full
     }
 
     #[inline]

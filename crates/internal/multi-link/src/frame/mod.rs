@@ -30,6 +30,8 @@ pub enum Tag {
     Withdrawn,
     /// One of the values that a streaming job sends as it runs.
     Reply,
+    /// What the worker has logged. Only this goes through the log's ring, and through no other.
+    Log,
 
     // The rest each end a job.
     Value,
@@ -49,10 +51,10 @@ pub enum Tag {
 
 impl Tag {
     #[rustfmt::skip]
-    const ALL: [Self; 16] = [
+    const ALL: [Self; 17] = [
         Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory, Self::Part,
-        Self::Bulk, Self::Withdrawn, Self::Reply, Self::Value, Self::Error, Self::LateError,
-        Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
+        Self::Bulk, Self::Withdrawn, Self::Reply, Self::Log, Self::Value, Self::Error,
+        Self::LateError, Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
     ];
 
     #[inline]

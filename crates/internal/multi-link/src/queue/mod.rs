@@ -71,6 +71,8 @@ pub struct JobHead {
     pub has_descriptors: bool,
     /// Whether it may send replies as it runs.
     pub streams: bool,
+    /// For a pool: which records and events the program takes.
+    pub log_filter: u16,
 }
 
 /// The numbers of the call or map that a pool's job belongs to, and of its caller's directory.
@@ -89,7 +91,10 @@ impl JobHead {
         let flags = u64::from(self.fetch)
             | u64::from(self.has_descriptors) << 1
             | u64::from(self.streams) << 2;
-        let packed = (len as u64) << 32 | u64::from(self.wake_word) << 16 | flags;
+        let packed = (len as u64) << 48
+            | u64::from(self.log_filter) << 32
+            | u64::from(self.wake_word) << 16
+            | flags;
         let [typed, task] = self.function.map(|name| name as u64);
         let origin = u64::from(self.origin.directory) << 32 | u64::from(self.origin.client);
         [
@@ -118,8 +123,9 @@ impl JobHead {
             fetch: packed & 1 != 0,
             has_descriptors: packed & 2 != 0,
             streams: packed & 4 != 0,
+            log_filter: (packed >> 32) as u16,
         };
-        (head, ((packed >> 32) as usize).min(Self::INLINE))
+        (head, ((packed >> 48) as usize).min(Self::INLINE))
     }
 }
 

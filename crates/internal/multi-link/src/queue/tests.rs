@@ -26,6 +26,7 @@ fn job(index: usize) -> (JobHead, Vec<u8>) {
         fetch: rng.bool(),
         has_descriptors: rng.bool(),
         streams: rng.bool(),
+        log_filter: rng.u16(..),
     };
     let len = rng.usize(..=JobHead::INLINE) >> rng.u8(..16);
     (head, (0..len).map(|at| (at + index) as u8).collect())

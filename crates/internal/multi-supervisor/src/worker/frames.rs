@@ -146,6 +146,7 @@ impl Worker {
                 let client = current.ok_or(Broken::Corrupt)?.client;
                 self.connection.outbox.begin(jobs.directory_of(client));
             }
+            Tag::Log => return Err(Broken::Corrupt),
             Tag::Withdrawn => {}
             Tag::Reply => self.keep_streamed(head, message)?,
             tag => {
@@ -200,6 +201,7 @@ impl Worker {
         now: Moment,
     ) -> Result<(), Broken> {
         self.deliver_streamed(jobs)?;
+        self.try_read_log(true, jobs, now)?;
         let printed = printed.get_or_insert_with(|| self.printed(Some(head.job), now));
         let ticket = self.jobs.front().filter(|it| it.number == head.job);
         let ticket = ticket.ok_or(Broken::Corrupt)?;

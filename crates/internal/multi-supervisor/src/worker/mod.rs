@@ -2,6 +2,7 @@
 
 mod frames;
 mod kill;
+mod log;
 mod memory;
 mod preload;
 
@@ -11,8 +12,9 @@ use super::mode::Mode;
 use super::slots::Activity;
 use crate::life::{Event, Life, Order};
 use memory::MemoryUse;
-use multi_jobs::{Jobs, Printed, Streamed, Ticket};
+use multi_jobs::{Jobs, Printed, Streamed, TICK, Ticket};
 use multi_link::{Broken, Header, Inbox, Link, Notes, Options, Outbox, Why};
+use multi_log::LogReader;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{Mark, Sweep};
 use multi_os::{Child, Exit};
@@ -46,6 +48,7 @@ struct Connection {
     link: Link,
     inbox: Inbox,
     outbox: Outbox,
+    log: LogReader,
     output: Output,
     /// The last job that it has answered.
     answered: Option<Ticket>,
@@ -88,6 +91,7 @@ impl Worker {
             process: new.process,
             mark: new.mark,
             connection: Connection {
+                log: LogReader::new(&new.link),
                 link: new.link,
                 inbox,
                 outbox,
@@ -220,7 +224,10 @@ impl Worker {
             Some(_) => self.check_preload(now),
             None => NEVER,
         };
-        let next_order = answer_by.min(self.life.next().map_or(NEVER, |(at, _)| at));
+        let mut next_order = answer_by.min(self.life.next().map_or(NEVER, |(at, _)| at));
+        if self.connection.log.has_unread() {
+            next_order = next_order.min(now + TICK / 5);
+        }
         let Some(since) = self.ending_since else {
             return next_order;
         };
