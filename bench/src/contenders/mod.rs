@@ -14,6 +14,7 @@ pub mod data;
 pub mod foreign;
 #[cfg(feature = "peers")]
 pub mod gzip;
+pub mod hearing;
 #[cfg(feature = "peers")]
 pub mod ipc_channel;
 pub mod load;

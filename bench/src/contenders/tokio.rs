@@ -1,8 +1,9 @@
 //! tokio: its threads for blocking work, and its executor.
 
+use super::hearing;
 use super::service;
 use crate::runner::Stage;
-use crate::work::Tasks;
+use crate::work::{Count, Tasks};
 use anyhow::Result;
 use tokio::runtime::Runtime;
 use tokio::task;
@@ -35,5 +36,18 @@ pub fn submit(stage: &Stage, work: Tasks) -> Result<()> {
             }
             Ok(values)
         })
+    })
+}
+
+pub fn replies(stage: &Stage, Count(count): Count) -> Result<()> {
+    let runtime = tokio::runtime::Runtime::new()?;
+    hearing::serve_replies(stage, count, |mut replies| {
+        runtime.block_on(runtime.spawn(async move {
+            let mut read = 0;
+            while let Some(reply) = replies.recv().await {
+                read = hearing::count_reply(read, reply)?;
+            }
+            Ok(read)
+        }))?
     })
 }

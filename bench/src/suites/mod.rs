@@ -17,6 +17,7 @@ macro_rules! peer {
 mod chan;
 mod cpu;
 mod data;
+mod hearing;
 mod map;
 mod pool;
 mod reports;
@@ -37,6 +38,7 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Stream, stream::rows()),
         (Suite::Pool, pool::rows()),
         (Suite::Pool, service::rows()),
+        (Suite::Pool, hearing::rows()),
         (Suite::Chan, chan::rows()),
         (Suite::Data, data::rows()),
         (Suite::Reports, reports::rows()),

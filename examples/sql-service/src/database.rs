@@ -1,6 +1,6 @@
 //! What runs in a worker: its connection, and one query.
 
-use multi_proc::Context;
+use multi_proc::{Context, ReplySender};
 use rusqlite::Connection;
 use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use rusqlite::types::ValueRef;
@@ -31,31 +31,55 @@ fn authorize(request: AuthContext<'_>) -> Authorization {
     }
 }
 
-/// Runs one statement, and gives its rows as JSON.
-pub fn query(ctx: &Context, connection: &mut Connection, sql: String) -> anyhow::Result<String> {
+/// Runs one statement, and sends its answer as pieces of JSON, one for each row. The caller adds the
+/// end, which closes the array of rows and the object.
+pub fn query(
+    ctx: &Context,
+    connection: &mut Connection,
+    sql: String,
+    out: &mut ReplySender<String>,
+) -> anyhow::Result<()> {
     // A query that stops by itself keeps its worker. One that is stuck in a single step is killed.
     let watched = ctx.clone();
     connection.progress_handler(1000, Some(move || watched.is_cancelled()));
-    let answer = run(connection, &sql);
-    if answer.is_err() {
+    let mut rows = 0;
+    let result = send_rows(connection, &sql, out, &mut rows).or_else(|error| {
         // SQLite says only "interrupted". The context says why.
         ctx.check()?;
+        Err(error)
+    });
+    match &result {
+        Ok(()) => tracing::info!(rows, "query ended"),
+        Err(error) => tracing::warn!(rows, "query stopped: {error}"),
     }
-    // Its own message is the whole story, and its source repeats it.
-    Ok(answer
-        .map_err(|error| anyhow::anyhow!("{error}"))?
-        .to_string())
+    result
 }
 
-fn run(connection: &Connection, sql: &str) -> rusqlite::Result<Value> {
-    let mut statement = connection.prepare(sql)?;
-    let mut answer = json!({ "columns": statement.column_names(), "pid": std::process::id() });
+fn send_rows(
+    connection: &Connection,
+    sql: &str,
+    out: &mut ReplySender<String>,
+    count: &mut u64,
+) -> anyhow::Result<()> {
+    // Its own message is the whole story, and its source repeats it.
+    let plain = |error: rusqlite::Error| anyhow::anyhow!("{error}");
+    let mut statement = connection.prepare(sql).map_err(plain)?;
+    let (columns, pid) = (json!(statement.column_names()), std::process::id());
+    let head = format!(r#"{{"columns":{columns},"pid":{pid},"rows":["#);
     let width = statement.column_count();
     let rows = statement.query_map([], |row| {
         (0..width).map(|at| row.get_ref(at).map(to_json)).collect()
-    })?;
-    answer["rows"] = Value::Array(rows.collect::<Result<_, _>>()?);
-    Ok(answer)
+    });
+    for row in rows.map_err(plain)? {
+        let row: Value = row.map_err(plain)?;
+        let before = if *count == 0 { &head } else { "," };
+        out.send(&format!("{before}{row}"))?;
+        *count += 1;
+    }
+    if *count == 0 {
+        out.send(&head)?;
+    }
+    Ok(())
 }
 
 fn to_json(value: ValueRef<'_>) -> Value {

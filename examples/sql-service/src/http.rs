@@ -1,15 +1,18 @@
-//! What runs in the server: requests become calls, and errors become statuses.
+//! What runs in the server: requests become calls.
 
+use crate::answer::{refusal, respond};
 use crate::database;
 use axum::extract::State;
 use axum::http::{HeaderMap, StatusCode, header};
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
 use axum::routing::{get, post};
 use axum::{Json, Router};
-use multi_proc::{Context, ErrorKind, StatefulPool};
+use multi_proc::{Context, StatefulPool};
 use rusqlite::Connection;
 use serde_json::{Value, json};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 type Workers = Arc<StatefulPool<Connection>>;
 
@@ -20,30 +23,15 @@ pub fn routes(pool: Workers) -> Router {
         .with_state(pool)
 }
 
-/// When a client hangs up, axum drops this future and its call, which cancels the query.
+/// When a client hangs up, axum drops this future and its replies, which cancels the query.
 async fn sql(State(pool): State<Workers>, headers: HeaderMap, sql: String) -> Response {
     // A browser lets any web page post to a port of this machine.
     if headers.contains_key(header::ORIGIN) {
         return refusal(StatusCode::FORBIDDEN, "web pages may not post SQL".into());
     }
-    match pool.submit(&Context::new(), sql, database::query).await {
-        Ok(answer) => ([(header::CONTENT_TYPE, "application/json")], answer).into_response(),
-        Err(error) => {
-            let status = match error.kind() {
-                ErrorKind::Failed | ErrorKind::Codec => StatusCode::BAD_REQUEST,
-                ErrorKind::TimedOut => StatusCode::GATEWAY_TIMEOUT,
-                ErrorKind::Overloaded | ErrorKind::NotStarted | ErrorKind::Cancelled => {
-                    StatusCode::SERVICE_UNAVAILABLE
-                }
-                _ => StatusCode::INTERNAL_SERVER_ERROR,
-            };
-            refusal(status, error.to_string())
-        }
-    }
-}
-
-fn refusal(status: StatusCode, error: String) -> Response {
-    (status, Json(json!({ "error": error }))).into_response()
+    static REQUESTS: AtomicU64 = AtomicU64::new(1);
+    let span = tracing::info_span!("request", id = REQUESTS.fetch_add(1, Relaxed));
+    respond(span.in_scope(|| pool.submit_streaming(&Context::new(), sql, database::query))).await
 }
 
 async fn stats(State(pool): State<Workers>) -> Json<Value> {

@@ -1,4 +1,5 @@
 //! An HTTP service that runs posted SQL on SQLite, with one connection in each worker process.
+//! Rows are sent as they come, and what a worker logs shows in its request's span.
 //!
 //! ```sh
 //! cargo run -p sql-service
@@ -6,6 +7,7 @@
 //! curl 127.0.0.1:3000/stats
 //! ```
 
+mod answer;
 mod database;
 mod http;
 mod options;
@@ -28,6 +30,9 @@ const LINGER: Duration = Duration::from_secs(2);
 
 fn main() -> anyhow::Result<()> {
     let options = Options::parse()?;
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .init();
     let signal = multi_run::shutdown_signal()?;
 
     let path = options.database;

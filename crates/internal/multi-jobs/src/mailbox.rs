@@ -64,23 +64,22 @@ impl Streamed {
     }
 }
 
-#[derive(Default)]
-pub struct Mailbox {
+/// `C` is what tells a worker that its streamed replies have been taken.
+pub struct Mailbox<C = Credit> {
     has_mail: AtomicBool,
     has_streamed: AtomicBool,
-    inner: Lock<Inner>,
+    inner: Lock<Inner<C>>,
 }
 
-#[derive(Default)]
-struct Inner {
+struct Inner<C> {
     replies: Vec<Reply>,
     /// Boxed, since most calls have none and a pool may hold very many.
-    streamed: Option<Box<(Streamed, Option<Credit>)>>,
+    streamed: Option<Box<(Streamed, Option<C>)>>,
     wake: Wake,
     stopped: Option<&'static str>,
 }
 
-impl Inner {
+impl<C> Inner<C> {
     fn whom_to_wake(&mut self, has_news: bool) -> Wake {
         match &self.wake {
             Wake::Thread(word) => Wake::Thread(word.clone()),
@@ -90,11 +89,18 @@ impl Inner {
     }
 }
 
-impl Mailbox {
+impl<C> Mailbox<C> {
     pub fn new(wake: Wake) -> Self {
-        let mut mailbox = Self::default();
-        mailbox.inner.get_mut().wake = wake;
-        mailbox
+        Self {
+            has_mail: AtomicBool::new(false),
+            has_streamed: AtomicBool::new(false),
+            inner: Lock::new(Inner {
+                replies: Vec::new(),
+                streamed: None,
+                wake,
+                stopped: None,
+            }),
+        }
     }
 
     #[inline]
@@ -119,11 +125,7 @@ impl Mailbox {
     /// # Errors
     ///
     /// The worker has not kept to its window.
-    pub fn deliver_streamed(
-        &self,
-        streamed: &mut Streamed,
-        credit: Credit,
-    ) -> Result<Wake, Broken> {
+    pub fn deliver_streamed(&self, streamed: &mut Streamed, credit: C) -> Result<Wake, Broken> {
         let inner = &mut *self.inner.lock();
         let (held, held_credit) = &mut **inner.streamed.get_or_insert_default();
         held.cost += mem::take(&mut streamed.cost);
@@ -142,7 +144,7 @@ impl Mailbox {
 
     /// Swaps what has been streamed with the empty `messages`. It gives the credit for those, and
     /// says whether the job has ended, so that no more follow.
-    pub fn take_streamed(&self, messages: &mut VecDeque<Message>) -> (Option<Credit>, bool) {
+    pub fn take_streamed(&self, messages: &mut VecDeque<Message>) -> (Option<C>, bool) {
         let inner = &mut *self.inner.lock();
         self.has_streamed.store(false, Relaxed);
         let credit = inner.streamed.as_deref_mut().and_then(|(held, credit)| {

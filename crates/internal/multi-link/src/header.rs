@@ -1,5 +1,6 @@
 //! The words at the start of a link.
 
+use crate::credit::Taken;
 use crate::ring::Cursors;
 use crate::{MarkCounter, SUPERVISOR};
 use crossbeam_utils::CachePadded;
@@ -52,8 +53,7 @@ struct Current {
 pub struct Orders {
     /// The last job whose reply the parent has acted on.
     pub acknowledged: AtomicU64,
-    /// The sum of [`credit`](crate::credit) that the reader of its replies has taken.
-    pub replies_taken: AtomicU64,
+    pub replies_taken: Taken,
     /// Not zero once the worker is to exit.
     pub dismissed: AtomicU32,
     /// Twice the number of the last question about logs that has been answered, plus one for a yes.
@@ -159,7 +159,7 @@ impl Header {
         self.cause.cancelled.store(live | 1, Release);
         let _ = word.compare_exchange(live, live | 1, AcqRel, Acquire);
         futex::wake(word, true, true);
-        self.orders.changed.notify();
+        self.orders.replies_taken.changed.notify();
     }
 
     /// Why the job whose cancel word was `live` has been cancelled.

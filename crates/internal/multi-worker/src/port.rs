@@ -3,10 +3,10 @@
 use crate::deadlock::DeadlockWatcher;
 use crate::memory::Room;
 use crate::stdio::exit;
-use crate::streaming::Streamed;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_crash::Record;
+use multi_link::credit::Account;
 use multi_link::{
     ABANDONED, Broken, CALL_INTERVAL, Extras, Head, Header, Interest, Link, Message, PIECE, Reader,
     SUPERVISOR, SetMemory, Tag, Writer,
@@ -50,7 +50,7 @@ pub struct Port {
     pub(crate) passes_descriptors: bool,
     /// Whether the last frame was a part of a value.
     pub(crate) is_midway: bool,
-    pub(crate) streamed: Streamed,
+    pub(crate) account: Account,
     pub(crate) deadlock_watcher: Option<&'static DeadlockWatcher>,
 }
 
@@ -84,7 +84,7 @@ impl Port {
             stamps_values: true,
             passes_descriptors: false,
             is_midway: false,
-            streamed: Streamed::default(),
+            account: Account::default(),
             deadlock_watcher: None,
         }
     }

@@ -5,8 +5,7 @@ use crate::memory;
 use crate::port::{Need, Port};
 use crate::stdio::exit;
 use multi_core::Cancelled;
-use multi_link::credit::{self, WINDOW};
-use multi_link::{ABANDONED, Message, Tag};
+use multi_link::{ABANDONED, Message, Tag, credit};
 use multi_wire::CodecError;
 use serde::Serialize;
 use std::sync::atomic::Ordering::Relaxed;
@@ -15,41 +14,25 @@ use std::time::{Duration, Instant};
 /// The parent wakes a sender when it cancels the job. Another thread of the task does not.
 const LONGEST_SLEEP: Duration = Duration::from_millis(250);
 
-/// The sums of [`credit`], over a worker's whole life.
-#[derive(Default)]
-pub(crate) struct Streamed {
-    sent: u64,
-    /// What it had sent before this job, which holds back no other.
-    before_job: u64,
-    /// What it last saw the reader to have taken.
-    taken: u64,
-}
-
 impl Port {
     /// Whether it may begin another reply.
     #[inline]
     pub fn has_credit(&mut self) -> bool {
-        self.streamed.sent < self.streamed.taken + WINDOW || {
-            self.look_at_taken();
-            self.streamed.sent < self.streamed.taken + WINDOW
-        }
+        self.account.has_credit(&self.header.orders.replies_taken)
     }
 
     /// The cost of this job's replies that have been taken.
     pub fn look_at_taken(&mut self) -> u64 {
-        let (streamed, taken) = (&mut self.streamed, &self.header.orders.replies_taken);
-        streamed.taken = taken.load(Relaxed).clamp(streamed.taken, streamed.sent);
-        streamed.taken - streamed.before_job
+        self.account.look(&self.header.orders.replies_taken)
     }
 
-    /// Blocks until it [`has_credit`](Self::has_credit), `gives_up` or `deadline`.
+    /// Blocks until it [`has_credit`](Self::has_credit), `gives_up` or `deadline`. It ends the process
+    /// if the parent has given up on it.
     pub fn wait_for_credit(&mut self, deadline: Instant, gives_up: impl Fn() -> bool) {
         let orders = &self.header.orders;
-        let is_abandoned = || orders.dismissed.load(Relaxed) == ABANDONED;
-        (orders.changed).wait_until(Some(deadline), || {
-            self.has_credit() || gives_up() || is_abandoned()
-        });
-        if is_abandoned() {
+        self.account
+            .wait(&orders.replies_taken, Some(deadline), gives_up);
+        if orders.dismissed.load(Relaxed) == ABANDONED {
             exit(0);
         }
     }
@@ -58,8 +41,7 @@ impl Port {
 impl RunningJob<'_> {
     /// Call it before the job's first reply.
     pub fn begin_streaming(&mut self) {
-        let streamed = &mut self.port.streamed;
-        (streamed.before_job, streamed.taken) = (streamed.sent, streamed.sent);
+        self.port.account.begin_job();
     }
 
     /// Blocks until a reply may be sent.
@@ -97,13 +79,7 @@ impl RunningJob<'_> {
     fn end_reply(&mut self, parts: usize, descriptors: usize) {
         let port = &mut *self.port;
         port.send(Tag::Reply, self.number, descriptors, self.out);
-        let before = port.streamed.sent;
-        port.streamed.sent += credit::cost(parts + self.out.len(), descriptors);
-        // Replies that follow each other closely share a wake-up, but the reader must get going
-        // before the window is full.
-        let quarter = |sum: u64| (sum - port.streamed.before_job) / (WINDOW / 4);
-        let is_urgent =
-            before == port.streamed.before_job || quarter(before) != quarter(port.streamed.sent);
+        let is_urgent = (port.account).add(credit::cost(parts + self.out.len(), descriptors));
         port.notify(if is_urgent {
             Need::Parent
         } else {

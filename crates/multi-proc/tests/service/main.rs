@@ -10,12 +10,15 @@ mod fair_shares;
 mod fork_each_call;
 mod gate;
 mod large_pools;
+#[cfg(feature = "log")]
+mod logs;
 mod options;
 mod queue;
 mod shutdown;
 #[cfg(target_os = "linux")]
 mod sizing;
 mod state;
+mod streaming;
 #[allow(dead_code, reason = "the other suite uses the rest")]
 #[path = "../workers/support.rs"]
 mod support;
@@ -45,10 +48,13 @@ fn main() -> ExitCode {
         .module("queue", queue::cases())
         .module("shutdown", shutdown::cases())
         .module("state", state::cases())
+        .module("streaming", streaming::cases())
         .module("wakers", wakers::cases());
     #[cfg(target_os = "linux")]
     let suite = suite.module("sizing", sizing::cases());
     #[cfg(target_os = "linux")]
     let suite = suite.module("wake_ups", wake_ups::cases());
+    #[cfg(feature = "log")]
+    let suite = suite.module("logs", logs::cases());
     suite.run()
 }

@@ -2,7 +2,7 @@
 
 mod server;
 
-use multi_testkit::{Case, Suite, cases};
+use multi_testkit::{Case, Suite, cases, eventually};
 use nix::sys::signal::{SIGKILL, SIGTERM};
 use rusqlite::Connection;
 use serde_json::{Value, json};
@@ -18,9 +18,9 @@ const RUNAWAY: &str = "with n(i) as (select 1 union all select i from n) select 
 /// Grows a string inside SQLite.
 const HOG: &str = "select length(group_concat(printf('%.*c', 1000000, 'x')))
     from (with n(i) as (select 1 union all select i from n) select i from n limit 900)";
-/// Grows the answer, outside SQLite.
-const FLOOD: &str = "with n(i) as (select 1 union all select i from n)
-    select zeroblob(100000) from n limit 300";
+/// Grows one row, outside SQLite.
+const FLOOD: &str = "select zeroblob(30000000)";
+const ENDLESS: &str = "with n(i) as (select 1 union all select i + 1 from n) select i from n";
 const PATIENT: &str = "--timeout-ms 600000";
 
 fn database() -> (TempDir, PathBuf) {
@@ -113,6 +113,43 @@ fn overload_gets_503_and_hanging_up_frees_the_worker() {
     assert_eq!(rows, [1, 2]);
 }
 
+fn a_large_answer_is_whole_and_a_late_error_ends_it() {
+    let (_dir, path) = database();
+    let server = Server::start(&path, &format!("--workers 1 {PATIENT}"));
+    // More than the 16 MiB that one reply may have.
+    let sql = format!("select i, printf('%.*c', 1000, 'x') from ({ENDLESS} limit 20000)");
+    let answer = server.post(&sql).ok();
+    let numbers = answer["rows"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|it| it[0].as_u64());
+    assert!(numbers.eq((1..=20_000).map(Some)));
+
+    let sql = format!("select iif(i < 20000, i, json('bad' || i)) from ({ENDLESS})");
+    let (status, answer) = server.post(&sql).answer();
+    assert_eq!((status, &answer["error"]), (200, &json!("malformed JSON")));
+    assert_eq!(answer["rows"].as_array().unwrap().len(), 19_999);
+}
+
+fn rows_come_as_they_are_found_and_hanging_up_stops_the_query() {
+    let (_dir, path) = database();
+    let server = Server::start(&path, &format!("--workers 1 {PATIENT}"));
+    let worker = pid(&server.post("select 1").ok());
+    assert!(server.has_logged(&["request{id=1}", "query ended rows=1"]));
+    // The second never finds another row.
+    for (id, sql) in [(2, ENDLESS), (3, &format!("{ENDLESS} where i < 4"))] {
+        server.post(sql).read_past("[[1],[2],[3]");
+        let words = [
+            &format!("request{{id={id}}}"),
+            "query stopped",
+            "the call was dropped",
+        ];
+        eventually("the worker has logged", || server.has_logged(&words));
+    }
+    assert_eq!(pid(&server.post("select 1").ok()), worker);
+}
+
 fn sigterm_finishes_running_and_waiting_queries() {
     let (_dir, path) = database();
     let mut server = Server::start(&path, &format!("--workers 1 {PATIENT}"));
@@ -156,10 +193,11 @@ fn storm_request(server: &Server, id: u64, seen: &Mutex<Seen>) {
     };
     let (status, body) = server.post(&sql).answer();
     let mut seen = seen.lock().unwrap();
-    if status != 200 {
+    if !body["error"].is_null() {
         let message =
             "killed by SIGKILL, probably because the system or its container ran out of memory";
-        assert_eq!((status, &body["error"]), (500, &json!(message)));
+        assert_eq!(body["error"], message);
+        assert_eq!(status, if body["rows"].is_null() { 500 } else { 200 });
         seen.lost += 1;
         return seen.unsure.push(id);
     }
@@ -244,6 +282,8 @@ fn main() -> ExitCode {
         #[cfg(target_os = "linux")]
         a_memory_hog_is_stopped_and_the_next_query_has_room,
         overload_gets_503_and_hanging_up_frees_the_worker,
+        a_large_answer_is_whole_and_a_late_error_ends_it,
+        rows_come_as_they_are_found_and_hanging_up_stops_the_query,
         sigterm_finishes_running_and_waiting_queries,
         good_answers_are_right_among_bad_queries_and_kills,
         a_bad_start_says_why,

@@ -4,10 +4,11 @@ use multi_testkit::eventually;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
-use std::io::{self, BufRead, BufReader, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
 use std::process::{Child, ChildStdout, Command, Stdio};
+use tempfile::NamedTempFile;
 
 pub fn command(database: &Path, options: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_sql-service"));
@@ -25,16 +26,22 @@ pub struct Server {
     pub child: Child,
     output: BufReader<ChildStdout>,
     address: String,
+    log: NamedTempFile,
 }
 
 impl Server {
     pub fn start(database: &Path, options: &str) -> Self {
-        let child = command(database, options).stdout(Stdio::piped()).spawn();
+        let (log, mut command) = (NamedTempFile::new().unwrap(), command(database, options));
+        let child = command
+            .stdout(Stdio::piped())
+            .stderr(log.reopen().unwrap())
+            .spawn();
         let mut child = child.unwrap();
         let mut server = Self {
             output: BufReader::new(child.stdout.take().unwrap()),
             child,
             address: String::new(),
+            log,
         };
         server.address = server.line().strip_prefix("listening on ").unwrap().into();
         server
@@ -44,6 +51,13 @@ impl Server {
         let mut line = String::new();
         self.output.read_line(&mut line).unwrap();
         line.trim_end().to_owned()
+    }
+
+    /// Whether a line of its log has all of `words`.
+    pub fn has_logged(&self, words: &[&str]) -> bool {
+        let log = std::fs::read_to_string(self.log.path()).unwrap();
+        log.lines()
+            .any(|line| words.iter().all(|it| line.contains(it)))
     }
 
     /// Sends a request, and leaves its answer to be read.
@@ -82,6 +96,16 @@ impl Drop for Server {
 pub struct Request(TcpStream);
 
 impl Request {
+    /// Reads until `text` has come.
+    pub fn read_past(&mut self, text: &str) {
+        let mut bytes = Vec::new();
+        while !bytes.ends_with(text.as_bytes()) {
+            let mut byte = [0];
+            self.0.read_exact(&mut byte).unwrap();
+            bytes.extend(byte);
+        }
+    }
+
     pub fn answer(self) -> (u16, Value) {
         let text = io::read_to_string(self.0).unwrap();
         let (head, body) = text.split_once("\r\n\r\n").unwrap();
@@ -92,7 +116,7 @@ impl Request {
     #[track_caller]
     pub fn ok(self) -> Value {
         let (status, body) = self.answer();
-        assert_eq!(status, 200, "{body}");
+        assert_eq!((status, &body["error"]), (200, &Value::Null), "{body}");
         body
     }
 

@@ -81,7 +81,10 @@ impl Scope {
                     Parent::Span(id) => spans_of(id),
                     Parent::Caller | Parent::None => Vec::new(),
                 };
-                let span = trace(&callsite, &around, matches!(parent, Parent::None), &values);
+                // The thread that waits for the call may be in a span that has nothing to do with it.
+                let is_root = matches!(parent, Parent::None)
+                    || (self.span.iter().chain(&around)).all(Span::is_disabled);
+                let span = trace(&callsite, &around, is_root, &values);
                 if let Some(id) = id {
                     around.drain(..around.len().saturating_sub(MOST_ENTERED - 1));
                     around.push(span);

@@ -3,6 +3,7 @@
 mod delivery;
 mod descendants;
 mod holdings;
+mod replies;
 mod tasks;
 mod traffic;
 mod watchdog;
@@ -10,6 +11,7 @@ mod watchdog;
 pub use delivery::Delivery;
 pub use descendants::{Family, descendants};
 pub use holdings::Holdings;
+pub use replies::fate_of_replies;
 pub use tasks::{Account, Fate, tasks};
 pub use traffic::{Message, Order, Sender, Traffic, traffic};
 pub use watchdog::{HANG, Watchdog};

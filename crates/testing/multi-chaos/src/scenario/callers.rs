@@ -1,12 +1,14 @@
 //! The ways to give tasks to a pool.
 
 use super::Batch;
-use super::state::{State, argument, plain_task, stateful_task};
-use crate::check::Fate;
-use crate::item::Payload;
+use super::state::{
+    Argument, State, argument, plain_streaming, plain_task, stateful_streaming, stateful_task,
+};
+use crate::check::{Fate, fate_of_replies};
+use crate::item::{Item, Payload};
 use fastrand::Rng;
-use multi_proc::{Call, Pool, StatefulPool};
-use std::pin::Pin;
+use multi_proc::{Call, Context, Pool, Replies, StatefulPool};
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{self, Poll, Wake, Waker};
 use std::thread::{self, Thread};
@@ -40,6 +42,10 @@ pub enum Style {
     Submit {
         seed: u64,
     },
+    /// One streaming call at a time, which is read in a loop or as a future, or is dropped.
+    Replies {
+        seed: u64,
+    },
     Map,
     MapEach,
     Stream,
@@ -59,6 +65,12 @@ impl AnyPool {
                 let calls = arguments.map(|it| pool.submit(ctx, it, task));
                 return juggle(calls, Rng::with_seed(seed));
             }
+            Style::Replies { seed } => {
+                let mut rng = Rng::with_seed(seed);
+                let fates =
+                    arguments.map(|it| read(it.0, self.submit_streaming(ctx, it), &mut rng));
+                return fates.enumerate().collect();
+            }
             Style::MapEach => {
                 let mut outcomes = Vec::new();
                 pool.map_each(ctx, arguments, task, |outcome| {
@@ -69,6 +81,13 @@ impl AnyPool {
             Style::Stream => return pool.stream(ctx, arguments, task, |it| batch.take(it, drop)),
         });
         results.into_iter().map(Fate::of).enumerate().collect()
+    }
+
+    fn submit_streaming(&self, ctx: &Context, argument: Argument) -> Replies<Payload> {
+        match self {
+            Self::Plain(pool) => pool.submit_streaming(ctx, argument, plain_streaming),
+            Self::Stateful(pool) => pool.submit_streaming(ctx, argument, stateful_streaming),
+        }
     }
 
     /// What is wrong after a shutdown, when no call is left but those that were dropped.
@@ -105,6 +124,24 @@ fn juggle(calls: impl Iterator<Item = Call<Payload>>, mut rng: Rng) -> Vec<(usiz
         };
         outcomes.push((index, fate));
     }
+}
+
+fn read(item: Item, mut replies: Replies<Payload>, rng: &mut Rng) -> Fate {
+    if rng.u8(..8) == 0 {
+        thread::sleep(Duration::from_micros(rng.u64(..5000)));
+    }
+    let replies: &mut dyn Iterator<Item = _> = match rng.bool() {
+        true => &mut replies.into_iter(),
+        false => &mut std::iter::from_fn(|| block_on(pin!(replies.recv()))),
+    };
+    let (mut got, most) = (Vec::new(), (rng.u8(..8) == 0).then(|| rng.usize(..40)));
+    while most != Some(got.len()) {
+        match replies.next() {
+            Some(Ok(reply)) => got.push(reply),
+            end => return fate_of_replies(item, got, Some(end.transpose().map(drop))),
+        }
+    }
+    fate_of_replies(item, got, None)
 }
 
 /// A lost wake-up makes it hang.

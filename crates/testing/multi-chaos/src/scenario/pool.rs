@@ -51,9 +51,10 @@ pub fn play(round: &mut Round, scenario: Scenario) -> anyhow::Result<Verdict> {
 
 fn caller(round: &mut Round, is_quick: bool, has_short_queue: bool) -> (Style, Batch) {
     let seed = round.rng.u64(..);
-    let (style, mut batch) = match round.rng.u8(..8) {
+    let (style, mut batch) = match round.rng.u8(..10) {
         0..2 => (Style::Call, round.batch(1..40, 3000)),
         2..4 => (Style::Submit { seed }, round.batch(1..100, 3000)),
+        8.. => (Style::Replies { seed }, round.batch(1..30, 3000)),
         4 => (Style::Map, round.batch(1..100, 3000)),
         _ => {
             let style = [Style::MapEach, Style::Stream][round.rng.usize(..2)];
@@ -65,7 +66,9 @@ fn caller(round: &mut Round, is_quick: bool, has_short_queue: bool) -> (Style, B
         }
     };
     match style {
-        Style::Call | Style::Submit { .. } => batch.may_overload = has_short_queue,
+        Style::Call | Style::Submit { .. } | Style::Replies { .. } => {
+            batch.may_overload = has_short_queue
+        }
         Style::Stream => round.stream(&mut batch),
         Style::Map | Style::MapEach => {}
     }

@@ -1,10 +1,10 @@
-//! The two kinds of task on a pool, and the state that one of them checks.
+//! The kinds of task on a pool, and the state that some of them check.
 
 use crate::item::{Item, Payload};
 use crate::parcel::{self, Parcel};
 use crate::seats;
 use anyhow::{Context as _, ensure};
-use multi_proc::{Context, worker_index};
+use multi_proc::{Context, ReplySender, worker_index};
 use serde::{Deserialize, Serialize};
 use std::process;
 use std::sync::atomic::AtomicU64;
@@ -56,6 +56,21 @@ impl State {
             tasks: 0,
         })
     }
+
+    /// Each task begins with this.
+    fn check(&mut self) -> anyhow::Result<()> {
+        static TASKS: AtomicU64 = AtomicU64::new(0);
+        let (tasks, is_fork) = (TASKS.fetch_add(1, Relaxed), process::id() != self.maker);
+        ensure!(is_fork == self.forks, "it runs in the wrong process");
+        ensure!(self.tasks == tasks, "its state has missed a task");
+        self.tasks += 1;
+        if is_fork {
+            ensure!(tasks == 0, "its fork has run another task");
+            // From here on a signal hits either the fork or its worker.
+            seats::take()?;
+        }
+        Ok(())
+    }
 }
 
 pub fn stateful_task(
@@ -63,15 +78,28 @@ pub fn stateful_task(
     state: &mut State,
     argument: Argument,
 ) -> anyhow::Result<Payload> {
-    static TASKS: AtomicU64 = AtomicU64::new(0);
-    let (tasks, is_fork) = (TASKS.fetch_add(1, Relaxed), process::id() != state.maker);
-    ensure!(is_fork == state.forks, "it runs in the wrong process");
-    ensure!(state.tasks == tasks, "its state has missed a task");
-    state.tasks += 1;
-    if is_fork {
-        ensure!(tasks == 0, "its fork has run another task");
-        // From here on a signal hits either the fork or its worker.
-        seats::take()?;
-    }
+    state.check()?;
     plain_task(ctx, argument)
+}
+
+pub fn plain_streaming(
+    ctx: &Context,
+    argument: Argument,
+    out: &mut ReplySender<Payload>,
+) -> anyhow::Result<()> {
+    argument
+        .0
+        .early_replies()
+        .try_for_each(|it| out.send(&it))?;
+    Ok(out.send(&plain_task(ctx, argument)?)?)
+}
+
+pub fn stateful_streaming(
+    ctx: &Context,
+    state: &mut State,
+    argument: Argument,
+    out: &mut ReplySender<Payload>,
+) -> anyhow::Result<()> {
+    state.check()?;
+    plain_streaming(ctx, argument, out)
 }
