@@ -3,6 +3,7 @@
 use crate::pipe::{Pipe, Sink};
 use crate::reader::Reader;
 use crate::stream::Stream;
+use multi_os::clock::{self, MILLISECOND};
 use multi_os::file::above_stdio;
 use multi_os::{Allowance, Socket, socket_pair};
 use multi_runtime::{LocalEvent, Lock, LockGuard, PerProcess, spawn_bare_daemon};
@@ -12,11 +13,14 @@ use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
 /// How long another thread waits for the reader, which may be stuck in a write to a bad disk.
 const PATIENCE: Duration = Duration::from_secs(5);
+
+/// How long an answer about the streams' readers serves, unless a task prints meanwhile.
+const ANSWER_LASTS: u64 = MILLISECOND / 5;
 
 static SHARED: PerProcess<Shared> = PerProcess::new();
 
@@ -25,6 +29,8 @@ pub(crate) struct Shared {
     /// Descriptors are opened and closed only under this lock, so a fork can close its copies.
     pub open: Lock<Open>,
     pub streams: [StreamState; 2],
+    /// Until then the streams are taken to have their readers.
+    pub next_check: AtomicU64,
     /// Whether there are any pipes. Without, the reader sleeps on `changed` and needs no socket.
     pub has_pipes: AtomicBool,
     /// Set at the program's exit, and cleared once every pipe has been handed on.
@@ -112,12 +118,17 @@ fn ask_reader(flag: &AtomicBool) {
 /// starts from now on gets `EPIPE` from its first write.
 ///
 /// The reader cannot watch for that. Its `poll` would keep the stream open after the program has
-/// pointed it elsewhere.
+/// pointed it elsewhere. Quick calls that print nothing share one look, which would cost them a tenth.
 #[inline]
 pub fn close_broken_streams() {
-    let streams = &SHARED.get().streams;
+    let Shared {
+        streams,
+        next_check,
+        ..
+    } = SHARED.get();
     let has_pipes = |stream: &StreamState| stream.pipes.load(Relaxed) > 0;
-    if streams.iter().any(has_pipes) {
+    if streams.iter().any(has_pipes) && next_check.load(Relaxed) <= clock::now() {
+        next_check.store(clock::now() + ANSWER_LASTS, Relaxed);
         for (stream, is_broken) in streams.iter().zip(Stream::have_lost_readers()) {
             if is_broken && has_pipes(stream) {
                 ask_reader(&stream.is_broken);

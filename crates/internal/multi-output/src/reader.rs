@@ -79,6 +79,9 @@ impl Reader {
             }
             self.read(*fd, pipe, state, now);
         }
+        if self.bytes_read > 0 {
+            self.shared.next_check.store(0, Relaxed);
+        }
         for stream in Stream::BOTH {
             self.write(stream, &pipes);
         }

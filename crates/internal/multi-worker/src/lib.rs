@@ -12,6 +12,7 @@ mod limits;
 mod memory;
 mod parent_watcher;
 mod port;
+mod quiet;
 mod reports;
 mod server;
 pub mod signals;

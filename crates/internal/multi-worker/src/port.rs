@@ -50,6 +50,8 @@ pub struct Port {
     pub(crate) passes_descriptors: bool,
     /// Whether the last frame was a part of a value.
     pub(crate) is_midway: bool,
+    /// Whether the job that the next frame ends has surely printed nothing.
+    pub(crate) was_quiet: bool,
     pub(crate) account: Account,
     pub(crate) deadlock_watcher: Option<&'static DeadlockWatcher>,
 }
@@ -84,6 +86,7 @@ impl Port {
             stamps_values: true,
             passes_descriptors: false,
             is_midway: false,
+            was_quiet: false,
             account: Account::default(),
             deadlock_watcher: None,
         }
@@ -245,6 +248,7 @@ impl Port {
         let head = Head {
             tag,
             descriptors: descriptors as u8,
+            was_quiet: std::mem::take(&mut self.was_quiet),
             len: body.len(),
             job,
             at: self.sent_at,

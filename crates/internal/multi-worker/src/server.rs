@@ -5,6 +5,7 @@ use crate::growth::Growth;
 use crate::job::{Answer, KEPT_BUFFER, NoValue, Run, RunningJob};
 use crate::memory::Room;
 use crate::port::{Need, Port};
+use crate::quiet::QuietClock;
 use crate::{limits, memory, parent_watcher, reports, signals, stdio};
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
 use multi_core::{Cause, Context, ErrorKind};
@@ -58,6 +59,7 @@ pub fn serve<S>(
             out: Vec::new(),
             room: Room::default(),
             marker: Marker::new(mark, &header.mark_counter, options.kill_descendants),
+            quiet_clock: QuietClock::new(),
             growth: None,
             directory: None,
             generation: generation(),
@@ -118,6 +120,7 @@ struct Server<'a> {
     out: Vec<u8>,
     room: Room,
     marker: Marker,
+    quiet_clock: QuietClock,
     growth: Option<Growth>,
     directory: Option<Directory>,
     generation: u32,
@@ -251,6 +254,7 @@ impl Server<'_> {
         };
         // Before the reply, after which this process may be killed at any time.
         stdio::flush();
+        self.port.was_quiet = self.quiet_clock.stop();
         self.growth.iter_mut().for_each(Growth::check);
         self.marker.move_on(number);
         parent_watcher::set_at_work(false);
@@ -292,6 +296,10 @@ impl Server<'_> {
         self.growth.iter_mut().for_each(Growth::begin);
         multi_crash::forget_survived();
         multi_crash::forget_panic();
+        // One look at the pipes serves many items of a map, and a fork is too slow to mind it.
+        if head.index == 0 && self.directory.is_some() {
+            self.quiet_clock.start();
+        }
         let job = &mut RunningJob {
             number,
             head,

@@ -83,6 +83,8 @@ pub struct Head {
     pub tag: Tag,
     /// How many descriptors went through the socket beforehand.
     pub descriptors: u8,
+    /// Whether the job that it ends has surely printed nothing.
+    pub was_quiet: bool,
     pub len: usize,
     pub job: u64,
     pub at: Moment,
@@ -93,17 +95,20 @@ impl Head {
 
     #[inline]
     pub fn to_words(self) -> [[u8; 8]; Self::LEN / 8] {
-        let packed = (self.len as u64) << 16 | u64::from(self.descriptors) << 8 | self.tag as u64;
+        let low =
+            u64::from(self.descriptors) << 8 | u64::from(self.was_quiet) << 7 | self.tag as u64;
+        let packed = (self.len as u64) << 16 | low;
         [packed, self.job, self.at].map(u64::to_ne_bytes)
     }
 
     #[inline]
     fn parse(bytes: &[u8; Self::LEN]) -> Result<Self, Broken> {
         let [packed, job, at] = [0, 1, 2].map(|at| u64::from_ne_bytes(bytes.as_chunks().0[at]));
-        let tag = Tag::ALL.get(usize::from(packed as u8).wrapping_sub(1));
+        let tag = Tag::ALL.get(usize::from(packed as u8 & 0x7f).wrapping_sub(1));
         Ok(Self {
             tag: *tag.ok_or(Broken::Corrupt)?,
             descriptors: (packed >> 8) as u8,
+            was_quiet: packed & 0x80 != 0,
             len: (packed >> 16).try_into().map_err(|_| Broken::Corrupt)?,
             job,
             at,

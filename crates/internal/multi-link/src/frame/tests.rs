@@ -30,6 +30,7 @@ fn random_messages(rng: &mut fastrand::Rng) -> (Messages, Vec<usize>, Vec<u8>) {
             let head = Head {
                 tag,
                 descriptors: rng.u8(..) * rng.u8(..2),
+                was_quiet: rng.bool(),
                 len: bytes.len(),
                 job,
                 at: rng.u64(..),

@@ -58,6 +58,7 @@ impl Channel {
         let head = Head {
             tag: Tag::Log,
             descriptors: 0,
+            was_quiet: false,
             len: bytes.len(),
             job: if self.header.is_free() {
                 0

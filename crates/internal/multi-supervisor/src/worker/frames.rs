@@ -202,7 +202,11 @@ impl Worker {
     ) -> Result<(), Broken> {
         self.deliver_streamed(jobs)?;
         self.try_read_log(true, jobs, now)?;
-        let printed = printed.get_or_insert_with(|| self.printed(Some(head.job), now));
+        let nothing = Printed::default();
+        let printed = match head.was_quiet && !jobs.waits_for_output() {
+            true => &nothing,
+            false => printed.get_or_insert_with(|| self.printed(Some(head.job), now)),
+        };
         let ticket = self.jobs.front().filter(|it| it.number == head.job);
         let ticket = ticket.ok_or(Broken::Corrupt)?;
         jobs.finish_after(printed, ticket, head.at, Ending::Sent(head.tag, message));
