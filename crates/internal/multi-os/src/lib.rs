@@ -35,6 +35,7 @@ mod streams;
 mod system;
 mod thread;
 mod wait;
+mod watchlist;
 
 pub use allowance::Allowance;
 pub use attachment::{Attachment, FileId, LockedByte};
@@ -54,3 +55,4 @@ pub use streams::{ClosedStreams, open_closed_streams};
 pub use system::*;
 pub use thread::{ThreadId, spawn_on_own_stack, stack_size};
 pub use wait::{Exit, any_ready_idly, poll, poll_both_idly, poll_idly, try_poll};
+pub use watchlist::Watchlist;

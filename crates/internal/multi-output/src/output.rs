@@ -76,7 +76,7 @@ impl Output {
             for pipe in self.pipes.iter().flatten() {
                 pipe.callback.get_or_init(|| Arc::clone(&callback));
             }
-            pipes::wake_reader();
+            pipes::announce_new();
         }
     }
 
@@ -132,7 +132,7 @@ impl Output {
         let running = running();
         let (before, ran_before) = std::mem::replace(&mut self.last, (positions, running));
 
-        let (mut barrier, mut needs_reader) = (Barrier::default(), false);
+        let (mut barrier, mut unwritten) = (Barrier::default(), [None; 2]);
         for (at, pipe) in self.pipes.iter().enumerate() {
             let (Some(pipe), Some(state)) = (pipe, &mut states[at]) else {
                 continue;
@@ -145,15 +145,13 @@ impl Output {
                 Some(_) if running != ran_before => state.lines.ended = before[at],
                 Some(_) => {}
             }
-            (state.lines.awaited, state.needs_look, needs_reader) = (positions[at], true, true);
+            (state.lines.awaited, unwritten[at]) = (positions[at], Some(pipe));
             if keeps_order || positions[at] > before[at] || ran_before.is_some() {
                 barrier.0[at] = Some((Arc::clone(pipe), positions[at]));
             }
         }
         drop(states);
-        if needs_reader {
-            pipes::wake_reader();
-        }
+        pipes::look_at(unwritten.into_iter().flatten());
         barrier
     }
 
@@ -165,10 +163,8 @@ impl Output {
         }
         for (pipe, position) in self.pipes.iter().zip(self.last.0) {
             if let Some(pipe) = pipe.as_ref().filter(|it| it.written() < position) {
-                let mut state = pipe.state.lock();
-                (state.lines.ended, state.needs_look) = (position, true);
-                drop(state);
-                pipes::wake_reader();
+                pipe.state.lock().lines.ended = position;
+                pipes::look_at([pipe]);
             }
         }
     }
@@ -180,11 +176,8 @@ impl Output {
         for pipe in pipes.iter().flatten() {
             pipe.state.lock().set_worker_left();
         }
-        let barrier = Barrier(pipes.map(|pipe| Some((pipe?, RELEASE))));
-        if !barrier.is_empty() {
-            pipes::wake_reader();
-        }
-        barrier
+        pipes::look_at(pipes.iter().flatten());
+        Barrier(pipes.map(|pipe| Some((pipe?, RELEASE))))
     }
 }
 

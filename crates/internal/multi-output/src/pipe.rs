@@ -42,8 +42,11 @@ pub(crate) struct State {
     pub is_at_end: bool,
     /// Once its worker has gone, the position up to which that had written.
     pub worker_left_at: Option<u64>,
-    /// Whether a thread has changed something that the pipe's readiness does not show.
+    /// Whether the next round is to read it, whether that has it on its list, and whether bytes wake
+    /// the reader.
     pub needs_look: bool,
+    pub is_active: bool,
+    pub is_watched: bool,
 }
 
 impl Pipe {
@@ -62,6 +65,8 @@ impl Pipe {
                 is_at_end: false,
                 worker_left_at: None,
                 needs_look: false,
+                is_active: false,
+                is_watched: true,
             }),
             callback: OnceLock::new(),
             written: AtomicU64::new(0),
@@ -76,6 +81,11 @@ impl Pipe {
 
     pub fn add_written(&self, bytes: usize) {
         self.written.fetch_add(bytes as u64, Release);
+    }
+
+    /// Whether lines are ready, and its earlier ones have been written.
+    pub fn has_next_batch(&self, state: &State) -> bool {
+        state.lines.ready() > 0 && self.written() >= state.lines.start()
     }
 
     pub fn is_released(&self) -> bool {
@@ -133,7 +143,20 @@ impl State {
         }
     }
 
-    pub fn has_writers(&self) -> bool {
+    pub fn wants_bytes(&self) -> bool {
+        self.fd.is_some()
+            && !self.is_at_end
+            && self.lines.ready() < CAPACITY
+            && !self.is_left_to_others()
+    }
+
+    /// Whether all of the worker's own bytes have been read, and it has left other writers behind.
+    pub fn is_left_to_others(&self) -> bool {
+        (self.worker_left_at).is_some_and(|position| self.lines.end() >= position)
+            && self.has_writers()
+    }
+
+    fn has_writers(&self) -> bool {
         let is_hung_up = |fd: &OwnedFd| {
             let mut fds = [PollFd::new(fd.as_fd(), PollFlags::POLLIN)];
             let _ = poll(&mut fds, PollTimeout::ZERO);
@@ -146,6 +169,6 @@ impl State {
     pub fn set_worker_left(&mut self) {
         let position = self.position();
         self.worker_left_at.get_or_insert(position);
-        (self.lines.ended, self.needs_look) = (position, true);
+        self.lines.ended = position;
     }
 }

@@ -5,7 +5,7 @@ use crate::reader::Reader;
 use crate::stream::Stream;
 use multi_os::clock::{self, MILLISECOND};
 use multi_os::file::above_stdio;
-use multi_os::{Allowance, Socket, socket_pair};
+use multi_os::{Allowance, Socket, Watchlist, socket_pair};
 use multi_runtime::{LocalEvent, Lock, LockGuard, PerProcess, spawn_bare_daemon};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use std::collections::BTreeMap;
@@ -44,9 +44,19 @@ pub(crate) struct Shared {
 #[derive(Default)]
 pub(crate) struct Open {
     pub pipes: BTreeMap<RawFd, Arc<Pipe>>,
-    /// The end that wakes the reader, and its own.
-    pub sockets: Option<(Socket, Socket)>,
+    /// Those that other threads have asked the reader to look at.
+    pub to_look_at: Vec<Arc<Pipe>>,
+    /// They are kept only while there are pipes.
+    pub means: Option<Means>,
     has_reader: bool,
+}
+
+/// What the reader sleeps on.
+pub(crate) struct Means {
+    pub watchlist: Watchlist,
+    pub readers_socket: Socket,
+    /// The other end, which wakes it.
+    socket: Socket,
 }
 
 #[derive(Default)]
@@ -59,7 +69,63 @@ pub(crate) struct StreamState {
     pub is_broken: AtomicBool,
 }
 
-/// A new pipe, and its end for the worker. The reader hears of it with the next wake-up.
+impl Shared {
+    /// For the reader. If the OS refuses to watch the pipe, that stays unwatched.
+    pub fn set_watched(&self, pipe: &Pipe, is_watched: bool) {
+        let (mut open, mut state) = (self.open.lock(), pipe.state.lock());
+        if let Some((means, fd)) = open.means.as_mut().zip(state.fd.as_ref()) {
+            means.watchlist.remove(fd.as_fd());
+            state.is_watched = is_watched && means.watchlist.add(fd.as_fd()).is_ok();
+        }
+    }
+
+    /// For the reader. It says whether something may be waiting for that.
+    pub fn close(&self, pipe: &Pipe) -> bool {
+        let (open, mut state) = (&mut *self.open.lock(), pipe.state.lock());
+        // What is lost with it counts as having come, so that a barrier lies behind it.
+        let position = state.position();
+        state.lines.discard_to(position);
+        let Some((fd, means)) = state.fd.take().zip(open.means.as_mut()) else {
+            return false;
+        };
+        means.watchlist.remove(fd.as_fd());
+        open.pipes.remove(&fd.as_raw_fd());
+        drop((fd, state.allowance.take()));
+        if let Some(stream) = pipe.stream {
+            self.streams[stream as usize].pipes.fetch_sub(1, Relaxed);
+        }
+        if open.pipes.is_empty() {
+            (open.means, open.to_look_at) = Default::default();
+            self.has_pipes.store(false, Release);
+            self.changed.notify();
+        }
+        pipe.set_released();
+        state.worker_left_at.is_some() || pipe.written() < position
+    }
+}
+
+impl Open {
+    fn watch(&mut self, fd: &OwnedFd) -> io::Result<()> {
+        if let Some(means) = &mut self.means {
+            return means.watchlist.add(fd.as_fd());
+        }
+        let (mut watchlist, (socket, readers_socket)) = (Watchlist::new()?, socket_pair()?);
+        watchlist.add(fd.as_fd())?;
+        self.means = Some(Means {
+            watchlist,
+            readers_socket,
+            socket,
+        });
+        Ok(())
+    }
+
+    fn wake_reader(&self) {
+        self.means.iter().for_each(|it| it.socket.wake());
+        SHARED.get().changed.notify();
+    }
+}
+
+/// A new pipe, and its end for the worker. Follow it with [`announce_new`], after any fork.
 pub(crate) fn open(sink: Sink) -> io::Result<(Arc<Pipe>, OwnedFd)> {
     let shared = SHARED.get();
     let mut open = shared.open.lock();
@@ -76,9 +142,7 @@ pub(crate) fn open(sink: Sink) -> io::Result<(Arc<Pipe>, OwnedFd)> {
         // SAFETY: the handler is a plain function.
         unsafe { libc::atexit(hand_on_at_exit) };
     }
-    if open.sockets.is_none() {
-        open.sockets = Some(socket_pair()?);
-    }
+    open.watch(&fd)?;
     let (number, pipe) = (fd.as_raw_fd(), Arc::new(Pipe::new(fd, allowance, sink)));
     if let Sink::Stream(stream) = sink {
         shared.streams[stream as usize].pipes.fetch_add(1, Relaxed);
@@ -88,12 +152,24 @@ pub(crate) fn open(sink: Sink) -> io::Result<(Arc<Pipe>, OwnedFd)> {
     Ok((pipe, end))
 }
 
-pub(crate) fn wake_reader() {
-    let shared = SHARED.get();
-    if let Some((socket, _)) = &shared.open.lock().sockets {
-        socket.wake();
+pub(crate) fn announce_new() {
+    match Watchlist::SEES_ADDITIONS {
+        true => SHARED.get().changed.notify(),
+        false => SHARED.get().open.lock().wake_reader(),
     }
-    shared.changed.notify();
+}
+
+/// Has the reader look at `pipes`, for something that their readiness does not show.
+#[inline]
+pub(crate) fn look_at<'a>(pipes: impl IntoIterator<Item = &'a Arc<Pipe>>) {
+    let mut pipes = pipes.into_iter().cloned().peekable();
+    if pipes.peek().is_some() {
+        let mut open = SHARED.get().open.lock();
+        if open.means.is_some() {
+            open.to_look_at.extend(pipes);
+            open.wake_reader();
+        }
+    }
 }
 
 pub(crate) fn is_blocked(stream: Stream) -> bool {
@@ -106,8 +182,8 @@ pub(crate) fn is_blocked(stream: Stream) -> bool {
 #[cold]
 fn ask_reader(flag: &AtomicBool) {
     flag.store(true, Release);
-    wake_reader();
     let shared = SHARED.get();
+    shared.open.lock().wake_reader();
     let is_done = || !flag.load(Acquire) || !shared.has_pipes.load(Acquire);
     (shared.changed).sleep_until(Some(Instant::now() + PATIENCE), is_done);
     // With no pipe left the reader does not look, and must not find it later.
@@ -165,9 +241,11 @@ impl ForkGuard {
     /// This must be a new child, which never uses or drops an [`Output`](crate::Output) that it has
     /// inherited.
     pub unsafe fn close_in_child(self) {
-        let sockets = self.0.sockets.iter().flat_map(|it| [&it.0, &it.1]);
-        let sockets = sockets.map(|it| it.as_fd().as_raw_fd());
-        for fd in self.0.pipes.keys().copied().chain(sockets) {
+        let means = self.0.means.iter().flat_map(|it| {
+            let sockets = [&it.socket, &it.readers_socket].map(|it| it.as_fd().as_raw_fd());
+            sockets.into_iter().chain(it.watchlist.own())
+        });
+        for fd in self.0.pipes.keys().copied().chain(means) {
             // SAFETY: their owners are leaked with the parent's globals.
             unsafe { libc::close(fd) };
         }

@@ -1,9 +1,10 @@
 //! The one thread that empties every pipe, and writes what comes out.
 //!
 //! It never waits for a stream's reader. A pipe whose lines cannot be written is not read, which
-//! holds back only the tasks that print to it.
+//! holds back only the tasks that print to it. A round visits only the *active* pipes: those that
+//! have bytes, in the kernel or here, and those that another thread has asked it to.
 
-use crate::pipe::{CAPACITY, Callback, Pipe, State};
+use crate::pipe::{CAPACITY, Callback, Pipe};
 use crate::pipes::Shared;
 use crate::relay;
 use crate::stream::Stream;
@@ -11,6 +12,7 @@ use crate::writer::Writer;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_runtime::idle;
 use nix::errno::Errno;
+use std::mem;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -23,16 +25,13 @@ const GATHER: Duration = Duration::from_micros(200);
 /// The longest wait for room in a stream, which the program may point elsewhere meanwhile.
 const LONGEST_WAIT: u64 = 100 * MILLISECOND;
 
-type Pipes = Vec<(RawFd, Arc<Pipe>)>;
-
 pub(crate) struct Reader {
     shared: &'static Shared,
     writers: [Writer; 2],
     buffer: Vec<u8>,
-    /// The descriptors that the last sleep has found ready, sorted.
+    active: Vec<Arc<Pipe>>,
+    /// The descriptors that the last sleep has found ready.
     ready: Vec<RawFd>,
-    /// How many bytes this round has read.
-    bytes_read: usize,
     /// Those to call at the end of this round.
     callbacks: Vec<Callback>,
 }
@@ -43,8 +42,8 @@ impl Reader {
             shared,
             writers: Stream::BOTH.map(Writer::new),
             buffer: vec![0; CAPACITY],
+            active: Vec::new(),
             ready: Vec::new(),
-            bytes_read: 0,
             callbacks: Vec::new(),
         };
         loop {
@@ -58,73 +57,97 @@ impl Reader {
     }
 
     fn round(&mut self) {
-        let open = self.shared.open.lock();
-        let Some((_, socket)) = &open.sockets else {
-            return;
-        };
-        let socket_fd = socket.as_fd().as_raw_fd();
-        if self.ready.binary_search(&socket_fd).is_ok() {
-            let _ = socket.receive(&mut self.buffer);
-        }
-        let mut pipes = Pipes::from_iter(open.pipes.iter().map(|(&fd, it)| (fd, Arc::clone(it))));
-        drop(open);
-
-        let (now, is_exiting) = (clock::now(), self.shared.is_exiting.load(Acquire));
-        let written_before = Vec::from_iter(pipes.iter().map(|(_, it)| it.written()));
-        self.bytes_read = 0;
-        for (fd, pipe) in &pipes {
-            let state = &mut *pipe.state.lock();
-            if is_exiting {
-                state.set_worker_left();
-            }
-            self.read(*fd, pipe, state, now);
-        }
-        if self.bytes_read > 0 {
+        let is_exiting = self.find_active();
+        let (now, mut active) = (clock::now(), mem::take(&mut self.active));
+        let written_before = Vec::from_iter(active.iter().map(|it| it.written()));
+        let bytes_read = active.iter().map(|pipe| self.read(pipe, now)).sum();
+        if bytes_read > 0 {
             self.shared.next_check.store(0, Relaxed);
         }
-        for stream in Stream::BOTH {
-            self.write(stream, &pipes);
+        Stream::BOTH.into_iter().for_each(|it| self.write(it));
+        for (pipe, before) in active.iter().zip(written_before) {
+            if before < pipe.written() && before < pipe.state.lock().lines.awaited {
+                self.note_callback(pipe);
+            }
+            self.release_if_due(pipe, is_exiting);
         }
-        let mut written_before = written_before.into_iter();
-        pipes.retain(|(_, pipe)| {
-            let before = written_before.next().expect("there is one for each");
-            self.finish(pipe, before, is_exiting)
-        });
         if is_exiting {
             self.shared.is_exiting.store(false, Release);
             self.shared.changed.notify();
         }
-        self.call_back();
-        self.ready.clear();
-        if !pipes.is_empty() {
-            self.sleep(pipes, socket_fd);
-        }
+        let mut due = NEVER;
+        active.retain(|pipe| {
+            self.plan(pipe, now)
+                .inspect(|&at| due = due.min(at))
+                .is_some()
+        });
+        self.active = active;
+
+        let calling = self.shared.calling.lock();
+        self.callbacks.drain(..).for_each(|callback| callback());
+        drop(calling);
+        self.sleep(due, bytes_read);
     }
 
-    /// Takes in what the pipe has, and gives its whole lines to their stream's writer.
-    fn read(&mut self, fd: RawFd, pipe: &Arc<Pipe>, state: &mut State, now: Moment) {
-        let is_due = (wants_bytes(state) && std::mem::take(&mut state.needs_look))
-            || self.ready.binary_search(&fd).is_ok()
+    /// Adds to the active pipes, and says whether the program is exiting.
+    fn find_active(&mut self) -> bool {
+        let mut open = self.shared.open.lock();
+        let mut found = mem::take(&mut open.to_look_at);
+        let mut ready = mem::take(&mut self.ready);
+        if let Some(means) = &open.means {
+            let socket = means.readers_socket.as_fd().as_raw_fd();
+            if ready.extract_if(.., |it| *it == socket).count() > 0 {
+                let _ = means.readers_socket.receive(&mut self.buffer);
+            }
+            let ready = means.watchlist.ready(ready);
+            found.extend(ready.iter().filter_map(|fd| open.pipes.get(fd).cloned()));
+        }
+        // After the socket, whose bytes may have been sent for this.
+        let is_exiting = self.shared.is_exiting.load(Acquire);
+        if is_exiting {
+            found.extend(open.pipes.values().cloned());
+        }
+        drop(open);
+        for pipe in found {
+            let mut state = pipe.state.lock();
+            if is_exiting {
+                state.set_worker_left();
+            }
+            state.needs_look = true;
+            if !mem::replace(&mut state.is_active, true) {
+                self.active.push(Arc::clone(&pipe));
+            }
+        }
+        is_exiting
+    }
+
+    /// Takes in what the pipe has, and gives its whole lines to their stream's writer. It says how
+    /// many bytes have come.
+    fn read(&mut self, pipe: &Arc<Pipe>, now: Moment) -> usize {
+        let (mut state, mut bytes) = (pipe.state.lock(), 0);
+        let is_due = state.needs_look
+            || !state.is_watched
             || state.lines.due().is_some_and(|due| due <= now);
-        let mut left = if is_due { 2 * CAPACITY } else { 0 };
-        while left > 0 && wants_bytes(state) {
+        while is_due && bytes < 2 * CAPACITY && state.wants_bytes() {
+            state.needs_look = false;
             match state.read(&mut self.buffer) {
                 0 => {
                     state.lines.note_empty(now);
                     break;
                 }
-                len => (left, self.bytes_read) = (left.saturating_sub(len), self.bytes_read + len),
+                len => bytes += len,
             }
         }
-        if state.is_at_end || is_left_to_others(state) {
+        if state.is_at_end || state.is_left_to_others() {
             state.lines.cut();
         }
-        if let Some(stream) = pipe.stream.filter(|_| has_next_batch(pipe, state)) {
+        if let Some(stream) = pipe.stream.filter(|_| pipe.has_next_batch(&state)) {
             self.writers[stream as usize].add(pipe, state.lines.take());
         }
+        bytes
     }
 
-    fn write(&mut self, stream: Stream, pipes: &Pipes) {
+    fn write(&mut self, stream: Stream) {
         let shared = &self.shared.streams[stream as usize];
         let was_found_broken = shared.is_broken.load(Acquire);
         let mut is_broken = was_found_broken;
@@ -139,8 +162,9 @@ impl Reader {
             }
         }
         if is_broken {
-            let own = pipes.iter().filter(|(_, it)| it.stream == Some(stream));
-            own.for_each(|(_, pipe)| self.close(pipe));
+            let all = Vec::from_iter(self.shared.open.lock().pipes.values().cloned());
+            let own = all.iter().filter(|it| it.stream == Some(stream));
+            own.for_each(|pipe| self.close(pipe));
         }
         if was_found_broken {
             shared.is_broken.store(false, Release);
@@ -150,36 +174,32 @@ impl Reader {
         shared.is_blocked.store(is_blocked, Relaxed);
     }
 
-    /// Closes the pipe or hands it on, if its time has come, and says whether it is still open.
-    fn finish(&mut self, pipe: &Arc<Pipe>, written_before: u64, is_exiting: bool) -> bool {
+    /// Closes the pipe or hands it on, if its time has come.
+    fn release_if_due(&mut self, pipe: &Arc<Pipe>, is_exiting: bool) {
         let mut state = pipe.state.lock();
-        if written_before < pipe.written() && written_before < state.lines.awaited {
-            self.note_callback(pipe);
-        }
         let is_written = pipe.written() >= state.lines.end();
-        if state.fd.is_none() {
-            return false;
-        }
         if is_written && state.is_at_end {
             drop(state);
-            self.close(pipe);
-            return false;
+            return self.close(pipe);
         }
-        if !(is_exiting || is_written && is_left_to_others(&state)) {
-            return true;
-        }
+        let is_due = is_exiting || (is_written && state.is_left_to_others());
+        let Some(copy) = state
+            .fd
+            .as_ref()
+            .filter(|_| is_due)
+            .map(|it| it.try_clone())
+        else {
+            return;
+        };
         state.lines.cut();
-        let mut first = self.take_back(pipe);
-        first.append(&mut state.lines.take());
-        let copy = state.fd.as_ref().map(|fd| fd.try_clone());
+        let first = [self.take_back(pipe), state.lines.take()].concat();
         // A step must not wait for the shell.
         drop(state);
-        if copy.is_some_and(|fd| {
-            fd.and_then(|fd| relay::start(&first, &fd, pipe.stream))
-                .is_ok()
-        }) {
-            self.close(pipe);
-            return false;
+        if copy
+            .and_then(|fd| relay::start(&first, &fd, pipe.stream))
+            .is_ok()
+        {
+            return self.close(pipe);
         }
         // Without a relay, the pipe at least works for as long as the program runs.
         pipe.state.lock().worker_left_at = None;
@@ -188,7 +208,6 @@ impl Reader {
         }
         pipe.set_released();
         self.note_callback(pipe);
-        true
     }
 
     fn take_back(&mut self, pipe: &Arc<Pipe>) -> Vec<u8> {
@@ -198,22 +217,7 @@ impl Reader {
 
     fn close(&mut self, pipe: &Arc<Pipe>) {
         self.take_back(pipe);
-        let (mut open, mut state) = (self.shared.open.lock(), pipe.state.lock());
-        // What is lost with it counts as having come, so that a barrier lies behind it.
-        let position = state.position();
-        state.lines.discard_to(position);
-        let Some(fd) = state.fd.take() else { return };
-        open.pipes.remove(&fd.as_raw_fd());
-        drop((fd, state.allowance.take()));
-        if let Some(stream) = pipe.stream {
-            (self.shared.streams[stream as usize].pipes).fetch_sub(1, Relaxed);
-        }
-        if open.pipes.is_empty() {
-            open.sockets = None;
-            self.shared.has_pipes.store(false, Release);
-        }
-        pipe.set_released();
-        if state.worker_left_at.is_some() || pipe.written() < position {
+        if self.shared.close(pipe) {
             self.note_callback(pipe);
         }
     }
@@ -224,24 +228,36 @@ impl Reader {
         self.callbacks.extend(callback);
     }
 
-    fn call_back(&mut self) {
-        let _calling = self.shared.calling.lock();
-        self.callbacks.drain(..).for_each(|callback| callback());
+    /// Has the pipe watched if it wants bytes. If it stays active, this says when it next needs a round.
+    fn plan(&self, pipe: &Pipe, now: Moment) -> Option<Moment> {
+        let mut state = pipe.state.lock();
+        let wants_bytes = state.wants_bytes();
+        if wants_bytes != state.is_watched {
+            drop(state);
+            self.shared.set_watched(pipe, wants_bytes);
+            state = pipe.state.lock();
+        }
+        let due = if state.fd.is_none() {
+            None
+        } else if pipe.has_next_batch(&state) || (wants_bytes && state.needs_look) {
+            Some(0)
+        } else if !state.is_watched {
+            Some(now + LONGEST_WAIT)
+        } else {
+            let is_written = pipe.written() >= state.lines.end();
+            state.lines.due().or((!is_written).then_some(NEVER))
+        };
+        state.is_active = due.is_some();
+        due
     }
 
-    fn sleep(&mut self, pipes: Pipes, socket: RawFd) {
-        let (mut readable, mut due) = (vec![socket], NEVER);
-        for (fd, pipe) in pipes {
-            let state = pipe.state.lock();
-            if has_next_batch(&pipe, &state) {
-                due = 0;
-            }
-            if wants_bytes(&state) {
-                readable.push(fd);
-                let look_at = state.needs_look.then_some(0).or(state.lines.due());
-                due = due.min(look_at.unwrap_or(NEVER));
-            }
-        }
+    fn sleep(&mut self, mut due: Moment, bytes_read: usize) {
+        let open = self.shared.open.lock();
+        let Some(means) = &open.means else { return };
+        let socket = means.readers_socket.as_fd().as_raw_fd();
+        let readable = [means.watchlist.to_poll(), vec![socket]].concat();
+        drop(open);
+
         let blocked = self.writers.iter().filter(|it| !it.is_empty());
         let writable = Vec::from_iter(blocked.map(|it| it.stream.fd().as_raw_fd()));
         let now = clock::now();
@@ -249,32 +265,12 @@ impl Reader {
             due = due.min(now + LONGEST_WAIT);
         }
         let timeout = (due != NEVER).then(|| Duration::from_nanos(due.saturating_sub(now)));
-        let gathers = (1..FEW_BYTES).contains(&self.bytes_read) && due > now;
-        // SAFETY: no lock is held, and each pipe is whole.
+        // SAFETY: no lock is held, and each pipe is whole. Only this thread closes the descriptors.
         unsafe {
-            let is_woken = gathers && multi_os::any_ready_idly([Some(socket), None], Some(GATHER));
-            let timeout = if is_woken {
-                Some(Duration::ZERO)
-            } else {
-                timeout
-            };
+            if (1..FEW_BYTES).contains(&bytes_read) && due > now {
+                multi_os::any_ready_idly([Some(socket), None], Some(GATHER));
+            }
             self.ready = multi_os::poll_both_idly(&readable, &writable, timeout);
         }
-        self.ready.sort_unstable();
     }
-}
-
-/// Whether lines are ready, and the pipe's earlier ones have been written.
-fn has_next_batch(pipe: &Pipe, state: &State) -> bool {
-    state.lines.ready() > 0 && pipe.written() >= state.lines.start()
-}
-
-fn wants_bytes(state: &State) -> bool {
-    !state.is_at_end && state.lines.ready() < CAPACITY && !is_left_to_others(state)
-}
-
-/// Whether all of the worker's own bytes have been read, and it has left other writers behind.
-fn is_left_to_others(state: &State) -> bool {
-    (state.worker_left_at).is_some_and(|position| state.lines.end() >= position)
-        && state.has_writers()
 }

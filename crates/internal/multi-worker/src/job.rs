@@ -2,6 +2,7 @@
 
 use crate::memory::{self, Room};
 use crate::port::Port;
+use crate::quiet::QuietClock;
 use crate::stdio::exit;
 use multi_core::backend::{Failure, attempt};
 use multi_core::{Context, ErrorKind};
@@ -29,6 +30,7 @@ pub struct RunningJob<'a> {
     pub argument: &'a mut Message,
     /// For the bytes of the argument, and then for those in `out`.
     pub(crate) room: &'a mut Room,
+    pub(crate) quiet_clock: &'a mut QuietClock,
     pub context: &'a Context,
     pub port: &'a mut Port,
     pub(crate) options: &'a Options,
@@ -61,6 +63,7 @@ impl RunningJob<'_> {
             memory::release(std::mem::take(self.argument.body.to_mut()));
         }
         *self.room = Room::default();
+        self.quiet_clock.lap();
         argument
     }
 
@@ -72,6 +75,7 @@ impl RunningJob<'_> {
     ) -> Answer {
         let own = generation();
         let value = task(self.context).map_err(NoValue::Returned)?;
+        self.quiet_clock.lap();
         if generation() != own {
             // The task forked, and this is its child.
             exit(0);

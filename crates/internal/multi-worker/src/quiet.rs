@@ -1,8 +1,8 @@
 //! Telling, with no system call, that a call has printed nothing.
 //!
 //! The parent otherwise looks at the worker's pipes before it hands the value over, which adds half to
-//! the time of an empty call. But a task that has taken less time than the cheapest system call has
-//! made none.
+//! the time of an empty call. But code that has taken less time than the cheapest system call has made
+//! none. Decoding the argument, the task and encoding its value are each timed by themselves.
 
 use multi_os::clock;
 use nix::unistd::getppid;
@@ -45,10 +45,20 @@ impl QuietClock {
         }
     }
 
+    /// Begins to time the next part, unless the last may have written something.
+    #[inline]
+    pub fn lap(&mut self) {
+        if let Some(began) = self.began {
+            let now = clock::cycles();
+            self.began = (now.abs_diff(began) < self.cheapest_call).then_some(now);
+        }
+    }
+
     /// Whether it has been started, and this thread has surely written nothing since.
     #[inline]
     pub fn stop(&mut self) -> bool {
-        (self.began.take()).is_some_and(|it| clock::cycles().abs_diff(it) < self.cheapest_call)
+        self.lap();
+        self.began.take().is_some()
     }
 }
 
@@ -64,6 +74,7 @@ mod tests {
         for _ in 0..4000 {
             clock.start();
             writer.write_all(b".").unwrap();
+            clock.lap();
             assert!(!clock.stop());
         }
     }

@@ -252,6 +252,7 @@ impl Server<'_> {
             true => (Tag::Skipped, 0),
             false => self.call(number, head, began, run),
         };
+        self.quiet_clock.lap();
         // Before the reply, after which this process may be killed at any time.
         stdio::flush();
         self.port.was_quiet = self.quiet_clock.stop();
@@ -306,6 +307,7 @@ impl Server<'_> {
             own_deadline,
             argument: &mut self.argument,
             room: &mut self.room,
+            quiet_clock: &mut self.quiet_clock,
             context: &context,
             port: &mut self.port,
             options,
