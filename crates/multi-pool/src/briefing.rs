@@ -13,8 +13,8 @@ pub(crate) struct Briefing {
     pub program: Vec<u8>,
     pub slot: usize,
     pub dies_of_sigpipe: bool,
-    /// Whether its standard output is a pipe to its parent.
-    pub has_output_pipe: bool,
+    /// Whether its standard output and error are pipes to its parent.
+    pub has_pipes: [bool; 2],
     /// Which records and events the program takes.
     pub log_filter: u16,
     /// The number, the hard limit and the time of its mark.

@@ -188,7 +188,7 @@ impl Launcher {
         Briefing {
             slot,
             dies_of_sigpipe: has_default_action(Signal::SIGPIPE),
-            has_output_pipe: pipes.output().is_some(),
+            has_pipes: [pipes.output(), pipes.errors()].map(|it| it.is_some()),
             log_filter: Filter::current().0,
             mark: (mark.number, mark.hard_limit, mark.made_at.0),
             strays: strays::find(),

@@ -12,7 +12,7 @@ use multi_log::Filter;
 use multi_os::clock::Anchor;
 use multi_os::descendants::{Birth, Mark};
 use multi_os::{Mapping, Socket};
-use multi_worker::{Assignment, ParentWatcher, Port, RunningJob};
+use multi_worker::{Assignment, NewPipes, ParentWatcher, Port, RunningJob};
 use nix::unistd::{dup2_stderr, dup2_stdout};
 use std::convert::Infallible;
 use std::io;
@@ -57,13 +57,16 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
     finish_loading();
 
     let slot = briefing.slot;
-    let port = Port::new(
+    let mut port = Port::new(
         memory,
         link,
         slot,
         SUPERVISOR,
         Some((Arc::clone(&socket), slot)),
     );
+    if briefing.has_pipes.contains(&true) && briefing.options.capture_output.is_none() {
+        port.new_pipes = Some(NewPipes::new(briefing.options.fork_each_call));
+    }
 
     for &name in &briefing.carriers {
         // SAFETY: the parent is the same build, and has named a function of this type.
@@ -127,7 +130,7 @@ fn set_up(
 ) -> Result<AnyState, Failure> {
     multi_os::restore_program_name(&briefing.program);
     multi_worker::keep_later_exit_handlers();
-    if briefing.has_output_pipe {
+    if briefing.has_pipes[0] {
         multi_worker::write_whole_lines();
     }
     multi_worker::signals::set_sigpipe(briefing.dies_of_sigpipe);

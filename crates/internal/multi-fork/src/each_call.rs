@@ -1,14 +1,15 @@
 //! `fork_each_call`: a pool's worker runs each job in a fork of itself, and passes the reply on.
 
 use crate::{ForkOptions, Forker};
-use multi_core::backend::Failure;
+use multi_core::backend::{Failure, attempt};
 use multi_link::credit::Credit;
 use multi_link::{Ending, Interest, JobHead, Message, Options};
-use multi_os::clock;
+use multi_os::{clock, descendants};
 use multi_supervisor::{Client, Mode, TICK};
 use multi_worker::{Answer, Assignment, NoValue, RunningJob};
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 fn forker(options: Options, fork_options: ForkOptions) -> Forker {
@@ -66,7 +67,10 @@ pub unsafe fn answer_in_fork(
     );
     let run = &mut |inner: &mut RunningJob<'_>| {
         std::mem::swap(inner.argument, job.argument);
-        run(inner)
+        let answer = attempt(|| run(inner));
+        let had_children = descendants::may_have_any();
+        (job.port.header.fork_had_children).store(had_children.into(), Relaxed);
+        answer?
     };
     client.submit_forked(number, &mut |slot| {
         // SAFETY: the caller vouches for `run`.

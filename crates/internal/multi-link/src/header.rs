@@ -17,6 +17,8 @@ const NO_JOB: u32 = u32::MAX;
 
 /// The job number of a `Ready` frame that waits to be acknowledged.
 pub const START: u64 = u64::MAX;
+/// That of a `FetchPipes` frame, whose socket must not be taken for the descriptors of a value.
+pub const NEW_PIPES: u64 = u64::MAX - 1;
 
 /// The worker is to exit between jobs.
 pub const DISMISSED: u32 = 1;
@@ -34,6 +36,8 @@ pub struct Header {
     pub mark_counter: MarkCounter,
     /// Not zero once a pool's worker has this mapped, and so is no other program.
     pub has_answered: AtomicU32,
+    /// Under `fork_each_call`, not zero if a fork has started a process.
+    pub fork_had_children: AtomicU32,
     cause: CauseText,
 }
 

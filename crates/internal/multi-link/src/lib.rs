@@ -31,7 +31,7 @@ use body::{Body, Short};
 pub use death::{Death, Notes, Why, describe};
 pub use descendants::{MarkCounter, Marker};
 pub use frame::{Frame, Head, Inbox, PIECE, Tag};
-pub use header::{ABANDONED, DISMISSED, Header, START};
+pub use header::{ABANDONED, DISMISSED, Header, NEW_PIPES, START};
 pub use message::{Extras, Message};
 pub use options::Options;
 pub use outbox::Outbox;

@@ -38,6 +38,13 @@ impl Allowance {
         Self::take(Kind::Handle, fd)
     }
 
+    /// For a descriptor that is about to take this one's place.
+    #[must_use]
+    pub fn for_successor(&self) -> Self {
+        SPENT.get().lock()[self.0 as usize] += 1;
+        Self(self.0)
+    }
+
     /// False if [`for_handle`](Self::for_handle) is sure to fail.
     pub(crate) fn may_have_handle() -> bool {
         SPENT.get().lock()[Kind::Handle as usize] < MOST_HANDLES

@@ -46,13 +46,13 @@ impl Output {
             Some(bytes) => {
                 let advice = "the OS refused a pipe or a thread for a worker's output; run fewer \
                     processes at a time, or raise the limit on descriptors or threads";
-                let opened = pipes::open(Sink::Tail(bytes));
+                let opened = pipes::open(Sink::Tail(bytes), None);
                 let opened = opened.map_err(|error| Failure::refused(advice, &error))?;
                 ([Some(opened), None], true)
             }
             None => {
                 let [output, errors] = Stream::to_pipe();
-                let open = |stream| pipes::open(Sink::Stream(stream)).ok();
+                let open = |stream| pipes::open(Sink::Stream(stream), None).ok();
                 let is_shared = output == errors;
                 let first = output.and_then(|_| open(Stream::Output));
                 let second = errors.filter(|_| !is_shared);
@@ -78,6 +78,31 @@ impl Output {
             }
             pipes::announce_new();
         }
+    }
+
+    /// New pipes to the same streams, which have been started, and the worker's ends of them. `None`
+    /// if these are captured or closed, or the OS refuses.
+    pub fn renew(&self) -> Option<(Self, Vec<OwnedFd>)> {
+        let (mut new, mut ends) = (Self::default(), Vec::new());
+        for (place, old) in new.pipes.iter_mut().zip(&self.pipes) {
+            let Some(old) = old else { continue };
+            let allowance = old.state.lock().allowance.as_ref()?.for_successor();
+            let (pipe, end) = pipes::open(Sink::Stream(old.stream?), Some(allowance)).ok()?;
+            *place = Some(pipe);
+            ends.push(end);
+        }
+        let callback = self
+            .pipes
+            .iter()
+            .flatten()
+            .find_map(|it| it.callback.get())?;
+        new.start(|| Arc::clone(callback));
+        Some((new, ends))
+    }
+
+    /// By these the worker knows its ends.
+    pub fn inodes(&self) -> impl Iterator<Item = u64> {
+        self.pipes.iter().flatten().map(|it| it.inode)
     }
 
     #[inline]

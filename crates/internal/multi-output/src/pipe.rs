@@ -22,6 +22,8 @@ pub(crate) type Callback = Arc<dyn Fn() + Send + Sync>;
 pub(crate) struct Pipe {
     /// Where its bytes go. Without one they are captured.
     pub stream: Option<Stream>,
+    /// That of the worker's end.
+    pub inode: u64,
     pub state: Lock<State>,
     pub callback: OnceLock<Callback>,
     /// How many of its bytes have reached the stream.
@@ -50,13 +52,14 @@ pub(crate) struct State {
 }
 
 impl Pipe {
-    pub fn new(fd: OwnedFd, allowance: Option<Allowance>, sink: Sink) -> Self {
+    pub fn new(fd: OwnedFd, allowance: Option<Allowance>, sink: Sink, inode: u64) -> Self {
         let (stream, tail) = match sink {
             Sink::Stream(stream) => (Some(stream), None),
             Sink::Tail(bytes) => (None, Some(Tail::new(bytes))),
         };
         Self {
             stream,
+            inode,
             state: Lock::new(State {
                 fd: Some(fd),
                 allowance,

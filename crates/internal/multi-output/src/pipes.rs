@@ -8,6 +8,7 @@ use multi_os::file::above_stdio;
 use multi_os::{Allowance, Socket, Watchlist, socket_pair};
 use multi_runtime::{LocalEvent, Lock, LockGuard, PerProcess, spawn_bare_daemon};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use nix::sys::stat::fstat;
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -126,16 +127,22 @@ impl Open {
 }
 
 /// A new pipe, and its end for the worker. Follow it with [`announce_new`], after any fork.
-pub(crate) fn open(sink: Sink) -> io::Result<(Arc<Pipe>, OwnedFd)> {
+/// Without an `allowance` it asks for one.
+pub(crate) fn open(sink: Sink, allowance: Option<Allowance>) -> io::Result<(Arc<Pipe>, OwnedFd)> {
     let shared = SHARED.get();
     let mut open = shared.open.lock();
     let (fd, end) = io::pipe()?;
     let (fd, end) = (above_stdio(fd.into())?, above_stdio(end.into())?);
     let allowance = match sink {
-        Sink::Stream(_) => Some(Allowance::for_pipe(&fd).ok_or(io::ErrorKind::QuotaExceeded)?),
+        Sink::Stream(_) => Some(
+            allowance
+                .or_else(|| Allowance::for_pipe(&fd))
+                .ok_or(io::ErrorKind::QuotaExceeded)?,
+        ),
         Sink::Tail(_) => None,
     };
     fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+    let inode = fstat(&end)?.st_ino;
     if !open.has_reader {
         spawn_bare_daemon(c"multi-output", || Reader::run(shared))?;
         open.has_reader = true;
@@ -143,7 +150,10 @@ pub(crate) fn open(sink: Sink) -> io::Result<(Arc<Pipe>, OwnedFd)> {
         unsafe { libc::atexit(hand_on_at_exit) };
     }
     open.watch(&fd)?;
-    let (number, pipe) = (fd.as_raw_fd(), Arc::new(Pipe::new(fd, allowance, sink)));
+    let (number, pipe) = (
+        fd.as_raw_fd(),
+        Arc::new(Pipe::new(fd, allowance, sink, inode)),
+    );
     if let Sink::Stream(stream) = sink {
         shared.streams[stream as usize].pipes.fetch_add(1, Relaxed);
     }

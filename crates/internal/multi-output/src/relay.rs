@@ -28,6 +28,9 @@ pub(crate) fn start(first: &[u8], pipe: &OwnedFd, stream: Option<Stream>) -> io:
     };
     let mut command = Command::new("/bin/sh");
     command.args(["-c", script]).stdin(pipe.try_clone()?);
+    // A setuid program must not run a `cat` of its user's choice. The shell has a path of its own.
+    let path = std::env::var_os("PATH").filter(|_| !multi_os::is_privileged());
+    command.env_clear().envs(path.map(|it| ("PATH", it)));
     command.stdout(stream.map_or_else(Stdio::null, Stream::for_command));
     // Ctrl-C must not end it before a writer that outlives that, and it must keep no disk busy.
     command.stderr(file).process_group(0).current_dir("/");

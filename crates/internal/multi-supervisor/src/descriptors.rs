@@ -1,6 +1,7 @@
 //! The socket that all the workers of a pool write to, to wake the supervisor and to pass
 //! descriptors.
 
+use multi_link::NEW_PIPES;
 use multi_os::Socket;
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
@@ -30,7 +31,9 @@ impl Descriptors {
             // That may have taken a wake-up which the supervisor has not seen.
             self.sockets.iter().for_each(|(_, theirs)| theirs.wake());
         }
-        self.early.retain(|key, _| key.0 != slot || key.1 >= job);
+        if job != NEW_PIPES {
+            self.early.retain(|key, _| key.0 != slot || key.1 >= job);
+        }
         self.early.remove(&(slot, job)).unwrap_or_default()
     }
 }

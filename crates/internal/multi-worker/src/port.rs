@@ -2,6 +2,7 @@
 
 use crate::deadlock::DeadlockWatcher;
 use crate::memory::Room;
+use crate::new_pipes::NewPipes;
 use crate::stdio::exit;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
@@ -33,7 +34,7 @@ pub(crate) enum Need {
 pub struct Port {
     pub(crate) memory: Arc<SetMemory>,
     link: &'static Link,
-    pub(crate) header: &'static Header,
+    pub header: &'static Header,
     writer: Writer,
     reader: Reader,
     pub(crate) slot: usize,
@@ -52,6 +53,8 @@ pub struct Port {
     pub(crate) is_midway: bool,
     /// Whether the job that the next frame ends has surely printed nothing.
     pub(crate) was_quiet: bool,
+    /// Only a pool's worker that prints through its parent has this.
+    pub new_pipes: Option<NewPipes>,
     pub(crate) account: Account,
     pub(crate) deadlock_watcher: Option<&'static DeadlockWatcher>,
 }
@@ -87,6 +90,7 @@ impl Port {
             passes_descriptors: false,
             is_midway: false,
             was_quiet: false,
+            new_pipes: None,
             account: Account::default(),
             deadlock_watcher: None,
         }
@@ -174,18 +178,26 @@ impl Port {
     /// Asks the parent for the argument of `job`, which is too large for the queue or has descriptors.
     /// Drop the room once it has been decoded.
     pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> Result<(Message, Room), Failure> {
+        self.ask(Tag::Fetch, job, has_descriptors)
+    }
+
+    pub(crate) fn ask(
+        &mut self,
+        tag: Tag,
+        job: u64,
+        has_descriptors: bool,
+    ) -> Result<(Message, Room), Failure> {
         // All the workers share the pool's socket, so descriptors come down one of their own.
         let pair = has_descriptors.then(socket_pair).and_then(Result::ok);
         let socket = pair
             .and_then(|(ours, theirs)| self.send_descriptors(job, &[theirs]).ok().map(|()| ours));
-        self.send(Tag::Fetch, job, socket.iter().len(), &[]);
+        self.send(tag, job, socket.iter().len(), &[]);
         self.receive(socket)
     }
 
     /// Asks the parent for the path of the directory in which `job` is to run.
     pub fn fetch_directory(&mut self, job: u64) -> Result<Vec<u8>, Failure> {
-        self.send(Tag::FetchDirectory, job, 0, &[]);
-        Ok(self.receive(None)?.0.body.into_vec())
+        Ok(self.ask(Tag::FetchDirectory, job, false)?.0.body.into_vec())
     }
 
     fn receive(&mut self, socket: Option<Socket>) -> Result<(Message, Room), Failure> {

@@ -4,6 +4,7 @@ use crate::directory::{Directory, Place};
 use crate::growth::Growth;
 use crate::job::{Answer, KEPT_BUFFER, NoValue, Run, RunningJob};
 use crate::memory::Room;
+use crate::new_pipes::NewPipes;
 use crate::port::{Need, Port};
 use crate::quiet::QuietClock;
 use crate::{limits, memory, parent_watcher, reports, signals, stdio};
@@ -41,7 +42,7 @@ pub enum Assignment {
 
 /// Calls `set_up`, and then `run` for each job. Once this returns, the process must end.
 pub fn serve<S>(
-    port: Port,
+    mut port: Port,
     (options, anchor, mark, assignment): (&Options, Anchor, Mark, Assignment),
     set_up: impl FnOnce(&mut Port) -> Result<S, Failure>,
     mut run: impl FnMut(&mut S, &mut RunningJob<'_>) -> Answer,
@@ -50,6 +51,7 @@ pub fn serve<S>(
     let served = attempt(|| {
         let header = port.header;
         let mut server = Server {
+            new_pipes: port.new_pipes.take(),
             port,
             options,
             anchor,
@@ -86,6 +88,7 @@ pub fn serve<S>(
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
         let mut run = |job: &mut RunningJob<'_>| run(&mut state, job);
         stdio::flush();
+        server.change_pipes_if_needed();
         server.directory = at_start.as_ref().map(Directory::new);
         let growth = Growth::new(options);
         server.growth = growth.unwrap_or_else(|failure| server.refuse(&failure));
@@ -121,6 +124,7 @@ struct Server<'a> {
     room: Room,
     marker: Marker,
     quiet_clock: QuietClock,
+    new_pipes: Option<NewPipes>,
     growth: Option<Growth>,
     directory: Option<Directory>,
     generation: u32,
@@ -133,6 +137,11 @@ impl Server<'_> {
         self.port.send(Tag::Refused, 0, 0, &self.out);
         self.port.notify(Need::Parent);
         stdio::exit(1)
+    }
+
+    #[inline]
+    fn change_pipes_if_needed(&mut self) -> bool {
+        (self.new_pipes.as_mut()).is_some_and(|it| it.change_if_needed(&mut self.port))
     }
 
     /// Says that it is ready. The parent must first drop what has been printed so far.
@@ -255,7 +264,8 @@ impl Server<'_> {
         self.quiet_clock.lap();
         // Before the reply, after which this process may be killed at any time.
         stdio::flush();
-        self.port.was_quiet = self.quiet_clock.stop();
+        let was_quiet = self.quiet_clock.stop();
+        self.port.was_quiet = !self.change_pipes_if_needed() && was_quiet;
         self.growth.iter_mut().for_each(Growth::check);
         self.marker.move_on(number);
         parent_watcher::set_at_work(false);

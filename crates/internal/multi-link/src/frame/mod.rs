@@ -22,6 +22,8 @@ pub enum Tag {
     Fetch,
     /// It asks for the path of the job's directory.
     FetchDirectory,
+    /// It asks for new pipes to print to. This may come between the parts of a value.
+    FetchPipes,
     /// The start of a value's body, of which more follows.
     Part,
     /// The bulk of a value that follows.
@@ -51,10 +53,10 @@ pub enum Tag {
 
 impl Tag {
     #[rustfmt::skip]
-    const ALL: [Self; 17] = [
-        Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory, Self::Part,
-        Self::Bulk, Self::Withdrawn, Self::Reply, Self::Log, Self::Value, Self::Error,
-        Self::LateError, Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
+    const ALL: [Self; 18] = [
+        Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory,
+        Self::FetchPipes, Self::Part, Self::Bulk, Self::Withdrawn, Self::Reply, Self::Log, Self::Value,
+        Self::Error, Self::LateError, Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
     ];
 
     #[inline]
@@ -163,6 +165,9 @@ impl Inbox {
                 None => {
                     self.available -= Head::LEN;
                     let head = Head::parse(&self.reader.array())?;
+                    if (head.tag, head.len) == (Tag::FetchPipes, 0) {
+                        return Ok(Some((head, Message::default())));
+                    }
                     self.begin(head, max_result_size)?
                 }
             };

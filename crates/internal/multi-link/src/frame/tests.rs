@@ -19,7 +19,7 @@ fn small_rings() -> [Ring; 3] {
 fn random_messages(rng: &mut fastrand::Rng) -> (Messages, Vec<usize>, Vec<u8>) {
     let (mut messages, mut ends, mut stream) = (Vec::new(), Vec::new(), Vec::new());
     for job in 0..rng.u64(1..8) {
-        let last = Tag::ALL[rng.usize(7..Tag::ALL.len())];
+        let last = Tag::ALL[rng.usize(Tag::Bulk as usize..Tag::ALL.len())];
         let (mut body, mut bulk) = (Vec::new(), Vec::new());
         for tag in [Tag::Part, Tag::Bulk, last]
             .into_iter()
@@ -39,7 +39,9 @@ fn random_messages(rng: &mut fastrand::Rng) -> (Messages, Vec<usize>, Vec<u8>) {
             match tag {
                 Tag::Part => body = bytes,
                 Tag::Bulk => bulk = bytes,
-                Tag::Value => messages.push((head, [&body[..], &bytes].concat(), bulk.clone())),
+                Tag::Reply | Tag::Value => {
+                    messages.push((head, [&body[..], &bytes].concat(), bulk.clone()))
+                }
                 _ => messages.push((head, bytes, Vec::new())),
             }
         }

@@ -83,7 +83,8 @@ impl Scope {
                 };
                 // The thread that waits for the call may be in a span that has nothing to do with it.
                 let is_root = matches!(parent, Parent::None)
-                    || (self.span.iter().chain(&around)).all(Span::is_disabled);
+                    || ((self.span.iter().chain(&around)).all(Span::is_disabled)
+                        && !Span::current().is_none());
                 let span = trace(&callsite, &around, is_root, &values);
                 if let Some(id) = id {
                     around.drain(..around.len().saturating_sub(MOST_ENTERED - 1));

@@ -22,6 +22,7 @@ use crate::wait::{PEEK, waitid};
 use nix::errno::Errno;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::signal::Signal;
+use nix::sys::time::TimeValLike;
 
 /// When a process was started. With its pid, that tells it from any other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,17 +47,44 @@ struct Status {
 
 /// False only if this process has never had a child, and so has no descendant.
 pub fn may_have_any() -> bool {
-    let has_child = waitid(libc::P_ALL, 0, PEEK) != Err(Errno::ECHILD);
-    let has_reaped = || {
-        let usage = getrusage(UsageWho::RUSAGE_CHILDREN);
-        usage.map_or(true, |it| {
-            it.max_rss() > 0 || it.minor_page_faults() > 0 || it.user_time() != it.system_time()
-        })
-    };
     // The OS keeps no account of the children that it reaps by itself.
     let reaps_unasked = || {
         let action = crate::signal::action(Signal::SIGCHLD as i32);
         action.sa_sigaction == libc::SIG_IGN || action.sa_flags & libc::SA_NOCLDWAIT != 0
     };
-    has_child || has_reaped() || reaps_unasked()
+    has_child() || reaped_usage() != Some([0; 3]) || reaps_unasked()
+}
+
+fn has_child() -> bool {
+    waitid(libc::P_ALL, 0, PEEK) != Err(Errno::ECHILD)
+}
+
+/// Numbers that grow with each child that this process reaps.
+fn reaped_usage() -> Option<[i64; 3]> {
+    let usage = getrusage(UsageWho::RUSAGE_CHILDREN).ok()?;
+    let time = (usage.user_time() + usage.system_time()).num_microseconds();
+    Some([usage.max_rss(), usage.minor_page_faults(), time])
+}
+
+/// This process's children at one moment. The default is that of one that has had none.
+#[derive(Debug, Default)]
+pub struct Children {
+    reaped: [i64; 3],
+    unreaped: Vec<i32>,
+}
+
+impl Children {
+    /// Looks again, and says whether a child has come or has been reaped since.
+    pub fn update(&mut self) -> bool {
+        let mut unreaped = Vec::new();
+        if has_child() {
+            // The zero is for a system that does not list them.
+            unreaped = os::Table::open().children(std::process::id().cast_signed());
+            unreaped.push(0);
+        }
+        let reaped = reaped_usage().unwrap_or_default();
+        let has_changed = (reaped, &unreaped) != (self.reaped, &self.unreaped);
+        *self = Self { reaped, unreaped };
+        has_changed
+    }
 }

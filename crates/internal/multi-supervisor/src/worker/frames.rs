@@ -136,8 +136,7 @@ impl Worker {
                     _ => return Err(Broken::Corrupt),
                 };
                 // If they cannot be sent, the worker finds them missing, and says so.
-                let socket = message.take_extras().attachments.pop();
-                if let Some(Ok(socket)) = socket.map(|it| Socket::new(it.into_fd()?)) {
+                if let Some(socket) = socket_of(message) {
                     let _ = socket.send(&[0], &argument.extras().attachments, false);
                 }
                 self.connection.outbox.begin(argument);
@@ -146,6 +145,7 @@ impl Worker {
                 let client = current.ok_or(Broken::Corrupt)?.client;
                 self.connection.outbox.begin(jobs.directory_of(client));
             }
+            Tag::FetchPipes => self.ask_for_pipes(socket_of(message))?,
             Tag::Log => return Err(Broken::Corrupt),
             Tag::Withdrawn => {}
             Tag::Reply => self.keep_streamed(head, message)?,
@@ -231,4 +231,10 @@ impl Worker {
                 .store(ticket.number, Release);
         }
     }
+}
+
+/// The socket through which a worker asks to be sent descriptors.
+fn socket_of(mut message: Message) -> Option<Socket> {
+    let fd = message.take_extras().attachments.pop()?.into_fd();
+    fd.and_then(Socket::new).ok()
 }

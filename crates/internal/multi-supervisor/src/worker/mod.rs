@@ -4,6 +4,7 @@ mod frames;
 mod kill;
 mod log;
 mod memory;
+mod output;
 mod preload;
 
 pub use preload::Preload;
@@ -12,13 +13,14 @@ use super::mode::Mode;
 use super::slots::Activity;
 use crate::life::{Event, Life, Order};
 use memory::MemoryUse;
-use multi_jobs::{Jobs, Printed, Streamed, TICK, Ticket};
+use multi_jobs::{Jobs, Streamed, TICK, Ticket};
 use multi_link::{Broken, Header, Inbox, Link, Notes, Options, Outbox, Why};
 use multi_log::LogReader;
-use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
+use multi_os::clock::{MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{Mark, Sweep};
 use multi_os::{Child, Exit};
 use multi_output::Output;
+use output::Change;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -48,6 +50,7 @@ struct Connection {
     link: Link,
     inbox: Inbox,
     outbox: Outbox,
+    change: Change,
     log: LogReader,
     output: Output,
     /// The last job that it has answered.
@@ -95,6 +98,7 @@ impl Worker {
                 link: new.link,
                 inbox,
                 outbox,
+                change: Change::None,
                 output: new.output,
                 answered: None,
                 streamed: Streamed::default(),
@@ -135,26 +139,6 @@ impl Worker {
         self.jobs.back().or(self.connection.answered.as_ref())
     }
 
-    /// All that it has printed, for the jobs that it has answered or died with.
-    pub fn printed(&mut self, answered: Option<u64>, now: Moment) -> Printed {
-        let last_two = self.connection.answered.as_ref().zip(self.jobs.front());
-        let is_same_map = last_two.is_some_and(|(last, next)| last.client == next.client);
-        let Connection { output, link, .. } = &mut self.connection;
-        let running = || answered.and_then(|it| Some(link.header().job()).filter(|&job| job > it));
-        let until = match self.life {
-            Life::Stopping { .. } | Life::Asked { .. } | Life::Killed(_) => 0,
-            _ => (self.options.task_timeout).map_or(NEVER, |time| clock::after(now, time)),
-        };
-        let barrier = output.barrier(is_same_map, running);
-        Printed { barrier, until }
-    }
-
-    /// Lets go of its pipes, once it and what must end with it are gone.
-    pub fn close_output(&mut self) -> Printed {
-        let barrier = self.connection.output.close();
-        Printed { barrier, until: 0 }
-    }
-
     pub fn expect_end(&mut self, now: Moment) {
         self.may_have_ended = true;
         self.ending_since.get_or_insert(now);
@@ -184,6 +168,7 @@ impl Worker {
     /// Does what is due, and says when to visit it again. It gives one order at most, so that
     /// between a cancellation and a kill the replies are always read.
     pub fn supervise(&mut self, mode: &Mode, jobs: &Jobs, now: Moment) -> Moment {
+        let change_at = self.change_pipes(now);
         match self.connection.outbox.pump() {
             Ok(false) => {}
             Ok(true) => self.header().orders.changed.notify(),
@@ -224,7 +209,9 @@ impl Worker {
             Some(_) => self.check_preload(now),
             None => NEVER,
         };
-        let mut next_order = answer_by.min(self.life.next().map_or(NEVER, |(at, _)| at));
+        let mut next_order = answer_by
+            .min(change_at)
+            .min(self.life.next().map_or(NEVER, |(at, _)| at));
         if self.connection.log.has_unread() {
             next_order = next_order.min(now + TICK / 5);
         }

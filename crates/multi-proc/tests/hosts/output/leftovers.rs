@@ -5,19 +5,23 @@ use crate::host::wait_for_go;
 use crate::support::{BRIEF, announce, assert_no_children, wait_for_pid};
 use crate::way::{Way, each_way};
 use multi_proc::prelude::*;
+use multi_proc::{PoolBuilder, SharedBytes};
 use multi_testkit::{Case, Suite, cases, eventually, program, program_args};
 use std::fs;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::process::{self, Command, Stdio};
 use std::time::Duration;
 
-/// Leaves a shell that prints once it is told to, and then says that it has survived that.
+/// It prints once it is told to, and then says that it has survived that.
+const SCRIPT: &str = "for n in $(seq 4000); do [ -e go ] && break; sleep 0.01; done
+    echo late && echo later >&2 && touch survived";
+
 fn leave_a_shell(_: &Context, dir: PathBuf) -> anyhow::Result<()> {
-    let script = "for n in $(seq 4000); do [ -e go ] && break; sleep 0.01; done
-        echo late && echo later >&2 && touch survived";
-    let mut shell = Command::new("sh");
-    shell.args(["-c", script]).current_dir(dir).spawn()?;
+    Command::new("sh")
+        .args(["-c", SCRIPT])
+        .current_dir(dir)
+        .spawn()?;
     println!("early");
     Ok(())
 }
@@ -61,43 +65,111 @@ fn with_no_cat_it_prints_for_as_long_as_the_program_runs() {
     eventually("it has come", || log.text() == "early\nlate\nlater\n");
 }
 
+/// The same through a shell that has ended, so that no child of the worker's is left.
+fn leave_an_orphan(_: &Context, dir: PathBuf) -> anyhow::Result<()> {
+    let script = format!("({SCRIPT}) & echo early");
+    Command::new("sh")
+        .args(["-c", &script])
+        .current_dir(dir)
+        .status()?;
+    Ok(())
+}
+
 fn leave_a_shell_and_end() {
-    let [dir, how] = program_args().try_into().unwrap();
-    let (pool, dir) = (Pool::new(2).unwrap(), PathBuf::from(dir));
-    match &*how {
-        "forks" => Processes::new().map([dir], leave_a_shell).remove(0),
-        _ => pool.call(&Context::new(), dir, leave_a_shell),
+    let [dir, place, end] = program_args().try_into().unwrap();
+    let (ctx, dir, builder) = (
+        Context::new(),
+        PathBuf::from(dir),
+        Pool::builder().workers(1),
+    );
+    let call = |builder: PoolBuilder, task| {
+        let pool = builder.build().unwrap();
+        // The shell is not the worker's first child.
+        pool.call(&ctx, (), |_, ()| Ok(Command::new("true").spawn()?.id()))
+            .unwrap();
+        pool.call(&ctx, dir.clone(), task).unwrap();
+        std::mem::forget(pool);
+    };
+    match &*place {
+        "fork" => Processes::new()
+            .map([dir], leave_a_shell)
+            .remove(0)
+            .unwrap(),
+        "call" => call(builder, leave_a_shell),
+        "orphan" => call(builder, leave_an_orphan),
+        "fork_each_call" => call(builder.fork_each_call(), leave_an_orphan),
+        _ => std::mem::forget(
+            builder
+                .build_with(dir, |it| leave_a_shell(&Context::new(), it))
+                .unwrap(),
+        ),
     }
-    .unwrap();
-    if how == "exits" {
-        process::exit(0);
-    }
-    drop(pool);
-    if how == "aborts" {
-        process::abort();
+    if end == "is killed" {
+        crate::support::signal(process::id(), libc::SIGKILL);
     }
 }
 
 fn a_process_prints_after_the_program_has_ended() {
-    for how in ["forks", "returns", "exits", "aborts"] {
+    let places = ["fork", "call", "orphan", "fork_each_call", "state"];
+    for how in places
+        .into_iter()
+        .flat_map(|it| [[it, "returns"], [it, "is killed"]])
+    {
         let dir = tempfile::tempdir().unwrap();
         let mut command = program("leave_a_shell_and_end");
         command
             .arg(dir.path())
-            .arg(how)
+            .args(how)
             .stdout(Stdio::piped())
             .stderr(Stdio::piped());
         let mut host = command.spawn().unwrap();
-        assert_eq!(host.wait().unwrap().success(), how != "aborts");
+        assert_eq!(host.wait().unwrap().success(), how[1] == "returns");
         go_and_survive(dir.path());
         // Both end, so no relay is left.
         let output = host.wait_with_output().unwrap();
         assert_eq!(
             [output.stdout, output.stderr],
             [&b"early\nlate\n"[..], b"later\n"],
-            "{how}"
+            "{how:?}"
         );
     }
+}
+
+fn tasks_that_run_commands_keep_their_order_their_values_and_their_own_redirection() {
+    let (output, errors, own) = (Log::new(), Log::new(), Log::new());
+    let redirection = Redirection::of_both(&output.0, &errors.0);
+    let (pool, ctx) = (Pool::new(1).unwrap(), Context::new());
+    let task = |_: &Context, n: u8| {
+        print!("{n} ");
+        io::stdout().flush()?;
+        Command::new("sh")
+            .args(["-c", "echo out; echo error >&2"])
+            .status()?;
+        // Its parts and its descriptor are on their way as the pipes change.
+        Ok((
+            vec![u32::from(n); 100_000],
+            SharedBytes::from_slice(&[n; 100_000])?,
+        ))
+    };
+    let values = pool.map(&ctx, 0..50, task);
+    let redirected = pool.call(&ctx, own.1.path().join("log"), |_, path| {
+        Ok(nix::unistd::dup2_stdout(fs::File::create(path)?)?)
+    });
+    let last = pool.map(&ctx, [50, 51], task);
+    drop(redirection);
+    redirected.unwrap();
+    for (n, value) in values.into_iter().chain(last).enumerate() {
+        let (numbers, bytes) = value.unwrap();
+        assert!(numbers == [n as u32; 100_000] && *bytes == [n as u8; 100_000]);
+    }
+    assert_eq!(
+        output.text(),
+        String::from_iter((0..50).map(|n| format!("{n} out\n")))
+    );
+    assert_eq!(
+        [errors.text(), own.text()],
+        ["error\n".repeat(52), "50 out\n51 out\n".into()]
+    );
 }
 
 const KILOBYTES: usize = 150;
@@ -162,6 +234,7 @@ fn cases() -> Vec<Case> {
     all.extend(cases![
         with_no_cat_it_prints_for_as_long_as_the_program_runs,
         a_process_prints_after_the_program_has_ended,
+        tasks_that_run_commands_keep_their_order_their_values_and_their_own_redirection,
         a_slow_reader_keeps_no_program_from_ending_and_loses_nothing,
         a_worker_that_leaves_after_the_program_is_heard,
     ]);

@@ -209,7 +209,7 @@ fn output_goes_where_the_stream_points_now_and_the_first_one_ends() {
     let pool = Pool::new(2).unwrap();
     let say = |text: &str| {
         pool.call(&Context::new(), text.to_owned(), |_, it| {
-            Ok(println!("{it}"))
+            Ok(writeln!(io::stdout(), "{it}")?)
         })
     };
     let first = say("starting");
@@ -224,7 +224,7 @@ fn the_caller_may_hold_the_lock_of_its_output(way: Way) {
     let log = Log::new();
     let _redirection = Redirection::of_output(&log.0);
     let _locks = (io::stdout().lock(), io::stderr().lock());
-    let [result] = way.run([()], |_, ()| Ok(println!("heard")));
+    let [result] = way.run([()], |_, ()| Ok(writeln!(io::stdout(), "heard")?));
     assert_eq!((result.unwrap(), &*log.text()), ((), "heard\n"));
 }
 
@@ -278,7 +278,7 @@ fn past_the_allowance_of_descriptors_a_worker_prints_directly() {
         for _ in 0..TASKS {
             g.spawn(|_| {
                 has_counted.wait();
-                Ok(println!("line"))
+                Ok(writeln!(io::stdout(), "line")?)
             });
         }
         most = open();

@@ -45,7 +45,7 @@ fn a_slow_reader_holds_back_only_the_tasks_that_print_to_it() {
             Ok(())
         });
         printed.wait_for(100);
-        g.spawn(|_| Ok(eprintln!("heard")));
+        g.spawn(|_| Ok(writeln!(io::stderr(), "heard")?));
         assert_eq!(g.completed().next().unwrap().index, 1);
         while read < 3000 {
             most_ahead = most_ahead.max(printed.get() - read);
@@ -65,7 +65,9 @@ fn an_outcome_waits_for_a_slow_reader_until_its_deadline() {
     let (mut reader, writer) = io::pipe().unwrap();
     let _redirection = Redirection::of_output(&writer);
     let (pool, ctx) = (Pool::new(1).unwrap(), Context::new());
-    let print = |_: &Context, lines: usize| Ok((0..lines).for_each(|_| println!("{:999}", "")));
+    let print = |_: &Context, lines: usize| {
+        Ok((0..lines).try_for_each(|_| writeln!(io::stdout(), "{:999}", ""))?)
+    };
     let mut waits = pool.submit(&ctx, 100, print);
     // The same worker, which prints nothing this time.
     eventually("the first task has ended", || {
@@ -84,7 +86,9 @@ fn a_stream_that_does_not_block_loses_nothing() {
     fcntl(&writer, FcntlArg::F_SETFL(OFlag::O_NONBLOCK)).unwrap();
     let redirection = Redirection::of_output(&writer);
     let reader = thread::spawn(|| io::read_to_string(reader).unwrap());
-    let printed = multi_proc::isolate((), |_, ()| Ok(println!("{}", "x".repeat(3 * MB))));
+    let printed = multi_proc::isolate((), |_, ()| {
+        Ok(writeln!(io::stdout(), "{}", "x".repeat(3 * MB))?)
+    });
     drop((redirection, writer));
     assert_eq!(
         (printed.unwrap(), reader.join().unwrap().len()),
@@ -109,7 +113,10 @@ fn a_reader_that_has_gone_before_the_call_is_seen_at_once() {
         pool.call(&ctx, (), try_to_print).unwrap(),
         Some(libc::EPIPE)
     );
-    let panicked = pool.call(&ctx, (), |_, ()| Ok(println!("line")));
+    let panicked = pool.call(&ctx, (), |_, ()| {
+        println!("line");
+        Ok(())
+    });
     assert_says(
         &panicked.unwrap_err(),
         "failed printing to stdout: Broken pipe",
@@ -147,7 +154,7 @@ fn what_is_printed_to_a_closed_stream_is_discarded(way: Way) {
 fn a_full_disk_fails_the_task_and_not_the_next() {
     let (full, log) = (std::fs::File::create("/dev/full").unwrap(), Log::new());
     let _redirection = Redirection::of_output(&full);
-    let print = |_: &Context, ()| Ok(println!("line"));
+    let print = |_: &Context, ()| Ok(writeln!(io::stdout(), "line")?);
     let forked = Processes::new().scope(|g| g.spawn(|ctx| print(ctx, ())));
     assert_says(forked.unwrap_err().first(), "No space left");
 

@@ -106,7 +106,10 @@ fn each_arrives_once_in_the_span_that_made_its_call() {
 fn a_call_outside_any_span_is_logged_outside_that_of_its_waiter() {
     let (written, pool) = (set_subscriber("service=info"), Pool::new(1).unwrap());
     let (gate, held) = crate::gate::Gate::occupy(&pool);
-    let call = pool.submit(&Context::new(), 1, |_, n: u32| Ok(info!("event {n}")));
+    let call = pool.submit(&Context::new(), 1, |_, n: u32| {
+        info!("event {n}");
+        Ok(())
+    });
     let _other = info_span!("other").entered();
     gate.open();
     call.wait().and(held.wait()).unwrap();

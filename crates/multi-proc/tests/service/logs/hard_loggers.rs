@@ -96,7 +96,7 @@ fn a_logger_that_panics_loses_only_that_record() {
     let logged = Counter::new();
     let count = logged.clone();
     set_logger(move |_| {
-        if count.increment() % 2 == 0 {
+        if count.increment().is_multiple_of(2) {
             std::panic::resume_unwind(Box::new(()));
         }
     });
