@@ -29,6 +29,8 @@ impl WorkerEnds {
 }
 
 /// The parent's side. Dropping it says that the worker has gone. The default has no pipe.
+///
+/// If no worker comes of it, drop the [`WorkerEnds`] first.
 #[derive(Default)]
 pub struct Output {
     pipes: [Option<Arc<Pipe>>; 2],
@@ -86,17 +88,14 @@ impl Output {
         let (mut new, mut ends) = (Self::default(), Vec::new());
         for (place, old) in new.pipes.iter_mut().zip(&self.pipes) {
             let Some(old) = old else { continue };
+            let callback = old.callback.get()?;
             let allowance = old.state.lock().allowance.as_ref()?.for_successor();
             let (pipe, end) = pipes::open(Sink::Stream(old.stream?), Some(allowance)).ok()?;
+            pipe.callback.get_or_init(|| Arc::clone(callback));
             *place = Some(pipe);
             ends.push(end);
         }
-        let callback = self
-            .pipes
-            .iter()
-            .flatten()
-            .find_map(|it| it.callback.get())?;
-        new.start(|| Arc::clone(callback));
+        pipes::announce_new();
         Some((new, ends))
     }
 
@@ -208,7 +207,11 @@ impl Output {
 
 impl Drop for Output {
     fn drop(&mut self) {
-        self.close();
+        // One that was never started is that of a worker which the OS has refused. No set waits for
+        // it, and no set's lock is held.
+        let pipes = self.close().0.into_iter().flatten();
+        let unstarted = pipes.filter(|(pipe, _)| pipe.callback.get().is_none());
+        unstarted.for_each(|(pipe, _)| pipes::wait_for_reader(|| pipe.is_released()));
     }
 }
 

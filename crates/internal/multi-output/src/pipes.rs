@@ -36,7 +36,7 @@ pub(crate) struct Shared {
     pub has_pipes: AtomicBool,
     /// Set at the program's exit, and cleared once every pipe has been handed on.
     pub is_exiting: AtomicBool,
-    /// Notified for those flags, and for each stream's `is_broken`.
+    /// Notified for those flags, for each stream's `is_broken`, and when a pipe is released.
     pub changed: LocalEvent,
     /// The reader holds it while it calls callbacks.
     pub calling: Lock<()>,
@@ -98,9 +98,9 @@ impl Shared {
         if open.pipes.is_empty() {
             (open.means, open.to_look_at) = Default::default();
             self.has_pipes.store(false, Release);
-            self.changed.notify();
         }
         pipe.set_released();
+        self.changed.notify();
         state.worker_left_at.is_some() || pipe.written() < position
     }
 }
@@ -188,14 +188,18 @@ pub(crate) fn is_blocked(stream: Stream) -> bool {
         .load(Relaxed)
 }
 
+pub(crate) fn wait_for_reader(is_done: impl Fn() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    SHARED.get().changed.sleep_until(Some(deadline), is_done);
+}
+
 /// Sets `flag`, and blocks until the reader has acted on it.
 #[cold]
 fn ask_reader(flag: &AtomicBool) {
     flag.store(true, Release);
     let shared = SHARED.get();
     shared.open.lock().wake_reader();
-    let is_done = || !flag.load(Acquire) || !shared.has_pipes.load(Acquire);
-    (shared.changed).sleep_until(Some(Instant::now() + PATIENCE), is_done);
+    wait_for_reader(|| !flag.load(Acquire) || !shared.has_pipes.load(Acquire));
     // With no pipe left the reader does not look, and must not find it later.
     flag.store(false, Release);
 }

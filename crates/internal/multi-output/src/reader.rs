@@ -207,6 +207,7 @@ impl Reader {
             self.writers[stream as usize].add(pipe, first);
         }
         pipe.set_released();
+        self.shared.changed.notify();
         self.note_callback(pipe);
     }
 

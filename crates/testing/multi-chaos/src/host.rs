@@ -26,10 +26,6 @@ pub fn run() -> anyhow::Result<()> {
     let mut seeds = Rng::with_seed(board.seed.get() ^ (scenario as u64) << 60);
     // The descriptor that a process's channels share may stay open.
     drop(Chan::<u8>::with_capacity(1)?);
-    // So do those of the thread that captures output.
-    Processes::new()
-        .capture_output(1)
-        .scope(|g| g.spawn(|_| Ok(())))?;
     let before = Holdings::now()?;
     loop {
         // This ends a round that creeps, and a host that has lost its director.
