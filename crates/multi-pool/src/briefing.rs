@@ -1,8 +1,8 @@
 //! What a new worker is told, through the socket that it gets as a standard stream.
 
-use crate::strays::Open;
 use crate::task::Names;
 use multi_link::Options;
+use multi_os::OpenDescriptor;
 use serde::{Deserialize, Serialize};
 
 /// Functions are given by their names in [`code`](super::code).
@@ -20,7 +20,7 @@ pub(crate) struct Briefing {
     /// The number, the hard limit and the time of its mark.
     pub mark: (u64, Option<u64>, u64),
     /// The descriptors that it is to close.
-    pub strays: Vec<Open>,
+    pub strays: Vec<OpenDescriptor>,
     /// See [`nesting`](super::nesting).
     pub allowance: usize,
     pub options: Options,

@@ -149,6 +149,9 @@ impl PoolBuilder {
 
     /// Calls `hook` in each new worker, before its first task. It may take a minute, or the
     /// `task_timeout` if that is longer. If it fails or panics, the worker has not started.
+    ///
+    /// This is the place for a logger or a subscriber of the worker's own. Without one, what tasks
+    /// log goes to the program's.
     pub fn on_start(mut self, hook: fn() -> anyhow::Result<()>) -> Self {
         self.on_start = Some(hook);
         self

@@ -2,9 +2,8 @@
 
 use multi_os::{FileId, host_output};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
-use std::io::{self, IsTerminal};
+use std::io::IsTerminal;
 use std::os::fd::BorrowedFd;
-use std::process::Stdio;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stream {
@@ -19,13 +18,6 @@ impl Stream {
     pub fn fd(self) -> BorrowedFd<'static> {
         // SAFETY: as in std's own handles: a closed one gives an error.
         unsafe { BorrowedFd::borrow_raw(self as i32 + 1) }
-    }
-
-    pub fn for_command(self) -> Stdio {
-        match self {
-            Self::Output => io::stdout().into(),
-            Self::Errors => io::stderr().into(),
-        }
     }
 
     /// For each stream, its file if a new worker is to reach that through a pipe. A worker writes

@@ -51,6 +51,18 @@ fn under_capture_it_prints_unheard_and_unharmed(way: Way) {
     go_and_survive(dir.path());
 }
 
+fn the_relay_holds_none_of_the_programs_other_descriptors() {
+    let (dir, log) = (tempfile::tempdir().unwrap(), Log::new());
+    let _redirection = Redirection::of_both(&log.0, &log.0);
+    // As C code opens them, without close-on-exec.
+    let (reader, writer) = nix::unistd::pipe().unwrap();
+    multi_proc::isolate(dir.path().to_owned(), leave_a_shell).unwrap();
+    drop(writer);
+    assert_eq!(nix::unistd::read(reader, &mut [0]), Ok(0));
+    assert_eq!(log.text(), "early\n");
+    go_and_survive(dir.path());
+}
+
 fn with_no_cat_it_prints_for_as_long_as_the_program_runs() {
     let (dir, log) = (tempfile::tempdir().unwrap(), Log::new());
     let _redirection = Redirection::of_both(&log.0, &log.0);
@@ -232,6 +244,7 @@ fn cases() -> Vec<Case> {
         under_capture_it_prints_unheard_and_unharmed,
     ];
     all.extend(cases![
+        the_relay_holds_none_of_the_programs_other_descriptors,
         with_no_cat_it_prints_for_as_long_as_the_program_runs,
         a_process_prints_after_the_program_has_ended,
         tasks_that_run_commands_keep_their_order_their_values_and_their_own_redirection,
