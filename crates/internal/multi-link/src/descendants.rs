@@ -77,11 +77,11 @@ impl Marker {
     }
 
     /// Spares what has been started so far, unless the parent gets no answer for `job`. Call it
-    /// before that answer, and before the next claim.
+    /// before that answer, and before the next claim, with the present [`clock::cycles`].
     #[inline]
-    pub fn move_on(&mut self, job: u64) {
+    pub fn move_on(&mut self, job: u64, now: u64) {
         if let Some(asked_at) = &mut self.asked_at
-            && std::mem::replace(asked_at, clock::cycles()).abs_diff(*asked_at) > QUICK
+            && std::mem::replace(asked_at, now).abs_diff(now) > QUICK
         {
             self.take_next(job);
         }

@@ -5,7 +5,6 @@
 
 use crate::port::Port;
 use multi_link::{NEW_PIPES, Tag};
-use multi_os::clock;
 use multi_os::descendants::Children;
 use nix::sys::stat::fstat;
 use nix::unistd::{dup2_stderr, dup2_stdout};
@@ -13,7 +12,7 @@ use std::io;
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering::Relaxed;
 
-/// No program is started in fewer [`clock::cycles`].
+/// No program is started in fewer [`cycles`](multi_os::clock::cycles).
 const QUICK: u64 = 100_000;
 
 /// For a pool's worker whose output goes through its parent.
@@ -34,9 +33,9 @@ impl NewPipes {
     }
 
     #[inline]
-    fn has_new_children(&mut self, port: &Port) -> bool {
+    fn has_new_children(&mut self, port: &Port, now: u64) -> bool {
         let is_first = self.asked_at == 0;
-        if std::mem::replace(&mut self.asked_at, clock::cycles()).abs_diff(self.asked_at) < QUICK {
+        if std::mem::replace(&mut self.asked_at, now).abs_diff(now) < QUICK {
             return false;
         }
         match self.forks_tell && !is_first {
@@ -45,11 +44,11 @@ impl NewPipes {
         }
     }
 
-    /// Call it after the worker's start and after each task, once their output has been flushed. It
-    /// says whether it has asked the parent.
+    /// Call it after the worker's start and after each task, once their output has been flushed, with
+    /// the present count of cycles. It says whether it has asked the parent.
     #[inline]
-    pub(crate) fn change_if_needed(&mut self, port: &mut Port) -> bool {
-        let is_needed = self.has_new_children(port);
+    pub(crate) fn change_if_needed(&mut self, port: &mut Port, now: u64) -> bool {
+        let is_needed = self.has_new_children(port, now);
         if is_needed {
             change(port);
         }

@@ -88,11 +88,11 @@ pub fn serve<S>(
         let mut state = set_up.unwrap_or_else(|failure| server.refuse(&failure));
         let mut run = |job: &mut RunningJob<'_>| run(&mut state, job);
         stdio::flush();
-        server.change_pipes_if_needed();
+        server.change_pipes_if_needed(clock::cycles());
         server.directory = at_start.as_ref().map(Directory::new);
         let growth = Growth::new(options);
         server.growth = growth.unwrap_or_else(|failure| server.refuse(&failure));
-        server.marker.move_on(0);
+        server.marker.move_on(0, clock::cycles());
         parent_watcher::set_at_work(false);
         match assignment {
             Assignment::One(number, head) => server.run_one(number, head, &mut run),
@@ -140,8 +140,8 @@ impl Server<'_> {
     }
 
     #[inline]
-    fn change_pipes_if_needed(&mut self) -> bool {
-        (self.new_pipes.as_mut()).is_some_and(|it| it.change_if_needed(&mut self.port))
+    fn change_pipes_if_needed(&mut self, now: u64) -> bool {
+        (self.new_pipes.as_mut()).is_some_and(|it| it.change_if_needed(&mut self.port, now))
     }
 
     /// Says that it is ready. The parent must first drop what has been printed so far.
@@ -244,7 +244,7 @@ impl Server<'_> {
         };
         self.port.deadlock_watcher.inspect(|it| it.set_busy(true));
         // A thread that a task has left may have started something meanwhile.
-        self.marker.move_on(0);
+        self.marker.move_on(0, clock::cycles());
     }
 
     /// Runs a job, and replies with the tag that it gives.
@@ -264,10 +264,10 @@ impl Server<'_> {
         self.quiet_clock.lap();
         // Before the reply, after which this process may be killed at any time.
         stdio::flush();
-        let was_quiet = self.quiet_clock.stop();
-        self.port.was_quiet = !self.change_pipes_if_needed() && was_quiet;
+        let (was_quiet, now) = (self.quiet_clock.stop(), clock::cycles());
+        self.port.was_quiet = !self.change_pipes_if_needed(now) && was_quiet;
         self.growth.iter_mut().for_each(Growth::check);
-        self.marker.move_on(number);
+        self.marker.move_on(number, now);
         parent_watcher::set_at_work(false);
         self.port.send(tag, number, descriptors, &self.out);
         let is_large = self.out.capacity() > KEPT_BUFFER;
