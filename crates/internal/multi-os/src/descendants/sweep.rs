@@ -110,6 +110,12 @@ impl Sweep {
                 Found::Unproved => {}
             }
         }
+        if is_over && os::adopts_orphans() {
+            // One that ended before its parent has only since become this process's child.
+            for &pid in &self.ended {
+                self.reach(&table, pid, &[]);
+            }
+        }
         is_over
     }
 
