@@ -2,9 +2,11 @@
 
 use crate::stream::Stream;
 use multi_os::file::{above_stdio, lockable_memory};
+use multi_runtime::{idle, offload};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use nix::spawn::{PosixSpawnAttr, PosixSpawnFileActions, PosixSpawnFlags, posix_spawn};
 use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::Pid;
 use std::ffi::{CStr, CString};
 use std::fs::File;
 use std::io;
@@ -64,7 +66,14 @@ fn run_shell(script: &CStr, streams: [&OwnedFd; 3]) -> io::Result<()> {
         &arguments,
         path.as_slice(),
     )?;
-    match waitpid(shell, None) {
+    let status = waitpid(shell, None);
+    if multi_os::descendants::adopts_orphans() {
+        // As a container's first process, the program gets `cat` after all. It alone is in that group.
+        // SAFETY: no lock is held, and this only sleeps.
+        let reap = move || unsafe { idle(|| waitpid(Pid::from_raw(-shell.as_raw()), None)) };
+        offload(move |refusal| _ = refusal.is_none().then(reap));
+    }
+    match status {
         // The program may reap every child itself.
         Ok(WaitStatus::Exited(_, 0)) | Err(_) => Ok(()),
         Ok(_) => Err(io::ErrorKind::NotFound.into()),

@@ -96,6 +96,17 @@ fn a_command_that_a_task_stops_leaves_no_zombie() {
     eventually("only the worker is left", || other_processes().len() == 1);
 }
 
+fn the_relay_of_a_process_that_was_left_running_leaves_no_zombie() {
+    let leave = |_: &Context, ()| Ok(Command::new("sleep").arg("600").spawn()?.id());
+    let pid = multi_proc::isolate((), leave).unwrap();
+    // One for each of the program's two streams.
+    assert_eq!(other_processes().len(), 3);
+    crate::support::signal(pid, libc::SIGKILL);
+    eventually("the relays are gone", || {
+        other_processes().iter().all(|&it| it == pid)
+    });
+}
+
 fn the_programs_own_zombie_is_left_to_it() {
     let mut own = Command::new("true").spawn().unwrap();
     eventually("it exits", || state(own.id()) == Some('Z'));
@@ -207,7 +218,7 @@ fn descendants_end_without_a_proc_of_its_own() {
 }
 
 pub fn add(suite: Suite) -> Suite {
-    let programs: [(_, fn(), _); 7] = [
+    let programs: [(_, fn(), _); 8] = [
         (
             "a_command_that_is_stopped_leaves_no_zombie",
             a_command_that_is_stopped_leaves_no_zombie,
@@ -236,6 +247,11 @@ pub fn add(suite: Suite) -> Suite {
         (
             "kill_descendants_spares_the_next_holder_of_a_reaped_workers_pid",
             kill_descendants_spares_the_next_holder_of_a_reaped_workers_pid,
+            true,
+        ),
+        (
+            "the_relay_of_a_process_that_was_left_running_leaves_no_zombie",
+            the_relay_of_a_process_that_was_left_running_leaves_no_zombie,
             true,
         ),
         (
