@@ -10,7 +10,7 @@ pub(crate) type Level = u8;
 pub(crate) static CHANGES: AtomicU16 = AtomicU16::new(0);
 
 /// Three bits for the most verbose level of `log`, three for that of `tracing`, and the low bits of
-/// [`CHANGES`]. When it changes, a worker forgets which targets and callsites are filtered out.
+/// `CHANGES`. When it changes, a worker forgets which targets and callsites are filtered out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Filter(pub u16);
 

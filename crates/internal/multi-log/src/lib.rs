@@ -1,6 +1,6 @@
 //! Carries the `log` records and `tracing` events of a worker to its program's logger and subscriber.
 //!
-//! A worker has a forwarder for each, which writes [entries](entry) to a ring of its link. A step of
+//! A worker has a forwarder for each, which writes *entries* to a ring of its link. A step of
 //! the parent moves them to the queue of the call that they belong to. The blocked caller takes them
 //! from there, or else one thread for the whole program does, since a logger is the user's code.
 //!

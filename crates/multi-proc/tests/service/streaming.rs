@@ -3,7 +3,7 @@
 use crate::gate::{Gate, double, hold, kind, note};
 use crate::support::{BRIEF, MB, announce, assert_says, hang, read_null};
 use futures_executor::block_on;
-use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use futures_util::{StreamExt, TryStreamExt};
 use multi_proc::prelude::*;
 use multi_proc::{
     ErrorKind, PoolBuilder, Replies, ReplyError, ReplySender, SharedBytes, TaskError,
@@ -292,6 +292,8 @@ fn a_full_queue_is_the_one_item() {
 
 #[cfg(target_os = "linux")]
 fn a_thousand_waiting_calls_take_no_more_threads_or_descriptors_than_one() {
+    use futures_util::FutureExt;
+
     let held = || {
         ["task", "fd"].map(|it| {
             std::fs::read_dir(format!("/proc/self/{it}"))
