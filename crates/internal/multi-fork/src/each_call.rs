@@ -96,7 +96,7 @@ pub unsafe fn answer_in_fork(
 /// Blocks until the fork is gone, and passes on what it streams. No thread is started for this: each
 /// wait keeps the fork's deadline, and the loop looks for a cancellation.
 fn relay_until_gone(client: &Client, job: &mut RunningJob<'_>) {
-    let (mut streamed, mut credit) = (VecDeque::new(), None);
+    let (mut streamed, mut credit) = (VecDeque::new(), None::<Credit>);
     job.begin_streaming();
     loop {
         // The fork gets only the credit that this worker gets, so its replies never wait here.
@@ -107,7 +107,7 @@ fn relay_until_gone(client: &Client, job: &mut RunningJob<'_>) {
             (job.port).wait_for_credit(deadline, || job.context.is_cancelled() != is_cancelled);
             until = if job.port.has_credit() { until } else { 0 };
         }
-        if let Some(credit @ Credit { .. }) = &mut credit {
+        if let Some(credit) = &mut credit {
             credit.sum = job.port.look_at_taken();
             credit.give();
         }

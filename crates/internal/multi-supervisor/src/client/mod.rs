@@ -1,20 +1,19 @@
 //! One call, map or group, as its caller holds it.
 
+mod call;
+
 use crate::wait::Waiter;
 use crate::worker::{NewWorker, Worker};
 use crate::worker_set::WorkerSet;
 use multi_core::backend::{Failure, attempt, stop_on_cancel};
 use multi_core::{CancelGuard, Context, ErrorKind};
 use multi_jobs::{CauseText, Job, Mailbox, Wake, Word};
-use multi_link::credit::Credit;
-use multi_link::{Ending, Interest, JobHead, Message, Reply, SUPERVISOR};
+use multi_link::{Interest, JobHead, Message, Reply, SUPERVISOR};
 use multi_log::Listener;
 use multi_os::clock::{self, Moment};
 use multi_runtime::with_upgraded;
-use std::collections::VecDeque;
 use std::iter;
 use std::sync::Arc;
-use std::task::Waker;
 
 /// Submits jobs to a set, and gets their replies. Dropping it cancels them without waiting.
 pub struct Client {
@@ -37,24 +36,6 @@ impl WorkerSet {
     /// The set has been closed, or is inherited.
     pub fn open(&self, directory: &[u8]) -> Result<Client, Failure> {
         Client::new(self, true)?.join(directory, None)
-    }
-
-    /// A client that has submitted its one job. With `blocks` its caller is about to wait, and is
-    /// woken by the worker itself.
-    ///
-    /// # Errors
-    ///
-    /// As [`open`](Self::open), or the queue of calls is full.
-    pub fn call(&self, directory: &[u8], mut job: Job, blocks: bool) -> Result<Client, Failure> {
-        let client = Client::new(self, blocks)?;
-        client.set_interest(Interest::Replies);
-        client
-            .listener
-            .iter()
-            .filter(|_| blocks)
-            .for_each(Listener::attend);
-        job.head.wake_word = client.wake_word();
-        client.join(directory, Some(job))
     }
 }
 
@@ -207,30 +188,6 @@ impl Client {
         is_ready
     }
 
-    /// Blocks until a call has its reply, and the logger has had what its task logged.
-    pub fn wait_for_reply(&mut self) {
-        self.wait_for_mailbox(Mailbox::has_mail);
-        self.listener.iter().for_each(Listener::emit);
-    }
-
-    /// Blocks until a call has streamed something, or has its reply.
-    pub fn wait_for_streamed(&mut self) {
-        self.wait_for_mailbox(Mailbox::has_news);
-    }
-
-    #[inline]
-    fn wait_for_mailbox(&mut self, is_ready: fn(&Mailbox) -> bool) {
-        if is_ready(&self.mailbox) {
-            return;
-        }
-        self.waiter.get_or_insert_with(|| {
-            let word = Word::private();
-            self.mailbox.set_wake(Wake::Thread(word.clone()));
-            Waiter::new(word)
-        });
-        self.wait_and_log(clock::NEVER, &mut |_| is_ready(&self.mailbox));
-    }
-
     #[inline]
     fn set_interest(&self, interest: Interest) {
         if let Some(waiter) = &self.waiter {
@@ -251,30 +208,6 @@ impl Client {
         self.mailbox.has_mail()
     }
 
-    /// Whether [`wait_for_reply`](Self::wait_for_reply) would return at once. If not, `waker` is
-    /// woken when it would.
-    pub fn poll(&self, waker: &Waker) -> bool {
-        self.mailbox.poll(waker, Mailbox::has_mail)
-            && self.listener.as_ref().is_none_or(|it| it.poll(waker))
-    }
-
-    /// The same for [`wait_for_streamed`](Self::wait_for_streamed).
-    pub fn poll_streamed(&self, waker: &Waker) -> bool {
-        self.mailbox.poll(waker, Mailbox::has_news)
-    }
-
-    /// Swaps what a call has streamed with the empty `messages`, and hands over the credit for that.
-    /// It says whether the call has ended, so that no more follow.
-    pub fn take_streamed(
-        &self,
-        messages: &mut VecDeque<Message>,
-        keep: impl FnOnce(Credit),
-    ) -> bool {
-        let (credit, has_ended) = self.mailbox.take_streamed(messages);
-        credit.map(keep);
-        has_ended
-    }
-
     /// Swaps its replies with the empty `replies`. If the pool has cancelled its jobs, it says why.
     /// The logger gets what their tasks have logged.
     #[inline]
@@ -282,15 +215,6 @@ impl Client {
         let stopped = self.mailbox.take(replies);
         self.listener.iter().for_each(Listener::emit);
         stopped
-    }
-
-    /// As [`take_replies`](Self::take_replies), for a call that has its reply.
-    pub fn take_reply(&mut self) -> (Ending, Option<&'static str>) {
-        let mut replies = Vec::new();
-        let stopped = self.mailbox.take(&mut replies);
-        // The set has forgotten it.
-        self.id = None;
-        (replies.pop().expect("it has its reply").ending, stopped)
     }
 
     /// Where a reply can stop the group, lets the workers go on, unless more replies have come.
