@@ -8,9 +8,14 @@ use std::sync::Arc;
 /// A position that no pipe reaches. It is passed when the pipe is released.
 pub(crate) const RELEASE: u64 = u64::MAX;
 
-/// A position in each of a worker's pipes that has something left to write.
+/// What must be written before a job's outcome is given.
 #[derive(Clone, Default)]
-pub struct Barrier(pub(crate) [Option<(Arc<Pipe>, u64)>; 2]);
+pub struct Barrier {
+    /// A position in each of the worker's pipes that has something left to write.
+    pub(crate) positions: [Option<(Arc<Pipe>, u64)>; 2],
+    /// Whether all of that may be another job's, which the worker ran just before or after.
+    pub may_be_anothers: bool,
+}
 
 /// How far the output has come towards a [`Barrier`].
 #[derive(Debug)]
@@ -27,12 +32,12 @@ impl Barrier {
     /// Whether it had nothing to wait for from the start.
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.0.iter().all(Option::is_none)
+        self.positions.iter().all(Option::is_none)
     }
 
     pub fn progress(&self) -> Progress {
         let mut progress = Progress::Passed;
-        for (pipe, position) in self.0.iter().flatten() {
+        for (pipe, position) in self.positions.iter().flatten() {
             // In this order, a pipe that is released has its last count and its error.
             let (is_released, written) = (pipe.is_released(), pipe.written());
             match pipe.error.get() {

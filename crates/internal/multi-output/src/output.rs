@@ -171,9 +171,10 @@ impl Output {
             }
             (state.lines.awaited, unwritten[at]) = (positions[at], Some(pipe));
             if keeps_order || positions[at] > before[at] || ran_before.is_some() {
-                barrier.0[at] = Some((Arc::clone(pipe), positions[at]));
+                barrier.positions[at] = Some((Arc::clone(pipe), positions[at]));
             }
         }
+        barrier.may_be_anothers = running.is_some() || positions == before;
         drop(states);
         pipes::look_at(unwritten.into_iter().flatten());
         barrier
@@ -201,7 +202,10 @@ impl Output {
             pipe.state.lock().set_worker_left();
         }
         pipes::look_at(pipes.iter().flatten());
-        Barrier(pipes.map(|pipe| Some((pipe?, RELEASE))))
+        Barrier {
+            positions: pipes.map(|pipe| Some((pipe?, RELEASE))),
+            may_be_anothers: false,
+        }
     }
 }
 
@@ -209,7 +213,7 @@ impl Drop for Output {
     fn drop(&mut self) {
         // One that was never started is that of a worker which the OS has refused. No set waits for
         // it, and no set's lock is held.
-        let pipes = self.close().0.into_iter().flatten();
+        let pipes = self.close().positions.into_iter().flatten();
         let unstarted = pipes.filter(|(pipe, _)| pipe.callback.get().is_none());
         unstarted.for_each(|(pipe, _)| pipes::wait_for_reader(|| pipe.is_released()));
     }

@@ -1,6 +1,6 @@
 //! Endings that wait until what their tasks printed has been written.
 
-use super::{Jobs, Ticket};
+use super::{CALLS, Jobs, Ticket};
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_link::Ending;
@@ -117,10 +117,17 @@ impl Jobs {
             Progress::Blocked => LAST_WAIT_IF_BLOCKED,
             Progress::Writing => LAST_WAIT,
         };
+        // A slow reader must not hold back a call for what another has printed.
+        let is_in_doubt = |ticket: &Ticket| {
+            held.printed.barrier.may_be_anothers && self.lane_of(ticket.client) == CALLS
+        };
         let is_stopped =
             |ticket: &Ticket| ticket.deadline <= now || self.cancellation(ticket.client).is_some();
-        let is_late =
-            held.printed.until <= now || held.job.as_ref().is_some_and(|it| is_stopped(&it.0));
+        let is_late = held.printed.until <= now
+            || held
+                .job
+                .as_ref()
+                .is_some_and(|it| is_stopped(&it.0) || is_in_doubt(&it.0));
         is_late && now >= *held.late_since.get_or_insert(now) + last_wait
     }
 }

@@ -71,7 +71,8 @@ fn an_outcome_waits_for_a_slow_reader_until_its_deadline() {
     let mut waits = pool.submit(&ctx, 100, print);
     // The same worker, which prints nothing this time.
     eventually("the first task has ended", || {
-        pool.stats().busy + pool.stats().waiting == 0
+        let stats = pool.stats();
+        stats.busy + stats.waiting == 0
     });
     pool.call(&ctx, 0, print).unwrap();
     assert!(futures_util::FutureExt::now_or_never(&mut waits).is_none());
@@ -79,6 +80,24 @@ fn an_outcome_waits_for_a_slow_reader_until_its_deadline() {
     pool.call(&hurried, 1, print).unwrap();
     reader.read_exact(&mut vec![0; 101_000]).unwrap();
     waits.wait().unwrap();
+}
+
+fn a_slow_reader_holds_back_no_call_that_runs_next_to_one_that_prints() {
+    let (_reader, writer) = io::pipe().unwrap();
+    let _redirection = Redirection::of_output(&writer);
+    let (pool, ctx) = (Pool::new(1).unwrap(), Context::new());
+    let print = |_: &Context, lines: usize| {
+        (0..lines).try_for_each(|_| writeln!(io::stdout(), "{:999}", ""))?;
+        Ok(lines)
+    };
+    let lines = [0, 70, 0].into_iter().chain([1, 0].repeat(30));
+    let calls = Vec::from_iter(lines.map(|it| (it, pool.submit(&ctx, it, print))));
+    let (silent, _printing): (Vec<_>, Vec<_>) = calls.into_iter().partition(|it| it.0 == 0);
+    assert!(
+        silent
+            .into_iter()
+            .all(|(_, call)| call.wait().unwrap() == 0)
+    );
 }
 
 fn a_stream_that_does_not_block_loses_nothing() {
@@ -176,6 +195,7 @@ pub fn cases() -> Vec<Case> {
     all.extend(cases![
         a_slow_reader_holds_back_only_the_tasks_that_print_to_it,
         an_outcome_waits_for_a_slow_reader_until_its_deadline,
+        a_slow_reader_holds_back_no_call_that_runs_next_to_one_that_prints,
         a_stream_that_does_not_block_loses_nothing,
         a_reader_that_has_gone_before_the_call_is_seen_at_once,
     ]);
