@@ -17,8 +17,18 @@ impl Worker {
     /// Whether it has sent something. `read` takes no more than was there at this call.
     #[inline]
     pub fn has_sent(&mut self, now: Moment) -> bool {
+        self.look(|worker| worker.connection.inbox.look(), now)
+    }
+
+    /// Looks at one of its rings. If that is broken, it is killed, and no ring is looked at again.
+    #[inline]
+    pub(super) fn look(
+        &mut self,
+        at_ring: impl FnOnce(&mut Self) -> Result<bool, Broken>,
+        now: Moment,
+    ) -> bool {
         !matches!(self.life, Life::Killed(Why::Link(_)))
-            && self.connection.inbox.look().unwrap_or_else(|broken| {
+            && at_ring(self).unwrap_or_else(|broken| {
                 self.kill_for(broken, now);
                 false
             })

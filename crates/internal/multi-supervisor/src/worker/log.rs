@@ -1,9 +1,8 @@
 //! Moving what a worker logs to the calls that it belongs to.
 
 use super::Worker;
-use crate::life::Life;
 use multi_jobs::Jobs;
-use multi_link::{Broken, Why};
+use multi_link::Broken;
 use multi_os::clock::Moment;
 
 impl Worker {
@@ -11,11 +10,7 @@ impl Worker {
     /// comes with all that its job has logged.
     #[inline]
     pub fn has_logged(&mut self, now: Moment) -> bool {
-        !matches!(self.life, Life::Killed(Why::Link(_)))
-            && self.connection.log.look().unwrap_or_else(|broken| {
-                self.kill_for(broken, now);
-                false
-            })
+        self.look(|worker| worker.connection.log.look(), now)
     }
 
     /// Reads what `has_logged` has seen. A logger that is behind leaves some, unless this `takes_all`.
