@@ -120,6 +120,14 @@ use_hosts() {
     apt-get install -qq --no-install-recommends nodejs
 }
 
+# The library that the example `xml-text` loads. Elsewhere its tests say what they lack.
+use_libxml2() {
+    [[ -e /etc/debian_version && $EUID == 0 ]] || return 0
+    [[ $(ldconfig -p) == *libxml2.so.* ]] && return
+    apt-get update -qq
+    apt-get install -qq --no-install-recommends libxml2
+}
+
 # use_rust_version VERSION: kept apart from the toolchains that the user has installed.
 use_rust_version() {
     export RUSTUP_HOME=$cache/rust-$1 RUSTUP_TOOLCHAIN=$1

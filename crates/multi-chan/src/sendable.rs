@@ -12,7 +12,9 @@ use serde::{Deserializer, Serializer, de, ser};
 use crate::ring::Ring;
 
 const NOT_SENDABLE: &str = "a `Chan` in it reaches only forked processes; for a `Pool` task, make \
-    it with `Chan::sendable`";
+    it with `Chan::sendable`, or in a sandbox use `submit_streaming`";
+const FROM_SANDBOX: &str = "a `Chan` cannot come from a sandbox, whose worker could go on writing to \
+    its memory; use `submit_streaming`";
 const ONLY_POOL: &str = "a channel from `Chan::sendable` can travel only in the argument or value \
     of a `Pool` task; a forked process can simply use the handle that it inherits";
 
@@ -49,6 +51,7 @@ pub(super) fn serialize<S: Serializer>(ring: &Ring, serializer: S) -> Result<S::
     if !carries_descriptors::<S::Error>() {
         return Err(ser::Error::custom(ONLY_POOL));
     }
+    file.set_channel();
     Kind::Chan.wrap(&(attach::add(file)?, ring.capacity()), serializer)
 }
 
@@ -59,5 +62,9 @@ pub(super) fn deserialize<'de, D: Deserializer<'de>>(
         return Err(de::Error::custom(ONLY_POOL));
     }
     let (reference, capacity): (Reference, usize) = Kind::Chan.unwrap(deserializer)?;
-    open(attach::get(reference)?, capacity).map_err(de::Error::custom)
+    let file = attach::get(reference)?;
+    if file.is_from_confined() {
+        return Err(de::Error::custom(FROM_SANDBOX));
+    }
+    open(file, capacity).map_err(de::Error::custom)
 }

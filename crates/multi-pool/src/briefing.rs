@@ -1,5 +1,6 @@
 //! What a new worker is told, through the socket that it gets as a standard stream.
 
+use crate::sandbox::Policy;
 use crate::task::Names;
 use multi_link::Options;
 use multi_os::OpenDescriptor;
@@ -24,6 +25,9 @@ pub(crate) struct Briefing {
     /// See [`nesting`](super::nesting).
     pub allowance: usize,
     pub options: Options,
+    pub sandbox: Option<Policy>,
+    /// The variables that it has had only in order to start.
+    pub variables_to_remove: Vec<String>,
     /// What makes each of the options' carriers.
     pub carriers: Vec<usize>,
     pub on_start: Option<usize>,

@@ -4,6 +4,7 @@ use crate::briefing::Briefing;
 use crate::launcher::Launcher;
 use crate::mark::{WorkerMain, WorkerMark};
 use crate::program::Program;
+use crate::sandbox::{self, Sandbox};
 use crate::task::{self, Names};
 use crate::worker::become_worker;
 use crate::{Pool, StatefulPool, code, entry, nesting};
@@ -33,6 +34,7 @@ pub struct PoolBuilder {
     read_ahead: Option<usize>,
     on_start: Option<fn() -> anyhow::Result<()>>,
     variables: Vec<(OsString, OsString)>,
+    sandbox: Option<Sandbox>,
     options: Options,
 }
 
@@ -157,6 +159,36 @@ impl PoolBuilder {
         self
     }
 
+    /// Confines each worker, from after `on_start` and before its state is made. Input that takes a
+    /// worker over then reaches only what the `sandbox` grants, and what that worker is given.
+    ///
+    /// ```
+    /// use multi_proc::{Context, Pool, Sandbox};
+    ///
+    /// # #[cfg(not(target_os = "linux"))] fn main() {}
+    /// # #[cfg(target_os = "linux")]
+    /// fn main() -> anyhow::Result<()> {
+    ///     let pool = Pool::builder().sandbox(Sandbox::new()).build()?;
+    ///     let read = pool.call(&Context::new(), (), |_, ()| Ok(std::fs::read("Cargo.toml")?));
+    ///     assert_eq!(read.unwrap_err().to_string(), "Operation not permitted (os error 1)");
+    ///     Ok(())
+    /// }
+    /// ```
+    ///
+    /// A confined worker inherits no descriptor, and no variable but those given to [`env`](Self::env).
+    /// It cannot be passed a `Chan`. Control characters in its errors, in its log records and on the way
+    /// to a terminal are escaped. If the system cannot enforce all of this, [`build`](Self::build) fails
+    /// and says what is missing.
+    ///
+    /// Under [`fork_each_call`](Self::fork_each_call), the code that makes a state can still fork, and has
+    /// no limit on memory or CPU time. Its forks are confined too.
+    #[cfg(feature = "sandbox")]
+    pub fn sandbox(mut self, sandbox: Sandbox) -> Self {
+        self.sandbox = Some(sandbox);
+        self.options.confinement = Some(Default::default());
+        self
+    }
+
     /// Brings errors of type `E` back whole, so that `downcast_ref` sees them. Other types keep only
     /// their message, apart from `io::Error` and this library's errors.
     pub fn carry_error<E>(mut self) -> Self
@@ -172,7 +204,8 @@ impl PoolBuilder {
     /// # Errors
     ///
     /// The kind is [`NotStarted`](ErrorKind::NotStarted): `workers`, `recycle_after` or `read_ahead` is
-    /// 0, the program is setuid or setgid, a constructor is the caller, or a worker could not start.
+    /// 0, the program is setuid or setgid, a constructor is the caller, the sandbox cannot be enforced,
+    /// or a worker could not start.
     pub fn build(self) -> Result<Pool, TaskError> {
         self.start(None, true)
             .map_err(|failure| task_error(Label::NONE, failure))
@@ -194,13 +227,8 @@ impl PoolBuilder {
         S: 'static,
     {
         let start = || {
-            self.start(
-                Some((
-                    task::maker(make)?,
-                    Message::encode(argument, &mut Vec::new())?,
-                )),
-                true,
-            )
+            let argument = Message::encode(argument, &mut Vec::new(), &self.options)?;
+            self.start(Some((task::maker(make)?, argument)), true)
         };
         let pool = start().map_err(|failure| task_error(Label::NONE, failure))?;
         Ok(StatefulPool {
@@ -279,9 +307,17 @@ impl PoolBuilder {
         let mut config = Config::default();
         (config.limit, config.read_ahead) = (self.workers, self.read_ahead);
         let workers = *config.limit.insert(config.map_limit());
+        let policy = (self.sandbox.as_ref())
+            .map(|it| sandbox::policy(it, &self.options, &self.variables, state.is_some()));
+        let policy = policy
+            .transpose()
+            .map_err(|it| Failure::new(ErrorKind::NotStarted, it))?;
+        // The code that makes such a state is not trusted, and has the right to fork.
+        let may_leave_forks = policy.is_some() && self.options.fork_each_call && state.is_some();
         let options = Options {
             workers,
             has_set_up: true,
+            kill_descendants: self.options.kill_descendants || may_leave_forks,
             ..self.options
         };
         let carriers = options
@@ -300,6 +336,11 @@ impl PoolBuilder {
             make: state
                 .as_ref()
                 .map(|(names, argument)| (*names, !argument.extras().attachments.is_empty())),
+            variables_to_remove: match policy {
+                Some(_) => sandbox::variables_to_remove(&self.variables),
+                None => Vec::new(),
+            },
+            sandbox: policy,
             options,
             ..Briefing::default()
         };
@@ -323,7 +364,17 @@ impl PoolBuilder {
             supervisor: Supervisor::of_pool(launcher.clone())?,
             config,
         };
-        launcher.help_to_start();
-        pool.set.wait_until_ready().map(|()| pool)
+        if !pool.set.options().is_confined() {
+            launcher.help_to_start();
+            return pool.set.wait_until_ready().map(|()| pool);
+        }
+        // Its workers are killed when the thread that has started them ends, as the pool's own does at
+        // an `exec` too. So the caller does not help.
+        pool.set.wait_until_ready()?;
+        // Now it has pipes, so this comes before they are closed at the exit.
+        if eager {
+            sandbox::dismiss_at_exit(&launcher);
+        }
+        Ok(pool)
     }
 }

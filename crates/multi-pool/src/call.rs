@@ -66,7 +66,8 @@ impl<T: Serialize + DeserializeOwned> Call<T> {
         kind: Kind,
     ) -> Self {
         let start = || {
-            let (function, argument) = (task?, Message::encode(argument, &mut Vec::new())?);
+            let function = task?;
+            let argument = Message::encode(argument, &mut Vec::new(), set.options())?;
             let deadline = clock::moment_of(context.deadline());
             let job = Job::new(
                 JobHead {

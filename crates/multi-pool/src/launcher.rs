@@ -1,9 +1,9 @@
 //! Starting a pool's workers.
 
 use crate::briefing::Briefing;
-use crate::mark::{self, WorkerMark};
+use crate::mark::{self, Entry, WorkerMark};
 use crate::program::Program;
-use crate::strays;
+use crate::{sandbox, strays};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, attempt};
 use multi_link::{Link, SetMemory};
@@ -13,7 +13,7 @@ use multi_os::signal::with_signals_blocked;
 use multi_os::{Child, Mapping, Socket, clock, host_output, socket_pair};
 use multi_output::{Output, WorkerEnds};
 use multi_supervisor::supervisor::{Sleep, Supervised};
-use multi_supervisor::{Mode, NewWorker, Preload, WorkerSet};
+use multi_supervisor::{Confined, Mode, NewWorker, Preload, WorkerSet};
 use multi_worker::signals::has_default_action;
 use nix::sys::signal::Signal;
 use nix::unistd::Pid;
@@ -31,6 +31,9 @@ const LOADERS_WORDS: usize = 2048;
 
 /// The parent's ends, and the worker's.
 type Pipes = (Output, WorkerEnds);
+
+/// One side's hold on a confined worker's memory, and its end of that worker's socket.
+type Ends<M> = (M, Socket);
 
 pub(crate) struct Launcher {
     program: &'static Program,
@@ -92,8 +95,10 @@ impl Launcher {
     fn launch(&self, slot: usize) -> Result<NewWorker, Failure> {
         let refuse = |why| Failure::text(ErrorKind::NotStarted, why);
         self.program.check().map_err(refuse)?;
-        let output = Output::open(self.briefing.options.capture_output)?;
-        let errors = (self.program.library.as_ref()).map(|_| Output::open(Some(LOADERS_WORDS)));
+        let options = &self.briefing.options;
+        let output = Output::open(options.capture_output, options.is_confined())?;
+        let errors =
+            (self.program.library.as_ref()).map(|_| Output::open(Some(LOADERS_WORDS), false));
         self.spawn(slot, output, errors.transpose()?).or_else(|error| {
             self.program.executable.check().map_err(refuse)?;
             let advice = match error.kind() {
@@ -119,6 +124,13 @@ impl Launcher {
     ) -> io::Result<NewWorker> {
         let (started_at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
+        let (own_ends, parents_ends) = self.own_memory_and_socket()?.unzip();
+        let (memory, socket) = match &own_ends {
+            Some((memory, socket)) => (memory, socket),
+            None => (&self.memory, &*self.socket),
+        };
+        let (confined, own_socket) = parents_ends.unzip();
+        let shared = [memory.as_fd(), file.as_fd(), socket.as_fd()];
         let mark = Mark::for_child();
         let briefing = self.briefing_for(slot, mark, &ends);
         let mut command = self.command();
@@ -128,9 +140,13 @@ impl Launcher {
         let preload = match self.program.library.as_ref().zip(errors) {
             // With the program's own arguments, a worker takes the same way to `init`.
             None => {
-                self.brief(&ours, &briefing, file, &[])?;
+                brief(&ours, &briefing, &shared)?;
                 mark::put_on(&mut command, &self.mark, None);
-                command.args(arguments).stdin(OwnedFd::from(theirs));
+                // They may have secrets.
+                if confined.is_none() || self.mark.entry == Entry::Init {
+                    command.args(arguments);
+                }
+                command.stdin(OwnedFd::from(theirs));
                 if let Some(pipe) = ends.output() {
                     command.stdout(pipe.try_clone_to_owned()?);
                 }
@@ -151,7 +167,8 @@ impl Launcher {
                     copy(ends.output(), stdout.as_fd())?,
                     copy(ends.errors(), stderr.as_fd())?,
                 ];
-                self.brief(&ours, &briefing, file, &streams.each_ref().map(AsFd::as_fd))?;
+                let streams = streams.each_ref().map(AsFd::as_fd);
+                brief(&ours, &briefing, &[&shared[..], &streams].concat())?;
                 let name = library.preload_name()?;
                 mark::put_on(&mut command, &self.mark, Some(&name));
                 command.arg("--version").stdin(mark::no_input()?);
@@ -175,11 +192,14 @@ impl Launcher {
         let pid = Pid::from_raw(with_signals_blocked(|| command.spawn())?.id() as i32);
         Ok(NewWorker {
             slot,
-            process: Child::adopt(pid, Some(ours.into())),
+            // A confined worker shuts that socket down, so it tells nothing of its end.
+            process: Child::adopt(pid, confined.is_none().then(|| ours.into())),
             mark,
             link: Link::new(mapping.into(), 0),
             output,
             preload,
+            socket: own_socket,
+            confined,
             started_at,
         })
     }
@@ -191,30 +211,28 @@ impl Launcher {
             has_pipes: [pipes.output(), pipes.errors()].map(|it| it.is_some()),
             log_filter: Filter::current().0,
             mark: (mark.number, mark.hard_limit, mark.made_at.0),
-            strays: strays::find(),
+            strays: strays::find(self.briefing.options.is_confined()),
             ..self.briefing.clone()
         }
     }
 
-    /// Sends what a worker reads first, with the file of its `link`.
-    fn brief(
-        &self,
-        socket: &Socket,
-        briefing: &Briefing,
-        link: File,
-        streams: &[BorrowedFd<'_>],
-    ) -> io::Result<()> {
-        let fds = [
-            &[self.memory.as_fd(), link.as_fd(), self.socket.as_fd()],
-            streams,
-        ];
-        let bytes = postcard::to_stdvec(briefing).expect("numbers always encode");
-        socket.send(&bytes, &fds.concat(), false)
+    /// What a confined worker has in place of the pool's, and the parent's ends of those.
+    fn own_memory_and_socket(&self) -> io::Result<Option<(Ends<File>, Ends<Confined>)>> {
+        if !self.briefing.options.is_confined() {
+            return Ok(None);
+        }
+        let ((file, mapping), (ours, theirs)) = (shared_memory(SetMemory::LEN)?, socket_pair()?);
+        theirs.shrink_buffer()?;
+        let confined = Confined::new(SetMemory::new(mapping));
+        Ok(Some(((file, theirs), (confined, ours))))
     }
 
     /// The executable, with the pool's variables and directory.
     fn command(&self) -> Command {
         let mut command = Command::new(&self.program.executable.path);
+        if self.briefing.options.is_confined() {
+            command.env_clear().envs(sandbox::loaders_variables());
+        }
         command.envs(self.variables.iter().cloned());
         // One that has been deleted since cannot be entered.
         let is_needed =
@@ -240,6 +258,12 @@ impl Supervised for Launcher {
         self.set.step();
         self.add_worker();
     }
+}
+
+/// Sends what a worker reads first, with the set's memory, its link, its socket and perhaps its streams.
+fn brief(socket: &Socket, briefing: &Briefing, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
+    let bytes = postcard::to_stdvec(briefing).expect("numbers always encode");
+    socket.send(&bytes, fds, false)
 }
 
 fn shared_memory(len: usize) -> io::Result<(File, Mapping)> {

@@ -27,6 +27,7 @@ mod pool;
 mod program;
 mod replies;
 mod reply_sender;
+mod sandbox;
 mod stateful;
 mod stats;
 mod strays;
@@ -40,6 +41,9 @@ pub use entry::init;
 pub use multi_core::{
     CancelGuard, Cancelled, Cause, Context, ErrorKind, Outcome, StillRunning, Stream, TaskError,
 };
+#[cfg(feature = "sandbox")]
+#[doc(inline)]
+pub use multi_sandbox::Sandbox;
 pub use multi_wire::{CodecError, Descriptor, SharedBytes};
 pub use multi_worker::worker_index;
 pub use pool::{Pool, isolate};

@@ -171,7 +171,7 @@ impl<A: Serialize> Dispatch<A> for Sender<'_> {
                 });
             }
         };
-        match Message::encode(item, &mut self.buffer) {
+        match Message::encode(item, &mut self.buffer, self.map.set.options()) {
             Ok(argument) => {
                 self.map.note_descriptors(&argument);
                 client.submit(

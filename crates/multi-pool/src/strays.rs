@@ -41,11 +41,16 @@ fn low_inheritable() -> Option<Vec<OpenDescriptor>> {
     has_seen_all.then(|| open.filter_map(|it| describe_inheritable(it.fd)).collect())
 }
 
-/// Those that a worker started now would get, and should not.
-pub(crate) fn find() -> Vec<OpenDescriptor> {
+/// Those that a worker started now would get, and should not. A confined one keeps none.
+pub(crate) fn find(is_confined: bool) -> Vec<OpenDescriptor> {
     let mut strays = inheritable_descriptors();
-    strays.retain(|open| AT_LOAD.get().is_some_and(|kept| !kept.contains(open)));
+    strays.retain(|open| is_confined || AT_LOAD.get().is_some_and(|kept| !kept.contains(open)));
     strays
+}
+
+/// In a confined worker, also closes those that another thread has opened since [`find`].
+pub(crate) fn close_all() {
+    close(AT_LOAD.get().map_or(&[], |it| it));
 }
 
 /// In a worker, closes what [`find`] has found in its parent.

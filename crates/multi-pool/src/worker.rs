@@ -2,16 +2,18 @@
 
 use crate::briefing::Briefing;
 use crate::mark::{self, Arrival, Entry};
+use crate::sandbox::Policy;
 use crate::task::{self, AnyState};
 use crate::{code, nesting, strays};
+use multi_core::ErrorKind;
 use multi_core::backend::Failure;
-use multi_fork::{answer_in_fork, check_can_fork};
+use multi_fork::{Confine, answer_in_fork, check_can_fork, in_short_lived_fork};
 use multi_link::relay::Carrier;
-use multi_link::{Link, Options, SUPERVISOR, SetMemory};
+use multi_link::{LastWords, Link, Options, SUPERVISOR, SetMemory};
 use multi_log::Filter;
 use multi_os::clock::Anchor;
 use multi_os::descendants::{Birth, Mark};
-use multi_os::{Mapping, Socket};
+use multi_os::{FrozenBytes, Mapping, Socket};
 use multi_worker::{Assignment, NewPipes, ParentWatcher, Port, RunningJob};
 use nix::unistd::{dup2_stderr, dup2_stdout};
 use std::convert::Infallible;
@@ -40,6 +42,12 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
         postcard::from_bytes(&bytes).map_err(|error| unreachable(io::Error::other(error)))?;
     nesting::begin_with(briefing.allowance);
     strays::close(&briefing.strays);
+    let is_confined = briefing.sandbox.is_some();
+    if is_confined {
+        strays::close_all();
+        // Nobody reads the other end, so descriptors that were sent there would stay on their way.
+        socket.shut_down().map_err(unreachable)?;
+    }
     let streams = fds.split_off(fds.len().min(3));
     let (memory, link, socket) = open(fds).map_err(unreachable)?;
     let (number, hard_limit, made_at) = briefing.mark;
@@ -53,6 +61,10 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
         // SAFETY: as where the mark is taken, in this same constructor.
         unsafe { mark.leave_to_limit() };
     }
+    for name in &briefing.variables_to_remove {
+        // SAFETY: Rust's readers take a lock. The C library only moves pointers, and frees nothing.
+        unsafe { std::env::remove_var(name) };
+    }
     link.header().has_answered.store(1, Relaxed);
     finish_loading();
 
@@ -64,7 +76,10 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
         SUPERVISOR,
         Some((Arc::clone(&socket), slot)),
     );
-    if briefing.has_pipes.contains(&true) && briefing.options.capture_output.is_none() {
+    if is_confined {
+        port.is_confined = true;
+        port.in_fork = (briefing.options.fork_each_call).then_some(in_short_lived_fork as _);
+    } else if briefing.has_pipes.contains(&true) && briefing.options.capture_output.is_none() {
         port.new_pipes = Some(NewPipes::new(briefing.options.fork_each_call));
     }
 
@@ -84,6 +99,8 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
         }
         set_up(&briefing, &options, (socket, mark), port)
     };
+    let confine = briefing.sandbox.clone();
+    let confine = confine.map(|policy| Arc::new(move || policy.enter_fork()) as Confine);
     let run = |state: &mut AnyState, job: &mut RunningJob<'_>| {
         nesting::lift();
         multi_log::follow(Filter(job.head.log_filter));
@@ -91,7 +108,15 @@ fn serve(arrival: &Arrival, finish_loading: fn()) -> Result<Infallible, String> 
         let mut run = |job: &mut RunningJob<'_>| unsafe { task::run(state, job) };
         match options.fork_each_call {
             // SAFETY: without a state, it uses only the job.
-            true => unsafe { answer_in_fork(&briefing.options, briefing.make.is_some(), job, run) },
+            true => unsafe {
+                answer_in_fork(
+                    &briefing.options,
+                    briefing.make.is_some(),
+                    confine.clone(),
+                    job,
+                    run,
+                )
+            },
             false => run(job),
         }
     };
@@ -134,12 +159,22 @@ fn set_up(
         multi_worker::write_whole_lines();
     }
     multi_worker::signals::set_sigpipe(briefing.dies_of_sigpipe);
-    ParentWatcher::new(briefing.parent, Some(socket), mark, port).watch_on_new_thread()?;
+    let watcher = ParentWatcher::new(briefing.parent, Some(socket), mark, port);
+    if briefing.sandbox.is_none() {
+        watcher.watch_on_new_thread()?;
+        multi_worker::watch_for_deadlock(options, port)?;
+    } else {
+        watcher.leave_to_os();
+    }
     multi_worker::apply_limits(options, port)?;
     if let Some(name) = briefing.on_start {
         // SAFETY: the parent is the same build, and has named a function of this type.
         let hook: fn() -> anyhow::Result<()> = unsafe { code::function(name) };
         multi_worker::at_start("`on_start`", hook)?;
+    }
+    if let Some(policy) = &briefing.sandbox {
+        confine(policy, &briefing.options, port)?;
+        multi_worker::watch_for_deadlock(options, port)?;
     }
     multi_log::follow(Filter(briefing.log_filter));
     let state = match briefing.make {
@@ -150,11 +185,27 @@ fn set_up(
         }
         None => Box::new(()),
     };
-    ParentWatcher::hang_up_with_parent();
+    if briefing.sandbox.is_none() {
+        ParentWatcher::hang_up_with_parent();
+    }
     // Its destructor could wait for the very thread that is in the way.
     let state = std::mem::ManuallyDrop::new(state);
     if options.fork_each_call {
         check_can_fork()?;
     }
     Ok(std::mem::ManuallyDrop::into_inner(state))
+}
+
+/// No thread of the library's may have been started, since it would have to be confined too.
+fn confine(policy: &Policy, options: &Options, port: &mut Port) -> Result<(), Failure> {
+    let words = LastWords::now();
+    // With `fork_each_call` this process is a parent too.
+    options.confinement.iter().for_each(|it| it.believe(&words));
+    if options.memory_limit.is_some() {
+        multi_crash::load_names_for_std();
+        FrozenBytes::forbid();
+    }
+    (policy.enter()).map_err(|error| Failure::new(ErrorKind::NotStarted, error))?;
+    port.tell_confined(&words);
+    Ok(())
 }

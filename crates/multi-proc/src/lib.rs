@@ -25,7 +25,7 @@
 //!
 //! - Forking is refused while the program has other threads.
 //! - Values pass through serde. One that cannot pass is a [`CodecError`], for its own task alone.
-//! - A worker can do whatever the program can. This is fault isolation, not a security sandbox.
+//! - A worker can do whatever the program can. With the feature `sandbox`, a pool can confine its workers.
 
 mod group;
 mod items;
@@ -42,6 +42,9 @@ pub use multi_core::{
     Backend, CancelGuard, Cancelled, Cause, Configure, Context, ErrorKind, Errors, Group, Outcome,
     Recorder, Scope, StillRunning, Stream, TaskError, Until, catch,
 };
+#[cfg(feature = "sandbox")]
+#[doc(inline)]
+pub use multi_pool::Sandbox;
 #[doc(inline)]
 pub use multi_pool::{
     Call, Pool, PoolBuilder, PoolStats, Replies, RepliesIter, ReplyError, ReplySender,

@@ -7,6 +7,7 @@
 
 #![allow(missing_debug_implementations)]
 
+mod files;
 mod handler;
 mod location;
 #[cfg(feature = "backtrace")]
@@ -21,6 +22,7 @@ mod symbols;
 mod trace;
 mod unwind;
 
+pub use files::{keep_files, loaded_files};
 pub use handler::{ASK, FAULTS, PATIENCE, forget_survived, install, name_overflows};
 pub use location::{note_location, take_location};
 pub use record::{Crash, Record};

@@ -34,28 +34,31 @@ impl<F: FnMut(&[&[u8]]) -> bool> Encoder<F> {
 
     /// Adds a frame, and says whether there is room for more.
     pub fn push(&mut self, address: usize) -> bool {
-        let offset = |bias| (address.wrapping_sub(bias) as u64).to_le_bytes();
+        let offset = |bias| address.wrapping_sub(bias) as u64;
         let mut fitted = None;
         if self.range.contains(&address) {
-            fitted = Some((self.put)(&[&[SAME_MODULE], &offset(self.bias)]));
+            fitted = Some((self.put)(&[
+                &[SAME_MODULE],
+                &offset(self.bias).to_le_bytes(),
+            ]));
         } else {
             module::find(address, &mut |it| {
-                let (id_len, path_len) = (it.build_id.len() as u16, it.path.len() as u16);
-                let lens = [id_len.to_le_bytes(), path_len.to_le_bytes()];
-                let (lens, offset) = (lens.as_flattened(), offset(it.bias));
-                fitted = Some((self.put)(&[
-                    &[MODULE],
-                    &offset,
-                    lens,
-                    it.build_id,
-                    it.path,
-                ]));
+                fitted = Some(self.put_frame(Some((it.path, it.build_id)), offset(it.bias)));
                 (self.range, self.bias) = (it.range, it.bias);
             });
         }
         self.frames += 1;
-        fitted.unwrap_or_else(|| (self.put)(&[&[NO_MODULE], &offset(0)]))
-            && self.frames < MOST_FRAMES
+        fitted.unwrap_or_else(|| self.put_frame(None, offset(0))) && self.frames < MOST_FRAMES
+    }
+
+    /// Adds a frame with the path and the build id of its `module`, and says whether it has fitted.
+    pub fn put_frame(&mut self, module: Option<(&[u8], &[u8])>, offset: u64) -> bool {
+        let offset = offset.to_le_bytes();
+        let Some((path, build_id)) = module else {
+            return (self.put)(&[&[NO_MODULE], &offset]);
+        };
+        let lens = [build_id, path].map(|it| (it.len() as u16).to_le_bytes());
+        (self.put)(&[&[MODULE], &offset, lens.as_flattened(), build_id, path])
     }
 }
 
@@ -71,7 +74,6 @@ pub(crate) fn collect(walk: impl FnOnce(&mut dyn FnMut(usize) -> bool)) -> Vec<u
     bytes
 }
 
-#[cfg(feature = "backtrace")]
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Frame<'a> {
     /// The path, which is empty for the executable, and the build id.
@@ -80,7 +82,6 @@ pub(crate) struct Frame<'a> {
 }
 
 /// The frames of `bytes`, as far as those make sense.
-#[cfg(feature = "backtrace")]
 pub(crate) fn frames(mut bytes: &[u8]) -> impl Iterator<Item = Frame<'_>> {
     let mut latest = None;
     let next = move || {

@@ -21,6 +21,8 @@ use std::sync::Arc;
 pub struct ForkOptions {
     /// The user's `on_start`.
     pub on_start: Option<Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>>,
+    /// What the child does first, on its only thread, to enter a sandbox.
+    pub confine: Option<Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>>,
     /// Whether the user has vouched for the program's other threads.
     pub assume_fork_safe: bool,
     /// Whether the signal handlers were set for the tasks, by a pool's worker.
@@ -87,6 +89,10 @@ pub(crate) unsafe fn become_worker(
         signals::forget_handlers();
     }
     signals::leave_to_parent();
+    let confine = fork_options.confine.as_deref();
+    let mut started = confine.map_or(Ok(()), |it| {
+        multi_worker::at_start("confining the fork", it)
+    });
     inherited.variable.into_iter().for_each(set_variable);
     inherited.deadlines.inherit();
     let socket = inherited.exec_socket.map(ExecSocket::let_go);
@@ -106,8 +112,8 @@ pub(crate) unsafe fn become_worker(
         let setting = (options, anchor, mark, assignment);
         span.run(|| multi_worker::serve(port, setting, set_up, |(), job| run(job)));
     };
-    let mut started = Ok(());
-    if !fork_options.stays_on_thread {
+    if !fork_options.stays_on_thread && started.is_ok() {
+        multi_worker::add_to_estimate(multi_os::stack_size());
         // The parent may be a worker itself, whose `memory_limit` this process has.
         std::mem::forget(multi_worker::Room::new(multi_os::stack_size()));
         let work = &mut || serve(true, Ok(()));
@@ -151,6 +157,7 @@ fn set_up(
     multi_worker::skip_exit_handlers();
     redirect(pipes)
         .map_err(|error| Failure::refused("cannot redirect its output", &error.into()))?;
+    multi_worker::watch_for_deadlock(options, port)?;
     multi_worker::apply_limits(options, port)?;
     if let Some(hook) = &fork_options.on_start {
         multi_worker::at_start("`on_start`", &**hook)?;

@@ -5,12 +5,16 @@ use multi_core::backend::{Failure, attempt};
 use multi_link::credit::Credit;
 use multi_link::{Ending, Interest, JobHead, Message, Options};
 use multi_os::{clock, descendants};
+use multi_runtime::ClosedGate;
 use multi_supervisor::{Client, Mode, TICK};
 use multi_worker::{Answer, Assignment, NoValue, RunningJob};
 use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
+
+/// More than the library allocates between a worker and the task in its fork.
+const OWN_BUFFERS: usize = 1 << 20;
 
 fn forker(options: Options, fork_options: ForkOptions) -> Forker {
     let mut forker = Forker::new(Arc::new(options), fork_options);
@@ -19,12 +23,17 @@ fn forker(options: Options, fork_options: ForkOptions) -> Forker {
     forker
 }
 
+pub(crate) fn close_gate() -> Result<ClosedGate, Failure> {
+    forker(Options::default(), ForkOptions::default()).close_gate()
+}
+
 /// Fails unless this process could fork now.
 pub fn check_can_fork() -> Result<(), Failure> {
-    forker(Options::default(), ForkOptions::default())
-        .close_gate()
-        .map(drop)
+    close_gate().map(drop)
 }
+
+/// What a fork of a confined worker calls to give up the right to fork.
+pub type Confine = Arc<dyn Fn() -> anyhow::Result<()> + Send + Sync>;
 
 /// Answers `job` with what `run` does in a fork, and blocks until that is gone. `options` are the
 /// pool's.
@@ -35,6 +44,7 @@ pub fn check_can_fork() -> Result<(), Failure> {
 pub unsafe fn answer_in_fork(
     options: &Options,
     has_state: bool,
+    confine: Option<Confine>,
     job: &mut RunningJob<'_>,
     mut run: impl FnMut(&mut RunningJob<'_>) -> Answer,
 ) -> Answer {
@@ -48,14 +58,25 @@ pub unsafe fn answer_in_fork(
         recycle_above: None,
         ..options.clone()
     };
+    let confine = confine.map(|confine| -> Confine {
+        // SAFETY: the fork has a port of its own, and never returns to the frames that hold this one.
+        let let_go = unsafe { job.port.how_to_let_go() };
+        let argument = job.argument.body.len() + job.argument.extras().bulk.len();
+        Arc::new(move || {
+            multi_worker::add_to_estimate(argument + OWN_BUFFERS);
+            let_go()?;
+            confine()
+        })
+    });
     let fork_options = ForkOptions {
+        confine,
         keeps_handlers: true,
         stays_on_thread: has_state,
         shares_output: true,
         ..ForkOptions::default()
     };
     let mut forker = forker(options, fork_options);
-    forker.socket = job.port.socket.clone();
+    forker.passes_descriptors = true;
     let client = forker.open(Mode::OneTask)?;
     // The argument is in the snapshot.
     let (number, head) = (

@@ -6,7 +6,7 @@ use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_link::{Options, SetMemory};
 use multi_os::signal::with_signals_blocked;
-use multi_os::{Child, Mapping, Socket, clock};
+use multi_os::{Child, Mapping, Socket, clock, socket_pair};
 use multi_output::{ForkGuard, Output};
 use multi_runtime::{ClosedGate, thread_names};
 use multi_supervisor::{Client, Mode, NewWorker, WorkerSet};
@@ -32,8 +32,8 @@ pub struct Forker {
     exec_socket: RefCell<Option<Arc<ExecSocket>>>,
     /// What to do about other threads.
     pub(crate) advice: &'static str,
-    /// The socket through which a fork of a pool's worker passes descriptors, and that worker's slot.
-    pub(crate) socket: Option<(Arc<Socket>, usize)>,
+    /// Whether values may have descriptors, as those of a pool's tasks may.
+    pub(crate) passes_descriptors: bool,
     /// How many threads have been waited for in vain. The next task does not wait again, so its own
     /// count may include one of the library's that is awake for a moment.
     in_the_way: Cell<Option<usize>>,
@@ -52,7 +52,7 @@ impl Forker {
             fork_options,
             exec_socket: RefCell::default(),
             advice: WAYS_OUT,
-            socket: None,
+            passes_descriptors: false,
             in_the_way: Cell::new(None),
         }
     }
@@ -84,8 +84,9 @@ impl Forker {
         let (memory, wake_word) = (Arc::clone(client.set().memory()), client.wake_word());
         let (output, pipes) = match self.fork_options.shares_output {
             true => Default::default(),
-            false => Output::open(self.options.capture_output)?,
+            false => Output::open(self.options.capture_output, false)?,
         };
+        let (mut socket, mut forks_socket) = self.sockets().unzip();
         let inherited = Inheritance::new(&self.options, self.exec_socket(), pipes);
         let mark = inherited.mark;
 
@@ -119,13 +120,9 @@ impl Forker {
                     // SAFETY: only sets and this frame hold them. An inherited set is neither used
                     // nor dropped, and the child never returns.
                     unsafe { parents_ends.close_in_child() };
-                    let port = Port::new(
-                        memory,
-                        link.clone(),
-                        slot,
-                        wake_word.into(),
-                        self.socket.clone(),
-                    );
+                    drop(socket.take());
+                    let socket = forks_socket.take().map(|it| (Arc::new(it), slot));
+                    let port = Port::new(memory, link.clone(), slot, wake_word.into(), socket);
                     // SAFETY: this is that child, and the caller vouches for `run`.
                     unsafe {
                         become_worker(
@@ -140,7 +137,7 @@ impl Forker {
         });
         // SAFETY: only the set will hold the link, and an inherited set is neither used nor dropped.
         unsafe { link.set_inherited(false) };
-        drop((gate, inherited));
+        drop((gate, inherited, forks_socket));
 
         let refused = "the OS refused to fork; set a lower `limit`, or raise the limit on processes or memory";
         let pid = pid.map_err(|error| Failure::refused(refused, &error.into()))?;
@@ -151,6 +148,8 @@ impl Forker {
             link,
             output,
             preload: None,
+            socket,
+            confined: None,
             started_at,
         })
     }
@@ -186,8 +185,17 @@ impl Forker {
         Err(Failure::text(ErrorKind::NotStarted, message))
     }
 
-    /// It is kept for as long as there may be workers.
+    /// The parent's end and the fork's.
+    fn sockets(&self) -> Option<(Socket, Socket)> {
+        let (ours, theirs) = self.passes_descriptors.then(socket_pair)?.ok()?;
+        (!self.options.is_confined() || theirs.shrink_buffer().is_ok()).then_some((ours, theirs))
+    }
+
+    /// It is kept for as long as there may be workers. A confined parent calls no `exec`.
     fn exec_socket(&self) -> Option<Arc<ExecSocket>> {
+        if self.options.is_confined() {
+            return None;
+        }
         let mut exec_socket = self.exec_socket.borrow_mut();
         *exec_socket = exec_socket.take().or_else(ExecSocket::get);
         exec_socket.clone()

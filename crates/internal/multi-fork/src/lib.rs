@@ -8,8 +8,10 @@ mod child;
 mod each_call;
 mod exec_socket;
 mod forker;
+mod short_lived;
 mod task_thread;
 
 pub use child::ForkOptions;
-pub use each_call::{answer_in_fork, check_can_fork};
+pub use each_call::{Confine, answer_in_fork, check_can_fork};
 pub use forker::Forker;
+pub use short_lived::in_short_lived_fork;

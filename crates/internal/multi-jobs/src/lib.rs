@@ -12,7 +12,7 @@ mod mailbox;
 #[cfg(all(test, loom))]
 mod models;
 
-pub use jobs::{CauseText, Job, Jobs, Printed, Ticket};
+pub use jobs::{CauseText, EXPECTED_FOR, Job, Jobs, Printed, Taker, Ticket};
 pub use mailbox::{Mailbox, Streamed, Wake, Word};
 
 /// The usual time between two looks at a set's workers, in nanoseconds.

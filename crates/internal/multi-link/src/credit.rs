@@ -56,7 +56,7 @@ impl Credit {
 /// The worker's sums, over its whole life.
 #[derive(Default)]
 pub struct Account {
-    sent: u64,
+    pub sent: u64,
     /// What it had sent before this job, which holds back no other.
     before_job: u64,
     /// What it last saw the reader to have taken.

@@ -11,6 +11,9 @@ use std::time::Duration;
 
 const AT_MEMORY_LIMIT: &str = ", having reached its `memory_limit`";
 
+const AT_CPU_LIMIT: &str = ", having used up its `cpu_limit`";
+const UNMEASURED: &str = "the sandbox cannot keep `memory_limit` or `cpu_limit`, since /proc does not \
+    show the worker or its children; mount this pid namespace's own, without `hidepid`";
 /// The kernel does not say who has sent the signal, but its OOM killer is the usual sender.
 const KILLED_FROM_OUTSIDE: &str =
     ", probably because the system or its container ran out of memory";
@@ -23,9 +26,14 @@ const SLOW_START: &str = "its process took too long to start; if `on_start` need
 pub enum Why {
     SlowStart,
     NoAnswer,
-    Overdue { late: bool },
+    Overdue {
+        late: bool,
+    },
     SlowExit,
     Memory,
+    Cpu,
+    /// It is confined, and its parent cannot see what it uses.
+    Unmeasured,
     Link(Broken),
 }
 
@@ -63,7 +71,7 @@ impl Death {
     pub fn was_refused(&self) -> bool {
         self.notes.refusal.is_some()
             || self.notes.unanswered.is_some()
-            || self.killed == Some(Why::SlowStart)
+            || matches!(self.killed, Some(Why::SlowStart | Why::Unmeasured))
     }
 
     /// Whether the parent has killed it for not stopping, and if so whether its own deadline was why.
@@ -84,7 +92,7 @@ impl Death {
             (None, Some(late)) => self.explain_kill(late, options.grace),
             (None, None) => (Tag::Failure, self.explain_exit(options)),
         };
-        (tag, failure.with_evidence(self.evidence()))
+        (tag, failure.with_evidence(self.evidence(options)))
     }
 
     /// Why a worker that never became ready has not started.
@@ -100,7 +108,7 @@ impl Death {
             "a worker died as it started ({failure}); look at what it printed, at `on_start`, and \
             for a pool at the program's constructors and what runs before `init()`"
         );
-        Failure::text(ErrorKind::NotStarted, message).with_evidence(self.evidence())
+        Failure::text(ErrorKind::NotStarted, message).with_evidence(self.evidence(options))
     }
 
     fn explain_silence(&self, said: &str) -> Failure {
@@ -120,14 +128,14 @@ impl Death {
         Failure::text(ErrorKind::NotStarted, message)
     }
 
-    fn evidence(&self) -> Evidence {
+    fn evidence(&self, options: &Options) -> Evidence {
         let mut evidence = Evidence::default();
         if let Some(crash) = self
             .crash
             .as_ref()
             .filter(|it| multi_crash::IS_ON && !it.trace.is_empty())
         {
-            evidence.backtrace = Some((crash.trace.clone(), PRINTERS));
+            evidence.backtrace = Some((options.checked_trace(&crash.trace), PRINTERS));
         }
         evidence.output = self.output.clone();
         evidence
@@ -138,6 +146,8 @@ impl Death {
         let (kind, how) = describe(self.exit);
         let (kind, message) = match self.killed {
             Some(Why::SlowStart) => (ErrorKind::NotStarted, SLOW_START.to_owned()),
+            Some(Why::Unmeasured) => (ErrorKind::NotStarted, UNMEASURED.to_owned()),
+            Some(Why::Cpu) => (kind, how + AT_CPU_LIMIT),
             Some(Why::Link(Broken::Corrupt)) => {
                 let kind = if self.exit == Exit::Unknown {
                     ErrorKind::Codec
@@ -159,7 +169,7 @@ impl Death {
             }
             _ if lacked_memory && options.memory_limit.is_some() => (kind, how + AT_MEMORY_LIMIT),
             _ if self.exit == Exit::Signal(libc::SIGXCPU) && options.cpu_limit.is_some() => {
-                (kind, how + ", having used up its `cpu_limit`")
+                (kind, how + AT_CPU_LIMIT)
             }
             None if self.exit == Exit::Signal(libc::SIGKILL) => (kind, how + KILLED_FROM_OUTSIDE),
             _ => (kind, how),

@@ -20,6 +20,9 @@ pub const START: u64 = u64::MAX;
 /// That of a `FetchPipes` frame, whose socket must not be taken for the descriptors of a value.
 pub const NEW_PIPES: u64 = u64::MAX - 1;
 
+/// That of a `Confined` frame.
+pub const CONFINED: u64 = u64::MAX - 2;
+
 /// The worker is to exit between jobs.
 pub const DISMISSED: u32 = 1;
 /// The parent has gone, or has tried to kill the worker, and reads no more from it.
@@ -38,6 +41,9 @@ pub struct Header {
     pub has_answered: AtomicU32,
     /// Under `fork_each_call`, not zero if a fork has started a process.
     pub fork_had_children: AtomicU32,
+    /// What a fork that has used this link leaves to its worker: the job that it has run, and the sum of
+    /// all that has been streamed.
+    pub left_by_fork: [AtomicU64; 2],
     cause: CauseText,
 }
 
@@ -60,6 +66,8 @@ pub struct Orders {
     pub replies_taken: Taken,
     /// Not zero once the worker is to exit.
     pub dismissed: AtomicU32,
+    /// The worker sets this itself, for a fork that waits for a job in its place.
+    pub has_had_sigterm: AtomicU32,
     /// Twice the number of the last question about logs that has been answered, plus one for a yes.
     answer: AtomicU32,
     /// Notified when the queue has a job.
@@ -139,6 +147,11 @@ impl Header {
     pub fn answer(&self, number: u32, is_yes: bool) {
         (self.orders.answer).store(number << 1 | u32::from(is_yes), Relaxed);
         self.orders.changed.notify();
+    }
+
+    /// The number of the last question that has been answered.
+    pub fn last_answered(&self) -> u32 {
+        self.orders.answer.load(Relaxed) >> 1
     }
 
     pub fn answer_to(&self, number: u32) -> Option<bool> {

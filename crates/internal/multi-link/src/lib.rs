@@ -12,14 +12,18 @@
 #![allow(missing_debug_implementations, missing_docs)]
 
 mod body;
+mod confinement;
 pub mod credit;
 mod death;
 mod descendants;
 mod frame;
 mod header;
+pub mod life;
 mod message;
 mod options;
 mod outbox;
+mod own_socket;
+mod pool_socket;
 mod queue;
 pub mod relay;
 mod reply;
@@ -28,13 +32,16 @@ mod set_memory;
 mod wake;
 
 use body::{Body, Short};
+pub use confinement::{Confinement, LastWords};
 pub use death::{Death, Notes, Why, describe};
 pub use descendants::{MarkCounter, Marker};
 pub use frame::{Frame, Head, Inbox, PIECE, Tag};
-pub use header::{ABANDONED, DISMISSED, Header, NEW_PIPES, START};
+pub use header::{ABANDONED, CONFINED, DISMISSED, Header, NEW_PIPES, Orders, START};
 pub use message::{Extras, Message};
 pub use options::Options;
 pub use outbox::Outbox;
+pub use own_socket::OwnSocket;
+pub use pool_socket::Descriptors;
 pub use queue::{Claim, FIRST_JOB, Holder, JobHead, Origin, QueueReader, QueueWriter};
 pub use reply::{Ending, Reply};
 pub use ring::{Broken, Reader, Writer};
@@ -82,6 +89,13 @@ impl Link {
         let range = self.start..self.start + Self::LEN;
         // SAFETY: the caller answers for children.
         unsafe { self.mapping.set_inherited(range, is_inherited) };
+    }
+
+    /// As [`Mapping::make_private`]. The link must be alone in its mapping.
+    pub fn make_private(&self) -> std::io::Result<()> {
+        assert_eq!(self.mapping.len(), Self::LEN);
+        // SAFETY: any bytes are valid in a link.
+        unsafe { self.mapping.make_private() }
     }
 
     #[inline]

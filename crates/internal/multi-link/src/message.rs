@@ -1,6 +1,6 @@
 //! An argument, a value or an error, as it passes between processes.
 
-use crate::{Body, Short};
+use crate::{Body, Options, Short};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, attempt};
 use multi_wire::attach::{self, Attachment};
@@ -72,7 +72,11 @@ impl Message {
 
     /// Encodes the argument of a pool's task, and drops it. `buffer` may serve for the next.
     #[inline]
-    pub fn encode(argument: impl Serialize, buffer: &mut Vec<u8>) -> Result<Self, Failure> {
+    pub fn encode(
+        argument: impl Serialize,
+        buffer: &mut Vec<u8>,
+        options: &Options,
+    ) -> Result<Self, Failure> {
         let mut bulk = Vec::new();
         buffer.clear();
         buffer.reserve(32);
@@ -82,6 +86,14 @@ impl Message {
             attach::collect(|| codec::encode_apart(&argument, buffer, usize::MAX, keep))
         })?;
         encoded.map_err(Self::failure)?;
+        if options.is_confined() && attachments.iter().any(Attachment::is_channel) {
+            let message = "a `Chan` cannot go into a sandbox, whose worker would share its memory \
+                with others; use `submit_streaming`";
+            return Err(Self::failure(codec::error_from_parts(
+                message.into(),
+                false,
+            )));
+        }
         let extras = Extras {
             bulk,
             attachments,
@@ -107,7 +119,12 @@ impl Message {
             true => attach::provide(&extras.attachments, decode),
             false => decode(),
         });
-        decoded?.map_err(Self::failure)
+        decoded?.map_err(|error| {
+            // It may quote the message, which may be hostile.
+            let mut text = error.to_string();
+            multi_runtime::escape_line(&mut text);
+            Self::failure(codec::error_from_parts(text, codec::is_too_large(&error)))
+        })
     }
 
     /// Decodes a value, and tells `judge` if that fails.

@@ -1,8 +1,12 @@
 //! The options of a set of workers, which the parent and each worker both go by.
 
+use crate::Confinement;
 use crate::relay::Carrier;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
+
+/// An error may be this large however small `max_result_size` is.
+const ERROR_ALLOWANCE: usize = 1 << 20;
 
 /// Most fields are the builders' options of the same names.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,6 +26,7 @@ pub struct Options {
     pub kill_descendants: bool,
     pub capture_output: Option<usize>,
     pub fork_each_call: bool,
+    pub confinement: Option<Confinement>,
     /// Whether such a result can stop the group. The worker's next job must then wait until the
     /// parent has acknowledged it.
     pub success_can_stop: bool,
@@ -49,6 +54,7 @@ impl Default for Options {
             kill_descendants: false,
             capture_output: None,
             fork_each_call: false,
+            confinement: None,
             success_can_stop: false,
             error_can_stop: false,
             has_set_up: false,
@@ -58,6 +64,27 @@ impl Default for Options {
 }
 
 impl Options {
+    /// Whether the workers are in a sandbox.
+    #[inline]
+    pub fn is_confined(&self) -> bool {
+        self.confinement.is_some()
+    }
+
+    /// The most bytes in an error. One takes fifty times that once it is read, whatever the task's type is,
+    /// so a confined worker's are short.
+    pub fn longest_error(&self) -> usize {
+        match self.is_confined() {
+            true => ERROR_ALLOWANCE,
+            false => self.max_result_size.max(ERROR_ALLOWANCE),
+        }
+    }
+
+    /// The `trace` of a worker's, as it may be printed.
+    pub(crate) fn checked_trace(&self, trace: &[u8]) -> Vec<u8> {
+        let confinement = self.confinement.as_ref();
+        confinement.map_or_else(|| trace.into(), |it| it.check_trace(trace))
+    }
+
     /// Whether any result can stop the group.
     #[inline]
     pub fn can_stop_group(&self) -> bool {

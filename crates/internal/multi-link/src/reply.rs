@@ -70,7 +70,7 @@ impl Ending {
         match self {
             Self::Skipped | Self::Sent(Tag::Skipped, _) => judge.skipped(label, ()),
             Self::Sent(tag @ (Tag::Error | Tag::LateError), message) => {
-                match attempt(|| relay::read_error(&message.body, &options.carriers, PRINTERS)) {
+                match attempt(|| relay::read_error(&message.body, options, PRINTERS)) {
                     Ok(Some(error)) => judge.returned_as(label, error, tag == Tag::LateError),
                     Ok(None) => judge.failed(label, garbled()),
                     Err(panic) => judge.failed(label, panic),
@@ -112,7 +112,7 @@ fn copy(failure: &Failure) -> Failure {
 }
 
 pub(crate) fn read_failure(message: &Message, options: &Options) -> Failure {
-    let read = || relay::read_failure(&message.body, &options.carriers, PRINTERS);
+    let read = || relay::read_failure(&message.body, options, PRINTERS);
     attempt(|| read().unwrap_or_else(garbled)).unwrap_or_else(|panic| panic)
 }
 

@@ -88,6 +88,11 @@ impl Writer {
         }
     }
 
+    /// In a worker, goes on where a fork that has used this end has left off.
+    pub fn resume(&mut self) {
+        (self.position, self.room) = (self.ring.cursors().written.load(Acquire), 0);
+    }
+
     /// How many bytes can be written. It asks the reader only if fewer than `wanted` are known to fit.
     #[inline]
     pub fn room(&mut self, wanted: usize) -> Result<usize, Broken> {
@@ -137,6 +142,11 @@ impl Reader {
             position: 0,
             available: 0,
         }
+    }
+
+    /// As [`Writer::resume`].
+    pub fn resume(&mut self) {
+        (self.position, self.available) = (self.ring.cursors().read.load(Acquire), 0);
     }
 
     /// How many bytes can be read. It asks the writer only if fewer than `wanted` are known of.

@@ -1,4 +1,5 @@
-//! The memory that all the workers of a set share with their parent.
+//! The memory that all the workers of a set share with their parent. A confined worker has one to
+//! itself.
 
 use crate::ALIGNMENT;
 use crate::queue::{Claims, QueuedJobs};
@@ -86,6 +87,12 @@ impl SetMemory {
         Ok(unsafe { mprotect(start, self.0.len() - JOBS_AT, ProtFlags::PROT_READ) }?)
     }
 
+    /// As [`Mapping::make_private`].
+    pub fn make_private(&self) -> io::Result<()> {
+        // SAFETY: it is all atomics.
+        unsafe { self.0.make_private() }
+    }
+
     /// Any number names a word.
     #[inline]
     pub fn word(&self, number: usize) -> &WakeWord {
@@ -103,6 +110,14 @@ impl SetMemory {
         if word.load(Relaxed) & bit == 0 {
             word.fetch_or(bit, SeqCst);
         }
+    }
+
+    /// Whether `slot` may have sent something. With `forget`, it is taken off the list.
+    #[inline]
+    pub fn is_sender(&self, slot: usize, forget: bool) -> bool {
+        let word = &self.wakes().senders[slot % SENDER_BITS / 64];
+        let bit = 1 << (slot % 64);
+        word.load(SeqCst) & bit != 0 && (!forget || word.swap(0, SeqCst) & bit != 0)
     }
 
     /// The slots before `end` that may have sent something. With `forget`, they are taken off the list.

@@ -7,6 +7,8 @@
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, IntoRawFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use multi_runtime::{Lock, LockGuard, PerProcess};
 use nix::sys::stat::{SFlag, fstat};
@@ -52,13 +54,24 @@ struct Owner {
     /// `None` only once it is closed or given away.
     fd: Option<OwnedFd>,
     id: Option<FileId>,
-    trusted: bool,
+    source: Source,
+    is_channel: AtomicBool,
+}
+
+#[derive(Debug)]
+enum Source {
+    /// This process, or its parent.
+    Trusted,
+    /// A worker, which may have crashed.
+    Worker,
+    /// One that may have been taken over. Its value may stand for the descriptor so many more times.
+    Confined(AtomicUsize),
 }
 
 /// For a descriptor just received from a process that may have crashed.
 impl From<OwnedFd> for Attachment {
     fn from(fd: OwnedFd) -> Self {
-        Self::received(fd, false)
+        Self::received(fd, Source::Worker)
     }
 }
 
@@ -66,35 +79,67 @@ impl Attachment {
     /// For a descriptor that a worker has just received from its parent. A buffer in it is mapped
     /// even where the OS cannot seal it.
     pub fn from_parent(fd: OwnedFd) -> Self {
-        Self::received(fd, true)
+        Self::received(fd, Source::Trusted)
+    }
+
+    /// For one of `count` descriptors that have come from a confined worker.
+    pub fn from_confined(fd: OwnedFd, count: usize) -> Self {
+        /// Each use in a value takes a descriptor or a mapping.
+        const USES: usize = 1000;
+        Self::received(fd, Source::Confined((USES / count).into()))
     }
 
     /// Moves the descriptor off the standard streams' numbers, if there is another to be had.
-    fn received(fd: OwnedFd, trusted: bool) -> Self {
-        let first = Self::new(fd, trusted);
-        if first.as_fd().as_raw_fd() > 2 {
-            return first;
+    fn received(fd: OwnedFd, source: Source) -> Self {
+        match (fd.as_raw_fd() <= 2).then(|| fd.try_clone()) {
+            Some(Ok(copy)) => {
+                drop(Self::own(fd));
+                Self::new(copy, source)
+            }
+            _ => Self::new(fd, source),
         }
-        let copy = first.as_fd().try_clone_to_owned();
-        copy.map_or(first, |copy| Self::new(copy, trusted))
     }
 
     /// For a descriptor that this process has opened.
     pub fn own(fd: OwnedFd) -> Self {
-        Self::new(fd, true)
+        Self::new(fd, Source::Trusted)
     }
 
-    fn new(fd: OwnedFd, trusted: bool) -> Self {
+    fn new(fd: OwnedFd, source: Source) -> Self {
         Self(Arc::new(Owner {
             id: FileId::of(&fd).ok(),
             fd: Some(fd),
-            trusted,
+            source,
+            is_channel: false.into(),
         }))
     }
 
     /// Whether it was made here or by the parent, so that no crashed process kept a way to write.
     pub(crate) fn is_trusted(&self) -> bool {
-        self.0.trusted
+        matches!(self.0.source, Source::Trusted)
+    }
+
+    /// Whether it has come from a confined worker.
+    pub fn is_from_confined(&self) -> bool {
+        matches!(self.0.source, Source::Confined(_))
+    }
+
+    /// Counts a use in a value. False if that is one too many.
+    pub fn take_use(&self) -> bool {
+        match &self.0.source {
+            Source::Confined(left) => left.fetch_sub(1, Relaxed).cast_signed() > 0,
+            _ => true,
+        }
+    }
+
+    /// Says that it is the memory of a channel, which each process that has it can write.
+    pub fn set_channel(&self) {
+        self.0.is_channel.store(true, Relaxed);
+    }
+
+    /// Whether [`set_channel`](Self::set_channel) has been called.
+    pub fn is_channel(&self) -> bool {
+        self.0.is_channel.load(Relaxed)
     }
 
     /// Whether both are clones of one attachment.

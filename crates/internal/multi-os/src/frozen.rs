@@ -11,6 +11,8 @@ use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd};
 use std::os::unix::fs::FileExt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 
 /// [`FrozenBytes::build`] frees its buffer in multiples of this, which is a multiple of any page.
 const LEAST_STEP: usize = 1 << 20;
@@ -24,7 +26,20 @@ pub struct FrozenBytes {
     mapping: Mapping,
 }
 
+/// A fork inherits it.
+static IS_FORBIDDEN: AtomicBool = AtomicBool::new(false);
+
 impl FrozenBytes {
+    /// Says that the OS will refuse this process any new one.
+    pub fn forbid() {
+        IS_FORBIDDEN.store(true, Relaxed);
+    }
+
+    /// Whether one of `len` bytes can be made at all.
+    pub fn is_possible(len: usize) -> bool {
+        len > 0 && !IS_FORBIDDEN.load(Relaxed)
+    }
+
     /// Copies `bytes` into a new file.
     pub fn from_slice(bytes: &[u8]) -> io::Result<Self> {
         Self::create(bytes.len(), |file| write_at(file, bytes, 0))
@@ -52,7 +67,10 @@ impl FrozenBytes {
         // The seals come first, or the file could shrink after it was measured.
         let fd = file.as_fd();
         let is_frozen = memfd::is_frozen(fd) || file.is_trusted() && is_read_only_and_nameless(fd);
-        if len == 0 || file::size(fd)? < len as u64 {
+        // A file of holes costs its sender nothing, and would cost this process all of its length.
+        let is_paid_for = || fstat(fd).is_ok_and(|it| it.st_blocks as u64 >= len as u64 / 512);
+        let is_refused = file.is_from_confined() && !(is_frozen && is_paid_for());
+        if len == 0 || is_refused || file::size(fd)? < len as u64 {
             let message = format!("its descriptor is not that of a buffer of {len} bytes");
             return Err(io::Error::new(io::ErrorKind::InvalidData, message));
         }

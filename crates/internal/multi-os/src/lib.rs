@@ -52,7 +52,7 @@ pub use inheritable::{OpenDescriptor, describe_inheritable, inheritable_descript
 pub use library::Library;
 pub use mapping::Mapping;
 pub use pidfd::{open as open_pidfd, signal_at_parents_end};
-pub use socket::{MOST_DESCRIPTORS, Socket, socket_pair};
+pub use socket::{Drained, MOST_DESCRIPTORS, Socket, socket_pair};
 pub use streams::{ClosedStreams, open_closed_streams};
 pub use system::*;
 pub use thread::{ThreadId, spawn_on_own_stack, stack_size};

@@ -79,6 +79,19 @@ impl Mapping {
         unsafe { inherit(self.as_ptr().add(range.start).cast(), range.len(), mode) };
     }
 
+    /// Puts zeros of this process's own in its place, so that a fork keeps nothing of it.
+    ///
+    /// # Safety
+    ///
+    /// What refers to it must be content with zeros, as with anything that another process may write.
+    pub unsafe fn make_private(&self) -> io::Result<()> {
+        let flags = MapFlags::MAP_PRIVATE | MapFlags::MAP_FIXED;
+        let size = NonZero::new(self.len).ok_or(Errno::EINVAL)?;
+        // SAFETY: the range is this mapping's, and stays valid.
+        unsafe { mmap_anonymous(Some(self.start.addr()), size, ACCESS, flags) }?;
+        Ok(())
+    }
+
     /// Its size in bytes.
     #[expect(clippy::len_without_is_empty, reason = "it is never empty")]
     pub fn len(&self) -> usize {

@@ -3,11 +3,14 @@
 use crate::FileId;
 use crate::file::above_stdio;
 use nix::errno::Errno;
-use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use nix::sys::socket::{
+    ControlMessage, MsgFlags, Shutdown, sendmsg, setsockopt, shutdown, sockopt,
+};
 use std::io::{self, IoSlice};
 use std::mem;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
 
 /// How many descriptors one message may carry. Linux allows 253.
 pub const MOST_DESCRIPTORS: usize = 250;
@@ -30,11 +33,29 @@ pub fn socket_pair() -> io::Result<(Socket, Socket)> {
 }
 
 impl Socket {
+    /// How long to try again while a send [`is_crowded`](Self::is_crowded).
+    pub const PATIENCE: Duration = Duration::from_secs(1);
+
+    /// Whether it has failed because this user's processes have too many descriptors on their way.
+    pub fn is_crowded(sent: &io::Result<()>) -> bool {
+        matches!(sent, Err(error) if error.raw_os_error() == Some(libc::ETOOMANYREFS))
+    }
+
     /// Takes over one end of a stream.
     pub fn new(fd: OwnedFd) -> io::Result<Self> {
         let fd = above_stdio(fd)?;
         let id = FileId::of(&fd)?;
         Ok(Self { fd, id })
+    }
+
+    /// Lets only a few messages be on their way from this end at a time.
+    pub fn shrink_buffer(&self) -> io::Result<()> {
+        Ok(setsockopt(&self.fd, sockopt::SndBuf, &1)?)
+    }
+
+    /// Lets nothing more be sent from this end, even by a fork. The other end then reads as closed.
+    pub fn shut_down(&self) -> io::Result<()> {
+        Ok(shutdown(self.fd.as_raw_fd(), Shutdown::Write)?)
     }
 
     /// Whether its descriptor is still this socket.
@@ -128,28 +149,51 @@ impl Socket {
     /// Sends `fds` to a pool's parent, for `job` of the worker in `slot`.
     pub fn send_for(&self, slot: usize, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
         let label = [MARK, slot as u64, job].map(u64::to_ne_bytes);
-        self.send(label.as_flattened(), fds, true)
+        let began = Instant::now();
+        loop {
+            let sent = self.send(label.as_flattened(), fds, true);
+            if !Self::is_crowded(&sent) || began.elapsed() > Self::PATIENCE {
+                return sent;
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
     }
 
-    /// Takes everything that is there, and gives `each` what came from [`send_for`](Self::send_for).
-    /// It says whether there was anything.
-    pub fn drain(&self, mut each: impl FnMut(usize, u64, Vec<OwnedFd>)) -> bool {
+    /// Takes what is there in up to `reads`, since a worker may write without end. It gives `each` the
+    /// descriptors, with their slot and job if they came from [`send_for`](Self::send_for).
+    pub fn drain(
+        &self,
+        reads: usize,
+        mut each: impl FnMut(Option<(usize, u64)>, Vec<OwnedFd>),
+    ) -> Drained {
         let mut buffer = [0; 1024];
-        // A worker may write without end, and the next step goes on with it.
-        for round in 0..1024 {
-            let Ok((bytes @ [_, ..], fds)) = self.receive(&mut buffer) else {
-                return round > 0;
+        for read in 0..reads {
+            let (bytes, fds) = match self.receive(&mut buffer) {
+                Ok(([], _)) => return Drained::HungUp,
+                Ok(received) => received,
+                Err(_) if read == 0 => return Drained::Nothing,
+                Err(_) => break,
             };
             // Wake-ups, or a task's stray writes, may have been read together with the label.
             let words =
                 |label: &[u8]| [0, 1, 2].map(|at| u64::from_ne_bytes(label.as_chunks().0[at]));
             let mut labels = bytes.windows(24).map(words);
-            if let Some([_, slot, job]) = labels.rfind(|label| label[0] == MARK) {
-                each(slot as usize, job, fds);
+            let label = labels.rfind(|label| label[0] == MARK);
+            if label.is_some() || !fds.is_empty() {
+                each(label.map(|[_, slot, job]| (slot as usize, job)), fds);
             }
         }
-        true
+        Drained::Something
     }
+}
+
+/// What [`Socket::drain`] has found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[allow(missing_docs)]
+pub enum Drained {
+    Nothing,
+    Something,
+    HungUp,
 }
 
 const MARK: u64 = u64::from_ne_bytes(*b"multi fd");

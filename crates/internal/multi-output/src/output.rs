@@ -5,6 +5,7 @@ use crate::pipe::{Callback, Pipe, Sink};
 use crate::pipes;
 use crate::stream::Stream;
 use multi_core::backend::Failure;
+use multi_os::host_output;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -42,32 +43,28 @@ impl Output {
     /// The pipes for a new worker. With `capture` there is one, of which so many bytes are kept.
     ///
     /// Otherwise each of the program's streams gets one if it needs it, and if the program has
-    /// descriptors and a thread to spare.
-    pub fn open(capture: Option<usize>) -> Result<(Self, WorkerEnds), Failure> {
-        let (opened, is_shared) = match capture {
-            Some(bytes) => {
+    /// descriptors and a thread to spare. A worker that `is_confined` gets no stream but through a pipe.
+    pub fn open(capture: Option<usize>, is_confined: bool) -> Result<(Self, WorkerEnds), Failure> {
+        let files = match is_confined {
+            true => Stream::BOTH.map(|it| host_output::file_of(it.fd())),
+            false => Stream::to_pipe(),
+        };
+        let is_shared = capture.is_some() || files[0] == files[1];
+        // In this order, the worker's ends are dropped first.
+        let (mut output, mut ends) = (Self::default(), [None, None]);
+        for at in 0..if is_shared { 1 } else { 2 } {
+            let sink = capture.map_or(Sink::Stream(Stream::BOTH[at]), Sink::Tail);
+            let opened = if capture.is_some() || is_confined {
                 let advice = "the OS refused a pipe or a thread for a worker's output; run fewer \
                     processes at a time, or raise the limit on descriptors or threads";
-                let opened = pipes::open(Sink::Tail(bytes), None);
-                let opened = opened.map_err(|error| Failure::refused(advice, &error))?;
-                ([Some(opened), None], true)
-            }
-            None => {
-                let [output, errors] = Stream::to_pipe();
-                let open = |stream| pipes::open(Sink::Stream(stream), None).ok();
-                let is_shared = output == errors;
-                let first = output.and_then(|_| open(Stream::Output));
-                let second = errors.filter(|_| !is_shared);
-                (
-                    [first, second.and_then(|_| open(Stream::Errors))],
-                    is_shared,
-                )
-            }
-        };
-        let [(first, first_end), (second, second_end)] = opened.map(Option::unzip);
-        let (pipes, ends) = ([first, second], [first_end, second_end]);
-        let last = Default::default();
-        Ok((Self { pipes, last }, WorkerEnds { ends, is_shared }))
+                let opened = pipes::open(sink, is_confined, None);
+                Some(opened.map_err(|error| Failure::refused(advice, &error))?)
+            } else {
+                files[at].and_then(|_| pipes::open(sink, false, None).ok())
+            };
+            (output.pipes[at], ends[at]) = opened.unzip();
+        }
+        Ok((output, WorkerEnds { ends, is_shared }))
     }
 
     /// Has the pipes read from now on. `callback` is called, on the thread that does so, when a
@@ -90,7 +87,8 @@ impl Output {
             let Some(old) = old else { continue };
             let callback = old.callback.get()?;
             let allowance = old.state.lock().allowance.as_ref()?.for_successor();
-            let (pipe, end) = pipes::open(Sink::Stream(old.stream?), Some(allowance)).ok()?;
+            let (pipe, end) =
+                pipes::open(Sink::Stream(old.stream?), false, Some(allowance)).ok()?;
             pipe.callback.get_or_init(|| Arc::clone(callback));
             *place = Some(pipe);
             ends.push(end);
@@ -132,7 +130,11 @@ impl Output {
                 len => left.saturating_sub(len),
             };
         }
-        Some(state.tail.as_mut()?.take())
+        let text = state.tail.as_mut()?.take();
+        Some(match pipe.is_confined {
+            true => multi_runtime::escape_lines(text.as_bytes()),
+            false => text,
+        })
     }
 
     /// A barrier behind all that the worker has printed so far. If there is nothing new, that costs

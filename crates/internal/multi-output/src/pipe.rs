@@ -22,6 +22,8 @@ pub(crate) type Callback = Arc<dyn Fn() + Send + Sync>;
 pub(crate) struct Pipe {
     /// Where its bytes go. Without one they are captured.
     pub stream: Option<Stream>,
+    /// Whether its worker is. What it writes is then escaped for a terminal, and never handed on.
+    pub is_confined: bool,
     /// That of the worker's end.
     pub inode: u64,
     pub state: Lock<State>,
@@ -52,13 +54,19 @@ pub(crate) struct State {
 }
 
 impl Pipe {
-    pub fn new(fd: OwnedFd, allowance: Option<Allowance>, sink: Sink, inode: u64) -> Self {
+    pub fn new(
+        fd: OwnedFd,
+        allowance: Option<Allowance>,
+        (sink, is_confined): (Sink, bool),
+        inode: u64,
+    ) -> Self {
         let (stream, tail) = match sink {
             Sink::Stream(stream) => (Some(stream), None),
             Sink::Tail(bytes) => (None, Some(Tail::new(bytes))),
         };
         Self {
             stream,
+            is_confined,
             inode,
             state: Lock::new(State {
                 fd: Some(fd),

@@ -8,7 +8,7 @@ use multi_os::file::above_stdio;
 use multi_os::{Allowance, Socket, Watchlist, socket_pair};
 use multi_runtime::{LocalEvent, Lock, LockGuard, PerProcess, spawn_bare_daemon};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::stat::fstat;
+use nix::sys::stat::{Mode, fchmod, fstat};
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -127,20 +127,28 @@ impl Open {
 }
 
 /// A new pipe, and its end for the worker. Follow it with [`announce_new`], after any fork.
-/// Without an `allowance` it asks for one.
-pub(crate) fn open(sink: Sink, allowance: Option<Allowance>) -> io::Result<(Arc<Pipe>, OwnedFd)> {
+/// Without an `allowance` it asks for one, unless the worker cannot do without the pipe.
+pub(crate) fn open(
+    sink: Sink,
+    is_confined: bool,
+    allowance: Option<Allowance>,
+) -> io::Result<(Arc<Pipe>, OwnedFd)> {
     let shared = SHARED.get();
     let mut open = shared.open.lock();
     let (fd, end) = io::pipe()?;
     let (fd, end) = (above_stdio(fd.into())?, above_stdio(end.into())?);
     let allowance = match sink {
-        Sink::Stream(_) => Some(
+        Sink::Stream(_) if !is_confined => Some(
             allowance
                 .or_else(|| Allowance::for_pipe(&fd))
                 .ok_or(io::ErrorKind::QuotaExceeded)?,
         ),
-        Sink::Tail(_) => None,
+        _ => None,
     };
+    if is_confined {
+        // Or the worker could open it through /proc, and take back bytes that an outcome waits for.
+        fchmod(&end, Mode::S_IWUSR)?;
+    }
     fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     let inode = fstat(&end)?.st_ino;
     if !open.has_reader {
@@ -152,7 +160,7 @@ pub(crate) fn open(sink: Sink, allowance: Option<Allowance>) -> io::Result<(Arc<
     open.watch(&fd)?;
     let (number, pipe) = (
         fd.as_raw_fd(),
-        Arc::new(Pipe::new(fd, allowance, sink, inode)),
+        Arc::new(Pipe::new(fd, allowance, (sink, is_confined), inode)),
     );
     if let Sink::Stream(stream) = sink {
         shared.streams[stream as usize].pipes.fetch_add(1, Relaxed);

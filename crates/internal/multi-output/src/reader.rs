@@ -178,11 +178,12 @@ impl Reader {
     fn release_if_due(&mut self, pipe: &Arc<Pipe>, is_exiting: bool) {
         let mut state = pipe.state.lock();
         let is_written = pipe.written() >= state.lines.end();
-        if is_written && state.is_at_end {
+        let is_due = is_exiting || (is_written && state.is_left_to_others());
+        // A confined worker leaves no process behind, but it may have given its end away.
+        if (is_written && state.is_at_end) || (is_due && pipe.is_confined) {
             drop(state);
             return self.close(pipe);
         }
-        let is_due = is_exiting || (is_written && state.is_left_to_others());
         let Some(copy) = state
             .fd
             .as_ref()

@@ -8,6 +8,7 @@ use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::stat::{SFlag, fstat};
 use nix::unistd::write;
 use std::collections::VecDeque;
+use std::io::IsTerminal;
 use std::sync::Arc;
 
 /// Lines from one pipe, and how many of their bytes have been written.
@@ -15,6 +16,8 @@ struct Batch {
     pipe: Arc<Pipe>,
     bytes: Vec<u8>,
     written: usize,
+    /// If they have been escaped, how many they were. They count as written all at once.
+    len_in_pipe: Option<usize>,
 }
 
 pub(crate) struct Writer {
@@ -33,11 +36,17 @@ impl Writer {
         self.batches.is_empty()
     }
 
-    pub fn add(&mut self, pipe: &Arc<Pipe>, bytes: Vec<u8>) {
+    pub fn add(&mut self, pipe: &Arc<Pipe>, mut bytes: Vec<u8>) {
+        let len_in_pipe =
+            (pipe.is_confined && self.stream.fd().is_terminal()).then_some(bytes.len());
+        if len_in_pipe.is_some() {
+            bytes = multi_runtime::escape_lines(&bytes).into();
+        }
         self.batches.push_back(Batch {
             pipe: Arc::clone(pipe),
             bytes,
             written: 0,
+            len_in_pipe,
         });
     }
 
@@ -81,9 +90,13 @@ impl Writer {
                 Err(Errno::EBADF) => bytes.len(),
                 Err(error) => return Err((Arc::clone(&batch.pipe), error)),
             };
-            batch.pipe.add_written(len);
             batch.written += len;
-            if batch.written == batch.bytes.len() {
+            let is_whole = batch.written == batch.bytes.len();
+            let passed = batch
+                .len_in_pipe
+                .map_or(len, |all| all * usize::from(is_whole));
+            batch.pipe.add_written(passed);
+            if is_whole {
                 self.batches.pop_front();
             }
         }

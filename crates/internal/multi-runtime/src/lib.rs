@@ -8,6 +8,7 @@
 //! afresh in a child.
 
 mod daemon;
+mod escape;
 mod event;
 pub mod futex;
 mod gate;
@@ -32,6 +33,7 @@ pub mod timer;
 mod unwind;
 
 pub use daemon::{as_daemon, is_daemon, spawn_bare_daemon, spawn_daemon};
+pub use escape::{escape_line, escape_lines};
 pub use event::{Event, LocalEvent, LocalWaitQueue, WaitQueue};
 pub use gate::{ClosedGate, count_one_as_idle, idle, thread_names};
 pub use large::{prefer_huge_pages, reserve_to_fill, try_extend};

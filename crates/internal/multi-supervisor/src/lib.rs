@@ -12,8 +12,7 @@
 #![allow(missing_debug_implementations, missing_docs)]
 
 mod client;
-mod descriptors;
-mod life;
+mod hand_out;
 mod mode;
 mod reaped;
 mod slots;
@@ -30,5 +29,5 @@ pub use client::Client;
 pub use mode::Mode;
 pub use multi_jobs::{Job, TICK};
 pub use stats::Stats;
-pub use worker::{NewWorker, Preload};
+pub use worker::{Confined, NewWorker, Preload};
 pub use worker_set::WorkerSet;

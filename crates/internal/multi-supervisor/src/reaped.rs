@@ -81,7 +81,9 @@ impl State {
                 Some(ticket) => self.jobs.finish_after(&rest, ticket, NEVER, Ending::Reaped),
                 None => self.jobs.wait_for(&rest),
             }
-            let has_left = worker.activity() == Activity::Ending
+            // A fork may be gone by the time that its one reply is read.
+            let is_done = worker.is_dismissed && worker.jobs.is_empty();
+            let has_left = (is_done || worker.activity() == Activity::Ending)
                 && matches!(death.exit, Exit::Code(0) | Exit::Unknown);
             self.lifecycle.add(
                 death.pid,

@@ -131,6 +131,9 @@ impl State {
         self.tick.active_at = worker.started_at;
         self.lifecycle
             .add(worker.process.pid(), WorkerEvent::Started);
+        if let Some(confined) = &worker.confined {
+            (self.jobs).open_queue(worker.slot, Arc::clone(&confined.memory));
+        }
         self.slots.insert(Box::new(worker));
         // It may have sent something before it was known, and it has a descriptor to poll.
         self.due = 0;

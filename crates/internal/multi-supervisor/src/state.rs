@@ -1,7 +1,5 @@
 //! Everything that the parent knows of a set, and the step that brings it up to date.
 
-use crate::descriptors::Descriptors;
-use crate::life::Order;
 use crate::mode::Mode;
 use crate::reaped::Reaped;
 use crate::slots::{Activity, Slots};
@@ -10,7 +8,8 @@ use crate::tick::Tick;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_jobs::{CauseText, Job, Jobs, TICK};
-use multi_link::{Holder, Options, SET_WORD, SetMemory};
+use multi_link::life::Order;
+use multi_link::{Descriptors, Holder, Options, SET_WORD, SetMemory};
 use multi_log::Lifecycle;
 use multi_os::clock::{self, Moment, NEVER};
 use std::mem;
@@ -67,6 +66,12 @@ impl State {
         }
     }
 
+    /// Whether it is a pool whose workers are confined, and so share no queue.
+    #[inline]
+    pub fn has_own_queues(&self) -> bool {
+        self.options.is_confined() && self.mode.is_pool()
+    }
+
     /// Reads replies, reaps the dead, enforces deadlines and feeds the queue. It visits only the
     /// workers that have sent something, have claimed a job, or have something due.
     ///
@@ -78,6 +83,9 @@ impl State {
         self.slots.visit_due(now);
         let senders = self.memory.senders(self.slots.end(), true);
         self.slots.to_visit.extend(senders);
+        if self.has_own_queues() {
+            self.find_confined_senders();
+        }
         let mut has_read = self.read(now);
         // A task may have failed because another has crashed, which must then be reported first.
         if self.jobs.has_new_failure && self.jobs.orders_failures && self.find_dead(now) {
@@ -121,6 +129,7 @@ impl State {
             let has_logged = worker.has_logged(now);
             if has_sent || has_logged || exit.is_some() {
                 self.assign_claims();
+                self.assign_own_claims(slot);
             }
             if let Some(worker) = self.slots.get_mut(slot).filter(|_| has_logged) {
                 worker.read_log(exit.is_some(), &mut self.jobs, now);
@@ -138,6 +147,7 @@ impl State {
                 has_read = true;
             }
             if let Some(exit) = exit {
+                self.close_own_queue(slot);
                 self.remove_reaped(slot, exit, now);
             }
         }
@@ -146,6 +156,9 @@ impl State {
 
     fn supervise(&mut self, now: Moment) {
         self.assign_claims();
+        if self.has_own_queues() {
+            (0..self.slots.end()).for_each(|slot| self.assign_own_claims(slot));
+        }
         let is_finished = self.is_closed && self.jobs.live_clients().next().is_none();
         if is_finished {
             self.slots.visit_all();
@@ -192,9 +205,19 @@ impl State {
 
     /// Feeds the queue, and wakes as many workers as it has jobs.
     pub fn dispatch(&mut self, now: Moment) {
-        self.assign_claims();
-        let refill_at = self.jobs.fill_queue(self.slots.idle().len(), now);
-        self.wake_workers(self.jobs.queued());
+        self.dispatch_for(None, now);
+    }
+
+    /// As [`dispatch`](Self::dispatch), for the caller of `call`, who is about to wait for it.
+    pub fn dispatch_for(&mut self, call: Option<u64>, now: Moment) {
+        let refill_at = if self.has_own_queues() {
+            self.hand_out(call, now)
+        } else {
+            self.assign_claims();
+            let refill_at = self.jobs.fill_queue(self.slots.idle().len(), now);
+            self.wake_workers(self.jobs.queued());
+            refill_at
+        };
         self.due = self.due.min(refill_at).min(self.next_tick(now));
     }
 

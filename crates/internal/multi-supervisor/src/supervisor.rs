@@ -22,7 +22,7 @@ use std::time::{Duration, Instant};
 /// The shortest pause of a supervisor that has no descriptor to wait for.
 const SHORTEST_PAUSE: u64 = MILLISECOND / 10;
 
-/// It stands for a pool's socket among the pids of its workers.
+/// It stands for a pool's socket among the pids of its workers. Those of confined workers come below it.
 pub(crate) const SOCKET: i32 = 0;
 
 thread_local! {

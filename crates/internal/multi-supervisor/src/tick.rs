@@ -1,10 +1,10 @@
 //! Looking at workers for what they do not announce: a claim, a death, or too much memory.
 
-use crate::life::Order;
 use crate::slots::Activity;
 use crate::state::State;
 use crate::supervisor::SOCKET;
 use multi_jobs::TICK;
+use multi_link::life::Order;
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 
 /// The OS takes longer to answer about more children. So while nothing happens, the ticks of a large
@@ -13,6 +13,8 @@ const TICK_PER_WORKER: u64 = 3 * MILLISECOND / 10;
 const LONGEST_TICK: u64 = 20 * TICK;
 /// The time between ticks in an idle pool that has more workers than descriptors to watch them by.
 const IDLE_TICK: u64 = 1000 * MILLISECOND;
+/// The same in one whose workers are confined and have a limit. They may not be as idle as they say.
+const CONFINED_IDLE_TICK: u64 = 100 * MILLISECOND;
 /// How many workers one tick checks in turn, so that it costs the same for any number.
 const CHECKED: usize = 8;
 /// How many workers one tick checks the memory of, besides those that are growing.
@@ -72,11 +74,18 @@ impl State {
             NEVER
         } else if self.jobs.open() > 0 || (is_starting && self.options.memory_limit.is_some()) {
             now + self.tick_length(now)
+        } else if self.keeps_budgets() && self.slots.workers() > 0 {
+            now + CONFINED_IDLE_TICK
         } else if self.slots.lacks_handles() {
             now + IDLE_TICK
         } else {
             NEVER
         }
+    }
+
+    fn keeps_budgets(&self) -> bool {
+        self.has_own_queues()
+            && (self.options.memory_limit.is_some() || self.options.cpu_limit.is_some())
     }
 
     pub fn tick(&mut self, now: Moment) {
@@ -86,10 +95,12 @@ impl State {
         self.tick.next = now + TICK / 2;
         self.find_dead(now);
         self.reap_orphans(&[]);
-        if self.options.memory_limit.is_some() {
+        if self.options.memory_limit.is_some() || self.keeps_budgets() {
             self.check_memory(now);
         }
-        self.check_queue_moves(now);
+        if !self.has_own_queues() {
+            self.check_queue_moves(now);
+        }
     }
 
     /// A worker that was woken and has not claimed the job may have been stopped by a signal.
@@ -127,9 +138,9 @@ impl State {
             let has_turn = checks < MEMORY_CHECKS && readings < MEMORY_READINGS;
             if let Some(worker) = self.slots.get_mut(slot)
                 && (has_turn || worker.memory.is_growing)
-                && !worker.life.is_ending()
-                && !worker.header().is_free()
+                && worker.may_be_running()
             {
+                worker.check_budget(now);
                 let has_run = worker.check_memory(now);
                 self.slots.to_visit.push(slot);
                 if has_turn {
@@ -179,7 +190,7 @@ impl State {
 
     /// Says that the descriptors of the workers with these `pids` have been ready.
     pub fn handles_were_ready(&mut self, pids: &[i32]) {
-        for &pid in pids.iter().filter(|&&it| it != SOCKET) {
+        for &pid in pids.iter().filter(|&&it| it > SOCKET) {
             if let Some(slot) = self.slots.slot_of(pid) {
                 self.slots
                     .get_mut(slot)

@@ -22,6 +22,8 @@ pub(crate) struct Waiter {
     pub word: Word,
     /// The word's count when the thread last looked for replies.
     seen: AtomicU32,
+    /// The call that it waits for to the end, if that goes to a confined worker.
+    pub call: Option<u64>,
 }
 
 impl Waiter {
@@ -29,6 +31,7 @@ impl Waiter {
         Self {
             word,
             seen: AtomicU32::new(0),
+            call: None,
         }
     }
 
@@ -45,14 +48,15 @@ impl Waiter {
         loop {
             let count = word.count();
             let was_woken = self.seen.swap(count, Relaxed) != count;
-            let (due, exiting, is_group) = set.with(|state| {
+            let (due, exiting, is_group, watch) = set.with(|state| {
                 state.step();
                 // A pool's supervisor takes the steps that are due, so that they do not wake every
                 // caller. But whoever ends the pool cannot count on it: it may be inside a waker.
                 let keeps_time =
                     !state.mode.is_pool() || matches!(self.word, Word::Shared(SET_WORD));
                 let due = if keeps_time { state.due } else { NEVER };
-                (due, exiting_forks(state), state.mode.is_one_task())
+                let watch = self.call.and_then(|call| state.watch(call));
+                (due, exiting_forks(state), state.mode.is_one_task(), watch)
             });
             if ready(was_woken) {
                 return true;
@@ -65,7 +69,11 @@ impl Waiter {
             if matches!(self.word, Word::Shared(_)) {
                 until = until.min(now + (now - *began.get_or_insert(now)).clamp(SLEEP.0, SLEEP.1));
             }
-            if exiting.is_empty() || word.count() != count {
+            if let Some(watch) = watch {
+                if !watch.spin(|| word.count() != count) {
+                    word.wait(count, until, false);
+                }
+            } else if exiting.is_empty() || word.count() != count {
                 // It is no use to spin for a whole process, or while replies are to gather.
                 let spins = !is_group && word.interest() != Interest::Stalls;
                 word.wait(count, until, spins);

@@ -1,6 +1,7 @@
 //! A set of workers, as the threads of its program share it.
 
 use crate::mode::Mode;
+use crate::slots::Activity;
 use crate::state::State;
 use crate::stats::Stats;
 use crate::supervisor::{SOCKET, Sleep};
@@ -9,6 +10,7 @@ use crate::worker::NewWorker;
 use multi_core::ErrorKind;
 use multi_core::backend::Failure;
 use multi_jobs::{TICK, Word};
+use multi_link::life::Order;
 use multi_link::{CALL_INTERVAL, Link, Options, SET_WORD, SetMemory, WAKE_WORDS};
 use multi_os::clock::{self, Moment, NEVER};
 use multi_os::{Mapping, Socket};
@@ -184,6 +186,19 @@ impl WorkerSet {
         }
     }
 
+    /// Has the workers that are idle leave, and blocks until they have, or until `deadline`.
+    pub fn dismiss_idle(&self, deadline: Moment) {
+        self.with(|state| {
+            state.step();
+            for slot in state.slots.idle().to_vec() {
+                let worker = state.slots.get_mut(slot).expect("it is idle");
+                worker.obey(Order::Dismiss, None, clock::now());
+                state.slots.note_change(slot);
+            }
+        });
+        self.wait(deadline, |state| state.slots.count(Activity::Ending) == 0);
+    }
+
     /// Refuses new clients, and cancels the others because of `why`. It gives their numbers.
     pub fn cancel_all(&self, why: &'static str) -> Vec<u64> {
         self.with(|state| {
@@ -221,7 +236,10 @@ impl WorkerSet {
                 state.descriptors.drain();
             }
             // Before the step, so that whatever the step misses wakes the supervisor again.
-            let was_called = self.0.memory.set_supervisor_asleep();
+            let mut was_called = self.0.memory.set_supervisor_asleep();
+            if state.has_own_queues() {
+                was_called |= state.listen_to_confined(&sleep.ready);
+            }
             let has_read = state.step();
             state.jobs.deliver();
             sleep.wakers.append(&mut state.jobs.wakers);
@@ -243,6 +261,9 @@ impl WorkerSet {
                 due = due.min(state.retry_at().unwrap_or(NEVER));
                 state.supervisor_due = due;
                 sleep.fds = state.slots.handles(0);
+                if state.has_own_queues() {
+                    sleep.fds.extend(state.confined_sockets());
+                }
                 if let Some((socket, _)) = &state.descriptors.sockets {
                     sleep.fds.push((SOCKET, socket.as_fd().as_raw_fd()));
                 }

@@ -26,7 +26,8 @@ pub struct SharedBytes(Arc<Storage>);
 
 enum Storage {
     File(FrozenBytes),
-    /// Empty, or deserialized from plain bytes. These pass as plain bytes again.
+    /// Empty, deserialized from plain bytes, or made by a confined worker with a `memory_limit`. These
+    /// pass as plain bytes.
     Heap(Vec<u8>),
 }
 
@@ -37,9 +38,9 @@ impl SharedBytes {
     ///
     /// The OS refused the memory or a descriptor, or the size is over `ulimit -f`.
     pub fn from_slice(bytes: &[u8]) -> io::Result<Self> {
-        match bytes.len() {
-            0 => Ok(Self::on_heap(Vec::new())),
-            len => Self::in_file(FrozenBytes::from_slice(bytes), len),
+        match FrozenBytes::is_possible(bytes.len()) {
+            true => Self::in_file(FrozenBytes::from_slice(bytes), bytes.len()),
+            false => Ok(Self::on_heap(bytes.to_vec())),
         }
     }
 
@@ -53,9 +54,10 @@ impl SharedBytes {
     ///
     /// The OS refused the memory or a descriptor, or the size is over `ulimit -f`.
     pub fn build(len: usize, fill: impl FnOnce(&mut [u8])) -> io::Result<Self> {
-        if len == 0 {
-            fill(&mut []);
-            return Ok(Self::on_heap(Vec::new()));
+        if !FrozenBytes::is_possible(len) {
+            let mut bytes = vec![0; len];
+            fill(&mut bytes);
+            return Ok(Self::on_heap(bytes));
         }
         let built = FrozenBytes::build(len, |bytes| {
             fill(bytes);

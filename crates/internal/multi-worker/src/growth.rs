@@ -29,7 +29,7 @@ impl Growth {
         let Some(growth) = options.recycle_above.or(limit.map(|bytes| bytes / 4)) else {
             return Ok(None);
         };
-        let memory = multi_os::own_memory().and_then(|now| memory::renew(limit, now));
+        let memory = memory::measure().and_then(|now| memory::renew(limit, now));
         let memory = memory
             .map_err(|error| Failure::refused("cannot measure the worker's memory", &error))?;
         Ok(Some(Self {
@@ -51,7 +51,7 @@ impl Growth {
         let now = clock::now();
         if now > self.began + QUICK || now > self.measured_at + MILLISECOND {
             self.measured_at = now;
-            let memory = self.measured.insert(multi_os::own_memory());
+            let memory = self.measured.insert(memory::measure());
             memory.iter().copied().for_each(memory::abort_if_over);
         }
     }
@@ -60,7 +60,7 @@ impl Growth {
     /// whether there `were_buffers` since the check.
     pub fn renew(&mut self, options: &Options, were_buffers: bool) {
         let memory = match were_buffers {
-            true => Some(multi_os::own_memory()),
+            true => Some(memory::measure()),
             false => self.measured.take(),
         };
         if let Some(memory) = memory {

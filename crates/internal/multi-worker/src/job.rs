@@ -162,20 +162,23 @@ impl RunningJob<'_> {
         })
     }
 
-    /// Answers with what a fork of this worker has. The fork has sent its descriptors itself.
+    /// Answers with what a fork of this worker has.
     pub fn relay(&mut self, tag: Tag, message: Message) -> Answer {
         Ok((tag, self.take_over(message)))
     }
 
-    /// Sends the bulk of a fork's `message`, and puts its body in the buffer. It says how many
-    /// descriptors the message has.
+    /// Sends the bulk and the descriptors of a fork's `message`, and puts its body in the buffer. It says
+    /// how many descriptors the message has. The parent finds those missing that cannot be sent.
     pub(crate) fn take_over(&mut self, mut message: Message) -> usize {
         let extras = message.take_extras();
         if !extras.bulk.is_empty() {
             self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);
         }
         *self.out = message.body.into_vec();
-        extras.missing
+        if !extras.attachments.is_empty() {
+            let _ = self.port.send_descriptors(self.number, &extras.attachments);
+        }
+        extras.attachments.len() + extras.missing
     }
 }
 

@@ -21,11 +21,11 @@ mod stdio;
 mod streaming;
 
 pub use job::{Answer, NoValue, Run, RunningJob, at_start};
-pub use limits::apply as apply_limits;
-pub use memory::Room;
+pub use limits::{apply as apply_limits, watch_for_deadlock};
+pub use memory::{Room, add_to_estimate};
 pub use new_pipes::NewPipes;
 pub use parent_watcher::ParentWatcher;
-pub use port::Port;
+pub use port::{InFork, Port};
 pub use server::{Assignment, serve, worker_index};
 pub use stdio::{
     exit, exit_in_good_order, flush, keep_later_exit_handlers, leave, skip_exit_handlers,

@@ -21,15 +21,23 @@ pub(crate) fn reset_signal(options: &Options) {
     }
 }
 
+/// Starts the thread that `memory_limit` may need.
+pub fn watch_for_deadlock(options: &Options, port: &mut Port) -> Result<(), Failure> {
+    if options.memory_limit.is_some() {
+        // The limit may have been set already.
+        port.deadlock_watcher = memory::exempt(DeadlockWatcher::start)?;
+    }
+    Ok(())
+}
+
 /// Sets the limits for the user's code that starts the worker.
-pub fn apply(options: &Options, port: &mut Port) -> Result<(), Failure> {
-    if options.recycle_above.is_some() {
-        // That code may take away the right to open what this reads.
+pub fn apply(options: &Options, port: &Port) -> Result<(), Failure> {
+    if options.recycle_above.is_some() || options.is_confined() {
+        // That code, or a sandbox, may take away the right to open what this reads.
         let _ = multi_os::own_memory();
     }
     if let Some(bytes) = options.memory_limit {
         multi_crash::load_names_for_std();
-        port.deadlock_watcher = DeadlockWatcher::start()?;
         multi_os::let_memory_run_out();
         memory::limit(bytes, &port.header.ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;

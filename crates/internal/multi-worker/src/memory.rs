@@ -23,9 +23,36 @@ static DATA_LIMIT: AtomicU64 = AtomicU64::new(0);
 /// The word in which the parent looks for the ceiling. Its lock is for all changes.
 static CEILING: PerProcess<Lock<Option<&'static AtomicU64>>> = PerProcess::new();
 
+/// What a confined fork takes its allocated memory to be, or zero. It cannot open the file that tells.
+static ESTIMATE: AtomicU64 = AtomicU64::new(0);
+
+/// The memory of this process.
+pub(crate) fn measure() -> io::Result<Memory> {
+    multi_os::own_memory().or_else(|error| match ESTIMATE.load(Relaxed) {
+        0 => Err(error),
+        allocated => Ok(Memory {
+            allocated,
+            resident: 0,
+        }),
+    })
+}
+
+/// Has the forks that follow take their memory to be what this process has now.
+pub(crate) fn estimate_for_forks() {
+    let allocated = multi_os::own_memory().map_or(0, |it| it.allocated);
+    ESTIMATE.store(allocated, Relaxed);
+}
+
+/// Tells a confined fork of `bytes` that have been allocated since its worker has measured.
+pub fn add_to_estimate(bytes: usize) {
+    if ESTIMATE.load(Relaxed) != 0 {
+        ESTIMATE.fetch_add(bytes as u64, Relaxed);
+    }
+}
+
 /// Lets this process grow by `bytes` from now.
 pub(crate) fn limit(bytes: usize, ceiling: &'static AtomicU64) -> io::Result<()> {
-    let (now, bytes) = (multi_os::own_memory()?, BOUNDLESS.min(bytes as u64));
+    let (now, bytes) = (measure()?, BOUNDLESS.min(bytes as u64));
     let mut word = CEILING.get().lock();
     // Unlike the limit on address space, this leaves out what is only reserved or is shared.
     DATA_LIMIT.store(now.allocated + bytes, Relaxed);

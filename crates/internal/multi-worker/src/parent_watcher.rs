@@ -11,7 +11,7 @@ use multi_runtime::{spawn_bare_daemon, timer};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};
 use nix::unistd::{ForkResult, Pid, alarm, fork, getppid};
-use std::os::fd::{AsFd, AsRawFd, IntoRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -69,6 +69,16 @@ impl ParentWatcher {
     /// calls `exec` loses the watching thread, and the handler that ignores this signal.
     pub fn hang_up_with_parent() {
         multi_os::signal_at_parents_end(Signal::SIGHUP);
+    }
+
+    /// For a worker that is to be confined, and so cannot be relied on to leave. The OS kills it instead.
+    pub fn leave_to_os(self) {
+        // SAFETY: it has been opened for this value, before any code of the user's.
+        drop(self.pidfd.map(|fd| unsafe { OwnedFd::from_raw_fd(fd) }));
+        multi_os::signal_at_parents_end(Signal::SIGKILL);
+        if self.is_orphaned() {
+            exit(1);
+        }
     }
 
     /// Has a new thread [`watch`](Self::watch).

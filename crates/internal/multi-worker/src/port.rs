@@ -9,17 +9,20 @@ use multi_core::backend::Failure;
 use multi_crash::Record;
 use multi_link::credit::Account;
 use multi_link::{
-    ABANDONED, Broken, CALL_INTERVAL, Extras, Head, Header, Interest, Link, Message, PIECE, Reader,
-    SUPERVISOR, SetMemory, Tag, Writer,
+    ABANDONED, Broken, CALL_INTERVAL, CONFINED, Extras, Head, Header, Interest, LastWords, Link,
+    Message, PIECE, Reader, SUPERVISOR, SetMemory, Tag, Writer,
 };
 use multi_os::clock::{self, Moment};
 use multi_os::{Socket, socket_pair};
 use multi_wire::attach::Attachment;
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use std::sync::atomic::fence;
+
+/// No job has this number, or zero.
+const NO_JOB: u64 = 1;
 
 /// What a worker lacks, as it tells the parent of its replies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +34,9 @@ pub(crate) enum Need {
     Parent,
 }
 
+/// Calls some work in a fork, and blocks until that is gone.
+pub type InFork = fn(&mut dyn FnMut()) -> Result<(), Failure>;
+
 pub struct Port {
     pub(crate) memory: Arc<SetMemory>,
     link: &'static Link,
@@ -40,6 +46,10 @@ pub struct Port {
     pub(crate) slot: usize,
     /// A pool's socket, and the slot that the pool knows this process by.
     pub socket: Option<(Arc<Socket>, usize)>,
+    /// Whether no other process has that socket.
+    pub is_confined: bool,
+    /// With this, each job is claimed and run by a fork that uses this link.
+    pub in_fork: Option<InFork>,
     /// The wake word of whoever waits for the last job.
     pub(crate) wake_word: usize,
     /// When it last sent a frame, and when it last called the supervisor.
@@ -49,6 +59,8 @@ pub struct Port {
     pub(crate) stamps_values: bool,
     /// Whether a job has needed the socket.
     pub(crate) passes_descriptors: bool,
+    /// The last job for which it has sent descriptors.
+    pub(crate) sent_descriptors_for: Option<u64>,
     /// Whether the last frame was a part of a value.
     pub(crate) is_midway: bool,
     /// Whether the job that the next frame ends has surely printed nothing.
@@ -83,11 +95,14 @@ impl Port {
             reader,
             slot,
             socket,
+            is_confined: false,
+            in_fork: None,
             wake_word,
             sent_at: 0,
             called_at: 0,
             stamps_values: true,
             passes_descriptors: false,
+            sent_descriptors_for: None,
             is_midway: false,
             was_quiet: false,
             new_pipes: None,
@@ -136,10 +151,10 @@ impl Port {
     }
 
     /// Has what any thread of this process logs go to the parent.
-    pub(crate) fn connect_log(&self) {
+    pub(crate) fn connect_log(&self, is_confined: bool) {
         let (memory, header, slot) = (Arc::clone(&self.memory), self.header, self.slot);
         let socket = self.socket.clone();
-        multi_log::connect(self.link, move || {
+        multi_log::connect(self.link, is_confined, move || {
             fence(SeqCst);
             memory.add_sender(slot);
             let number = header.wake_word();
@@ -175,6 +190,49 @@ impl Port {
         });
     }
 
+    /// Says that this process has entered its sandbox, and blocks until the parent has heard.
+    pub fn tell_confined(&mut self, words: &LastWords) {
+        self.send(Tag::Confined, CONFINED, 0, &words.encode());
+        self.wait_until_acknowledged(CONFINED);
+    }
+
+    /// In a fork that has used this link, leaves what its worker needs to go on. Without a `job`, that is
+    /// to leave.
+    pub(crate) fn hand_back(&mut self, job: Option<u64>) {
+        self.reader.publish();
+        let [left_job, sent] = &self.header.left_by_fork;
+        sent.store(self.account.sent, Relaxed);
+        left_job.store(job.unwrap_or(NO_JOB), Relaxed);
+    }
+
+    /// Goes on after such a fork, and gives its job. It ends the process if the fork has not got that far.
+    pub(crate) fn take_back(&mut self) -> Option<u64> {
+        let [job, sent] = (self.header.left_by_fork.each_ref()).map(|it| it.swap(0, Relaxed));
+        if job == 0 {
+            exit(1);
+        }
+        self.account.sent = sent;
+        self.writer.resume();
+        self.reader.resume();
+        Some(job).filter(|&it| it != NO_JOB)
+    }
+
+    /// What a fork calls to keep nothing of the memory and the socket that this process shares with its parent.
+    ///
+    /// # Safety
+    ///
+    /// Only a fork may call the result, and it must never use or drop this port.
+    pub unsafe fn how_to_let_go(&self) -> impl Fn() -> io::Result<()> + Send + Sync + use<> {
+        let (link, memory, socket) = (self.link, Arc::clone(&self.memory), self.socket.clone());
+        move || {
+            if let Some((socket, _)) = socket.as_ref().filter(|it| it.0.is_open()) {
+                // SAFETY: the caller vouches that its owner is never used or dropped.
+                unsafe { libc::close(socket.as_fd().as_raw_fd()) };
+            }
+            link.make_private().and_then(|()| memory.make_private())
+        }
+    }
+
     /// Asks the parent for the argument of `job`, which is too large for the queue or has descriptors.
     /// Drop the room once it has been decoded.
     pub fn fetch(&mut self, job: u64, has_descriptors: bool) -> Result<(Message, Room), Failure> {
@@ -187,12 +245,20 @@ impl Port {
         job: u64,
         has_descriptors: bool,
     ) -> Result<(Message, Room), Failure> {
+        if self.is_confined {
+            self.send(tag, job, 0, &[]);
+            let socket = self
+                .socket
+                .clone()
+                .filter(|it| has_descriptors && it.0.is_open());
+            return self.receive(socket.as_ref().map(|it| &*it.0));
+        }
         // All the workers share the pool's socket, so descriptors come down one of their own.
         let pair = has_descriptors.then(socket_pair).and_then(Result::ok);
         let socket = pair
             .and_then(|(ours, theirs)| self.send_descriptors(job, &[theirs]).ok().map(|()| ours));
         self.send(tag, job, socket.iter().len(), &[]);
-        self.receive(socket)
+        self.receive(socket.as_ref())
     }
 
     /// Asks the parent for the path of the directory in which `job` is to run.
@@ -200,7 +266,7 @@ impl Port {
         Ok(self.ask(Tag::FetchDirectory, job, false)?.0.body.into_vec())
     }
 
-    fn receive(&mut self, socket: Option<Socket>) -> Result<(Message, Room), Failure> {
+    fn receive(&mut self, socket: Option<&Socket>) -> Result<(Message, Room), Failure> {
         let [body, bulk, count] = [(); 3].map(|()| {
             self.wait(|port| or_abort(port.reader.available(8)) >= 8);
             u64::from_ne_bytes(self.reader.array()) as usize
@@ -246,7 +312,7 @@ impl Port {
 
     pub(crate) fn send_descriptors(&mut self, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
         let (socket, slot) = self.socket.as_ref().ok_or(io::ErrorKind::Unsupported)?;
-        self.passes_descriptors = true;
+        (self.passes_descriptors, self.sent_descriptors_for) = (true, Some(job));
         socket.send_for(*slot, job, fds)
     }
 

@@ -5,7 +5,7 @@
 //! task has ended. It has handlers for that, since an ignored signal would stay so in the programs
 //! that a task starts.
 
-use multi_link::Header;
+use multi_link::{Header, Orders};
 use multi_os::signal::{FirstRequest, action, die_of, note_request};
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
@@ -88,8 +88,8 @@ pub(crate) fn wake_through(header: &'static Header) {
 
 /// Whether the worker is to take no more jobs.
 #[inline]
-pub(crate) fn has_had_sigterm() -> bool {
-    SIGTERM.has_come()
+pub(crate) fn has_had_sigterm(orders: &Orders) -> bool {
+    SIGTERM.has_come() || orders.has_had_sigterm.load(SeqCst) != 0
 }
 
 extern "C" fn handle(number: i32, info: *mut libc::siginfo_t, _: *mut c_void) {
@@ -110,6 +110,7 @@ extern "C" fn handle(number: i32, info: *mut libc::siginfo_t, _: *mut c_void) {
     }
     // SAFETY: the pointer is null or static, and this is the process that has it mapped.
     if is_worker && let Some(header) = unsafe { HEADER.load(SeqCst).as_ref() } {
+        (header.orders.has_had_sigterm).fetch_or(SIGTERM.has_come().into(), SeqCst);
         header.orders.new_job.notify();
     }
     Errno::set_raw(errno);

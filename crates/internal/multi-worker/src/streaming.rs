@@ -67,7 +67,7 @@ impl RunningJob<'_> {
         Ok(())
     }
 
-    /// Passes on a reply from a fork of this worker, which has sent its descriptors itself.
+    /// Passes on a reply from a fork of this worker.
     pub fn relay_reply(&mut self, message: Message) {
         let bulk = message.extras().bulk.len();
         let descriptors = self.take_over(message);

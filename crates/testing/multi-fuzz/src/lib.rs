@@ -98,9 +98,13 @@ pub fn feed(bytes: &[u8]) {
         backtrace: |_| None,
         crash_site: |_| None,
     };
+    let options = multi_link::Options {
+        confinement: Some(Default::default()),
+        ..Default::default()
+    };
     assert_in_proportion("an error", bytes.len(), || {
-        drop(relay::read_error(bytes, &[], printers).map(|it| it.to_string()));
-        drop(relay::read_failure(bytes, &[], printers).map(|it| it.to_string()));
+        drop(relay::read_error(bytes, &options, printers).map(|it| it.to_string()));
+        drop(relay::read_failure(bytes, &options, printers).map(|it| it.to_string()));
     });
 }
 

@@ -8,6 +8,8 @@ use multi_os::clock::Moment;
 pub struct Job {
     pub head: JobHead,
     pub(super) argument: Message,
+    /// Whether it was next in the queue of a confined worker that has ended.
+    pub(super) has_come_back: bool,
 }
 
 impl Job {
@@ -19,7 +21,21 @@ impl Job {
         head.fetch = head.has_descriptors
             || !extras.bulk.is_empty()
             || argument.body.len() > JobHead::INLINE;
-        Self { head, argument }
+        Self {
+            head,
+            argument,
+            has_come_back: false,
+        }
+    }
+
+    /// What goes into the queue with it.
+    #[inline]
+    pub(super) fn inline_argument(&self) -> &[u8] {
+        if self.head.fetch {
+            &[]
+        } else {
+            &self.argument.body
+        }
     }
 
     #[inline]

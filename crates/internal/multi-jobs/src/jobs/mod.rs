@@ -7,17 +7,21 @@
 mod delivery;
 mod held;
 mod job;
+mod own_queue;
 mod queue;
 mod share;
 
 pub use held::Printed;
 pub use job::{Job, Ticket};
+pub use own_queue::Taker;
+pub use share::EXPECTED_FOR;
 
 use crate::mailbox::Mailbox;
 use held::Held;
 use multi_link::{Ending, Extras, Message, Origin, QueueWriter, Reply, SetMemory};
 use multi_log::{Backlog, Queue};
 use multi_os::clock::{self, Moment};
+use own_queue::OwnQueue;
 use share::{Share, Shares};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -45,12 +49,23 @@ struct Entry {
     is_closed: bool,
 }
 
-#[derive(Default)]
 struct Lane {
     /// `None` in the lane of calls.
     client: Option<u64>,
     /// The jobs that are not yet in the queue, sorted by client. A cancelled one leaves a hole.
     waiting: VecDeque<(u64, Option<Job>)>,
+    /// How many of them a confined worker is given at a time.
+    batch: usize,
+}
+
+impl Lane {
+    fn new(client: Option<u64>) -> Self {
+        Self {
+            client,
+            waiting: VecDeque::new(),
+            batch: 1,
+        }
+    }
 }
 
 pub struct Jobs {
@@ -58,6 +73,8 @@ pub struct Jobs {
     queue: QueueWriter,
     /// From the queue's front on. A job that was taken back leaves a hole.
     tickets: VecDeque<Option<Ticket>>,
+    /// Confined workers have these instead, by slot.
+    own_queues: BTreeMap<usize, OwnQueue>,
     /// They are numbered in the order they came.
     clients: BTreeMap<u64, Entry>,
     next_client: u64,
@@ -93,10 +110,11 @@ impl Jobs {
             queue: QueueWriter::new(Arc::clone(&memory)),
             memory,
             tickets: VecDeque::new(),
+            own_queues: BTreeMap::new(),
             clients: BTreeMap::new(),
             next_client: 0,
             directory: Default::default(),
-            lanes: vec![Lane::default()],
+            lanes: vec![Lane::new(None)],
             shares,
             replies: Vec::new(),
             replies_for: 0,
@@ -137,10 +155,7 @@ impl Jobs {
         };
         self.clients.insert(client, entry);
         if !is_call {
-            self.lanes.push(Lane {
-                client: Some(client),
-                waiting: VecDeque::new(),
-            });
+            self.lanes.push(Lane::new(Some(client)));
             self.shares.add_lane(false);
         }
         client

@@ -11,6 +11,12 @@ impl Jobs {
         self.queue.front()
     }
 
+    /// Charges the lanes for their workers' time. [`fill_queue`](Self::fill_queue) does so itself.
+    #[inline]
+    pub fn account(&mut self, now: Moment) {
+        self.shares.account(now);
+    }
+
     /// Moves waiting jobs into the queue, and shows it to the workers. It says when to do that again,
     /// if a worker is being kept for a job that may not come.
     pub fn fill_queue(&mut self, idle_workers: usize, now: Moment) -> Moment {
@@ -23,7 +29,7 @@ impl Jobs {
         while let Some((lane, most)) = self.shares.next(idle_workers, now)
             && self.enqueue(lane, most)
         {}
-        let has_waiting = self.shares.lanes.iter().any(|it| it.waiting > 0);
+        let has_waiting = self.has_waiting();
         self.queue.publish(self.has_more || has_waiting);
         match has_waiting && self.queued() < idle_workers {
             true => now + EXPECTED_FOR,
@@ -39,12 +45,7 @@ impl Jobs {
             && let Some((client, job)) = waiting.front_mut()
         {
             if let Some(job) = job {
-                let inline: &[u8] = if job.head.fetch {
-                    &[]
-                } else {
-                    &job.argument.body
-                };
-                if !self.queue.push(job.head, inline) {
+                if !self.queue.push(job.head, job.inline_argument()) {
                     return false;
                 }
                 let number = self.queue.front() + self.tickets.len() as u64;
@@ -72,7 +73,7 @@ impl Jobs {
                     .map_or_else(|| Message::new(&mut inline, Extras::default()), |it| *it);
                 self.lanes[lane]
                     .waiting
-                    .push_front((ticket.client, Some(Job { head, argument })));
+                    .push_front((ticket.client, Some(Job::new(head, argument))));
                 self.shares.lanes[lane].queued -= 1;
                 self.shares.lanes[lane].waiting += 1;
             }
@@ -82,6 +83,7 @@ impl Jobs {
     /// Ends up to `most` jobs of `client` that no worker has, oldest first, and says how many.
     pub(super) fn withdraw(&mut self, client: u64, most: usize, ending: &Ending) -> usize {
         let (lane, most) = (self.lane_of(client), most.min(self.open_jobs_of(client)));
+        let mut indexes = self.revoke_from_own_queues(client, most);
         let (waiting, share) = (&mut self.lanes[lane].waiting, &mut self.shares.lanes[lane]);
         let first = waiting.partition_point(|it| it.0 < client);
         let is_waiting_call = lane == CALLS && waiting.get(first).is_some_and(|it| it.0 == client);
@@ -89,7 +91,7 @@ impl Jobs {
         let tickets = self.tickets.iter_mut().filter(|_| !is_waiting_call);
         let revoked = tickets
             .filter_map(|it| it.take_if(|it| it.client == client && self.queue.revoke(it.number)));
-        let mut indexes = Vec::from_iter(revoked.take(most).map(|it| it.index));
+        indexes.extend(revoked.take(most).map(|it| it.index));
         share.queued -= indexes.len();
 
         let own = waiting.range_mut(first..).take_while(|it| it.0 == client);
@@ -134,6 +136,11 @@ impl Jobs {
                 break;
             }
         }
+        self.count_as_running(client, count);
+    }
+
+    #[inline]
+    pub(super) fn count_as_running(&mut self, client: u64, count: usize) {
         let lane = self.lane_of(client);
         let share = &mut self.shares.lanes[lane];
         share.queued -= count;

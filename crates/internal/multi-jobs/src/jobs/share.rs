@@ -7,7 +7,7 @@ use crate::TICK;
 use multi_os::clock::{MILLISECOND, Moment};
 
 /// For how long after its last job a lane is expected to submit another.
-pub(super) const EXPECTED_FOR: u64 = 2 * MILLISECOND;
+pub const EXPECTED_FOR: u64 = 2 * MILLISECOND;
 
 /// The counts of one lane's jobs, and its use of the workers.
 #[derive(Clone, Copy, Debug, Default)]
@@ -116,22 +116,41 @@ impl Shares {
         self.lanes.iter().filter(counts).count() > 1
     }
 
+    /// The lane whose turn it is.
+    #[inline]
+    fn least_promised(&self) -> Option<(usize, &Share)> {
+        let lanes = self.lanes.iter().enumerate();
+        let candidates = lanes.filter(|(_, it)| it.waiting > 0);
+        candidates.min_by(|a, b| a.1.promised().total_cmp(&b.1.promised()))
+    }
+
+    /// How many idle workers `lane` must leave to others. A slow job must not take the worker that a lane
+    /// which has had less is about to need.
+    #[inline]
+    fn workers_owed(&self, lane: &Share, now: Moment) -> usize {
+        let is_owed = |it: &&Share| it.used < lane.used && (it.queued > 0 || it.is_expected(now));
+        match lane.pace {
+            0 => self.lanes.iter().filter(is_owed).count(),
+            _ => 0,
+        }
+    }
+
+    /// The lane that gets one of so many `free` workers, where each has a queue of its own.
+    #[inline]
+    pub fn next_lane(&self, free: usize, now: Moment) -> Option<usize> {
+        let (number, lane) = self.least_promised()?;
+        (self.workers_owed(lane, now) < free).then_some(number)
+    }
+
     /// The lane that may queue jobs now, and how many.
     pub fn next(&self, idle_workers: usize, now: Moment) -> Option<(usize, usize)> {
-        let candidates = self
-            .lanes
-            .iter()
-            .enumerate()
-            .filter(|(_, it)| it.waiting > 0);
-        let (number, lane) = candidates.min_by(|a, b| a.1.promised().total_cmp(&b.1.promised()))?;
+        let (number, lane) = self.least_promised()?;
         if !self.is_contended(now) {
             return Some((number, lane.waiting));
         }
-        // A slow job must not take the worker that a lane which has had less is about to need.
-        let is_owed = |it: &&Share| it.used < lane.used && (it.queued > 0 || it.is_expected(now));
-        let limit = match self.lanes.iter().filter(is_owed).count() {
-            owed if owed > 0 && lane.pace == 0 => idle_workers.saturating_sub(owed),
-            _ => lane.queue_limit(idle_workers),
+        let limit = match self.workers_owed(lane, now) {
+            0 => lane.queue_limit(idle_workers),
+            owed => idle_workers.saturating_sub(owed),
         };
         let room = limit.saturating_sub(self.lanes.iter().map(|it| it.queued).sum());
         (room > 0).then_some((number, room.min(1 + lane.pace)))

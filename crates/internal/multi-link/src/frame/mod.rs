@@ -6,14 +6,14 @@ use multi_wire::codec;
 
 /// A long message is published in pieces, so that both sides copy at once.
 pub const PIECE: usize = 64 << 10;
-/// An error may be this large however small `max_result_size` is.
-const ERROR_ALLOWANCE: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(usize)]
 pub enum Tag {
     /// The worker has started up.
     Ready = 1,
+    /// It has entered its sandbox, with its [`LastWords`](crate::LastWords).
+    Confined,
     /// It could not start up, with the failure.
     Refused,
     /// It takes no more jobs, and is about to exit.
@@ -53,8 +53,8 @@ pub enum Tag {
 
 impl Tag {
     #[rustfmt::skip]
-    const ALL: [Self; 18] = [
-        Self::Ready, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory,
+    const ALL: [Self; 19] = [
+        Self::Ready, Self::Confined, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory,
         Self::FetchPipes, Self::Part, Self::Bulk, Self::Withdrawn, Self::Reply, Self::Log, Self::Value,
         Self::Error, Self::LateError, Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
     ];
@@ -68,15 +68,6 @@ impl Tag {
     pub fn is_failure(self) -> bool {
         use Tag::{Error, Failure, Killed, KilledLate, LateError};
         matches!(self, Error | LateError | Failure | Killed | KilledLate)
-    }
-
-    /// The longest message that may have this tag.
-    #[inline]
-    pub fn limit(self, max_result_size: usize) -> usize {
-        match self.is_of_value() {
-            true => max_result_size.saturating_add(codec::UNCOUNTED),
-            false => max_result_size.max(ERROR_ALLOWANCE),
-        }
     }
 }
 
@@ -125,6 +116,8 @@ pub type Frame = (Head, Message);
 #[derive(Debug)]
 pub struct Inbox {
     reader: Reader,
+    /// The most bytes in a message that is no value.
+    pub longest_other: usize,
     /// What has been seen in the ring, and not read.
     available: usize,
     /// The head whose bytes are coming, and how many are left.
@@ -136,6 +129,7 @@ impl Inbox {
     pub(super) fn new(reader: Reader) -> Self {
         Self {
             reader,
+            longest_other: 1 << 20,
             available: 0,
             current: None,
             message: Message::default(),
@@ -209,7 +203,11 @@ impl Inbox {
         }
         // A sound worker refuses such a result itself.
         let len = self.message.body.len() + self.message.extras().bulk.len() + head.len;
-        if len > head.tag.limit(max_result_size) {
+        let limit = match head.tag.is_of_value() {
+            true => max_result_size.saturating_add(codec::UNCOUNTED),
+            false => self.longest_other,
+        };
+        if len > limit {
             return Err(Broken::Corrupt);
         }
         let room = multi_runtime::reserve_to_fill(part(&mut self.message, head.tag), head.len);

@@ -103,7 +103,12 @@ fn random_bytes_never_give_a_message_over_its_limit() {
         }
         let end = pass(&mut rng, &stream, &mut got);
         for (head, body, bulk) in got {
-            assert!((head.len..=head.tag.limit(LIMIT)).contains(&(body.len() + bulk.len())));
+            let limit = if head.tag.is_of_value() {
+                LIMIT + codec::UNCOUNTED
+            } else {
+                1 << 20
+            };
+            assert!((head.len..=limit).contains(&(body.len() + bulk.len())));
         }
         assert!(
             matches!(end, Ok(()) | Err(Broken::Corrupt)),

@@ -32,7 +32,14 @@ const PRINTERS: Printers = Printers {
 };
 
 fn read_error(bytes: &[u8], carriers: &[Carrier]) -> Option<Failure> {
-    super::read_error(bytes, carriers, PRINTERS)
+    super::read_error(bytes, &options(carriers), PRINTERS)
+}
+
+fn options(carriers: &[Carrier]) -> crate::Options {
+    crate::Options {
+        carriers: carriers.into(),
+        ..Default::default()
+    }
 }
 
 fn relayed(error: &anyhow::Error) -> &'static anyhow::Error {
@@ -131,7 +138,7 @@ fn truncated_bytes_are_refused_and_random_ones_do_not_panic() {
             bytes[at] = if rng.bool() { rng.u8(..10) } else { rng.u8(..) };
         }
         refused += usize::from(read_error(&bytes, &carriers).is_none());
-        refused += usize::from(read_failure(&bytes, &carriers, PRINTERS).is_none());
+        refused += usize::from(read_failure(&bytes, &options(&carriers), PRINTERS).is_none());
     }
     assert!(refused > 5000, "only {refused} were refused");
 }
@@ -202,7 +209,10 @@ fn evidence_arrives_whether_written_appended_or_nested() {
         &[],
         usize::MAX,
     );
-    assert_eq!(evidence_of(read_failure(&bytes, &[], PRINTERS)), expected);
+    assert_eq!(
+        evidence_of(read_failure(&bytes, &options(&[]), PRINTERS)),
+        expected
+    );
 
     let mut bytes = written(&anyhow!("no"), usize::MAX);
     assert_eq!(evidence_of(read_error(&bytes, &[])), (None, None));
@@ -222,4 +232,17 @@ fn evidence_gives_way_to_the_error_at_the_limit() {
     append_backtrace(&mut bytes, &[0; 200], 100);
     assert_eq!(read_error(&bytes, &[]).unwrap().to_string(), "panicked");
     assert_eq!(evidence_of(read_error(&bytes, &[])), (None, None));
+}
+
+#[test]
+fn long_chains_inside_each_other_can_be_dropped_on_a_small_stack() {
+    let mut bytes = vec![TEXT, 4, b'r', b'o', b'o', b't', END];
+    for _ in 0..MOST_NESTING {
+        // A task's error with no name, evidence or text, and so with a chain.
+        let task = [TASK, 0, 0, 0, 0, 0, 0, 0];
+        bytes = [&task[..], &bytes, &[TEXT, 0].repeat(MOST_LINKS - 1), &[END]].concat();
+    }
+    let read = move || read_error(&bytes, &[]).unwrap().to_string();
+    let thread = std::thread::Builder::new().stack_size(1 << 20).spawn(read);
+    assert!(thread.unwrap().join().unwrap().ends_with("root"));
 }

@@ -93,7 +93,9 @@ fn summary(message: &str, error: Option<&anyhow::Error>) -> String {
         Some(root) => format!(": {root:.ROOT_CHARS$}"),
         None => String::new(),
     };
-    format!("{start}... (cut short, as the error is over `max_result_size`){root}")
+    format!(
+        "{start}... (cut short, as the error is over `max_result_size`, or 1 MiB in a sandbox){root}"
+    )
 }
 
 struct Writer<'a> {

@@ -46,9 +46,13 @@ impl Caller {
 
     /// Bytes that are no entry are dropped.
     pub fn emit(&self, item: &Item) {
-        let Ok(entry) = postcard::from_bytes(&item.bytes) else {
+        let mut names = Vec::new();
+        let Ok(mut entry) = postcard::from_bytes::<Entry<'_>>(&item.bytes) else {
             return;
         };
+        if item.is_confined {
+            entry.escape(&mut names);
+        }
         #[cfg(feature = "tracing")]
         let _entered = self.scope.enter();
         match entry {
@@ -67,9 +71,11 @@ impl Caller {
             #[cfg(feature = "log")]
             Entry::Flush => log::logger().flush(),
             #[cfg(feature = "tracing")]
-            entry => self
-                .scope
-                .emit(std::ptr::from_ref(item.link.header()).addr(), entry),
+            entry => self.scope.emit(
+                std::ptr::from_ref(item.link.header()).addr(),
+                entry,
+                item.bytes.len(),
+            ),
             #[cfg(not(feature = "tracing"))]
             _ => {}
         }

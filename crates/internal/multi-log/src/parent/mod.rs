@@ -10,6 +10,8 @@ mod queue;
 mod reader;
 #[cfg(feature = "log")]
 mod records;
+#[cfg(feature = "tracing")]
+mod spans;
 mod thread;
 #[cfg(feature = "tracing")]
 mod traces;

@@ -14,6 +14,9 @@ use std::time::{Duration, Instant};
 
 /// A queue with this many bytes is full.
 const CAPACITY: usize = 512 << 10;
+/// While no queue may be full, a confined worker's entries are dropped past this many bytes.
+const MOST_OF_CONFINED: usize = 64 * CAPACITY;
+
 /// How long entries wait for the caller of a map that is busy with something else, before the log's
 /// thread takes them. That caller may hold a lock which the logger needs, and which it can take again.
 const CALLER_ABSENT_AFTER: u64 = 20 * MILLISECOND;
@@ -93,8 +96,10 @@ impl Queue {
         if is_first {
             state.since = now;
         }
-        state.bytes += item.bytes.len() + size_of::<Item>();
-        state.items.push(item);
+        if !item.is_confined || state.bytes < MOST_OF_CONFINED {
+            state.bytes += item.bytes.len() + size_of::<Item>();
+            state.items.push(item);
+        }
         if !state.expects_waiter {
             state.schedule(self);
         }

@@ -1,7 +1,7 @@
 //! The parent's end of a worker's log ring.
 
 use super::queue::Queue;
-use crate::entry::LONGEST;
+use crate::entry;
 use multi_link::{Broken, Inbox, Link, Tag};
 use std::sync::Arc;
 
@@ -10,10 +10,13 @@ pub struct Item {
     pub(super) bytes: Vec<u8>,
     /// That of its worker, for an answer.
     pub(super) link: Link,
+    /// Whether that is confined, so that its texts must be escaped.
+    pub(super) is_confined: bool,
 }
 
 pub struct LogReader {
     link: Link,
+    is_confined: bool,
     inbox: Inbox,
     /// The queue that the last entry has filled. Until that has room, the ring holds the worker back.
     full: Option<Arc<Queue>>,
@@ -22,10 +25,13 @@ pub struct LogReader {
 }
 
 impl LogReader {
-    pub fn new(link: &Link) -> Self {
+    pub fn new(link: &Link, is_confined: bool) -> Self {
+        let mut inbox = link.log_inbox();
+        inbox.longest_other = entry::longest(is_confined);
         Self {
             link: link.clone(),
-            inbox: link.log_inbox(),
+            is_confined,
+            inbox,
             full: None,
             has_unread: false,
         }
@@ -53,7 +59,7 @@ impl LogReader {
         mut add: impl FnMut(u64, Item) -> Option<Arc<Queue>>,
     ) -> Result<(), Broken> {
         while self.has_unread && (takes_all || !self.full.as_ref().is_some_and(|it| it.is_full())) {
-            let Some((head, message)) = self.inbox.next(LONGEST)? else {
+            let Some((head, message)) = self.inbox.next(0)? else {
                 self.has_unread = false;
                 self.link.header().orders.changed.notify();
                 break;
@@ -61,8 +67,12 @@ impl LogReader {
             if head.tag != Tag::Log {
                 return Err(Broken::Corrupt);
             }
-            let (bytes, link) = (message.body.into_vec(), self.link.clone());
-            self.full = add(head.job, Item { bytes, link });
+            let item = Item {
+                bytes: message.body.into_vec(),
+                link: self.link.clone(),
+                is_confined: self.is_confined,
+            };
+            self.full = add(head.job, item);
         }
         Ok(())
     }

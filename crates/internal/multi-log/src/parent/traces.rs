@@ -1,9 +1,9 @@
 //! Giving a worker's events and spans to the caller's subscriber.
 
 use super::callsites;
+use super::spans::OpenSpans;
 use crate::entry::{Callsite, Entry, Parent, Value, Values};
 use multi_runtime::Lock;
-use std::collections::BTreeMap;
 use std::error::Error;
 use std::fmt;
 use tracing::dispatcher::{self, DefaultGuard};
@@ -13,8 +13,6 @@ use tracing::span::Entered;
 use tracing::subscriber::NoSubscriber;
 use tracing::{Dispatch, Event, Metadata, Span};
 
-/// A worker is not trusted to close its spans. Past this many, the oldest is closed.
-const MOST_SPANS: usize = 4096;
 /// How many of the spans around an event are entered for it, as filters by span need.
 const MOST_ENTERED: usize = 32;
 const MOST_SOURCES: usize = 100;
@@ -24,8 +22,7 @@ pub(super) struct Scope {
     /// Without one it is that of the thread that emits.
     subscriber: Option<Dispatch>,
     span: Option<Span>,
-    /// The workers' open spans, by worker and id. Each is the last of those that it lies in.
-    spans: Lock<BTreeMap<(usize, u64), Vec<Span>>>,
+    spans: Lock<OpenSpans>,
 }
 
 impl Scope {
@@ -61,15 +58,9 @@ impl Scope {
         (self.span.as_ref().map(Span::enter), subscriber)
     }
 
-    /// Call it inside [`enter`](Self::enter). No span is dropped under the lock.
-    pub fn emit(&self, worker: usize, entry: Entry<'_>) {
-        let spans_of = |id| {
-            self.spans
-                .lock()
-                .get(&(worker, id))
-                .cloned()
-                .unwrap_or_default()
-        };
+    /// Call it inside [`enter`](Self::enter). The entry has taken so many `bytes`. No span is
+    /// dropped under the lock.
+    pub fn emit(&self, worker: usize, entry: Entry<'_>, bytes: usize) {
         match entry {
             Entry::Trace {
                 callsite,
@@ -77,10 +68,11 @@ impl Scope {
                 parent,
                 values,
             } => {
-                let mut around = match parent {
-                    Parent::Span(id) => spans_of(id),
-                    Parent::Caller | Parent::None => Vec::new(),
+                let outer = match parent {
+                    Parent::Span(outer) => self.spans.lock().find((worker, outer), id.is_some()),
+                    Parent::Caller | Parent::None => None,
                 };
+                let (mut around, outer) = outer.map_or((Vec::new(), None), |it| (it.0, Some(it.1)));
                 // The thread that waits for the call may be in a span that has nothing to do with it.
                 let is_root = matches!(parent, Parent::None)
                     || ((self.span.iter().chain(&around)).all(Span::is_disabled)
@@ -89,24 +81,24 @@ impl Scope {
                 if let Some(id) = id {
                     around.drain(..around.len().saturating_sub(MOST_ENTERED - 1));
                     around.push(span);
-                    let mut spans = self.spans.lock();
-                    let oldest = (spans.len() >= MOST_SPANS).then(|| spans.pop_first());
-                    let replaced = spans.insert((worker, id), around);
-                    drop(spans);
-                    drop((oldest, replaced));
+                    let closed = self.spans.lock().insert((worker, id), around, outer, bytes);
+                    drop(closed);
                 }
             }
             Entry::SpanValues { id, values } => {
-                if let Some(span) = spans_of(id).pop()
+                let found = self.spans.lock().find((worker, id), false);
+                if let Some(span) = found.and_then(|mut it| it.0.pop())
                     && let Some(metadata) = span.metadata()
                 {
                     with_value_set(metadata, &values, |it| _ = span.record_all(it));
+                    let closed = self.spans.lock().charge((worker, id), bytes);
+                    drop(closed);
                 }
             }
             Entry::SpanClosed { id } => {
-                let closed = self.spans.lock().remove(&(worker, id));
+                let closed = self.spans.lock().remove((worker, id));
                 // The innermost closes first.
-                closed.into_iter().flatten().rev().for_each(drop);
+                closed.into_iter().rev().for_each(drop);
             }
             _ => {}
         }

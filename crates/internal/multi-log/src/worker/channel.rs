@@ -1,6 +1,6 @@
 //! The worker's end of its log ring, which all its threads share.
 
-use crate::entry::{Entry, Subject};
+use crate::entry::{self, Entry, Subject};
 use multi_link::{ABANDONED, Head, Header, Link, Tag, Writer};
 use multi_runtime::{Lock, PerProcess};
 use std::sync::OnceLock;
@@ -15,6 +15,8 @@ static CHANNEL: PerProcess<OnceLock<Channel>> = PerProcess::new();
 
 struct Channel {
     header: &'static Header,
+    /// The most bytes in an entry.
+    longest: usize,
     writer: Lock<Writer>,
     notify: Box<dyn Fn() + Send + Sync>,
     /// The number of the last question. One is open at a time.
@@ -22,18 +24,21 @@ struct Channel {
 }
 
 /// Has this process's entries go up `link`. `notify` must have the parent take a step.
-pub fn connect(link: &'static Link, notify: impl Fn() + Send + Sync + 'static) {
+pub fn connect(link: &'static Link, is_confined: bool, notify: impl Fn() + Send + Sync + 'static) {
     CHANNEL.get().get_or_init(|| Channel {
         header: link.header(),
+        longest: entry::longest(is_confined),
         writer: Lock::new(link.log_writer()),
         notify: Box::new(notify),
-        asked: Lock::new(0),
+        asked: Lock::new(link.header().last_answered()),
     });
 }
 
 /// It blocks while the program's logger is behind.
 pub(super) fn send(entry: Entry<'_>) {
-    if let Some((channel, bytes)) = CHANNEL.get().get().zip(entry.encode()) {
+    if let Some(channel) = CHANNEL.get().get()
+        && let Some(bytes) = entry.encode(channel.longest)
+    {
         channel.send(&bytes);
     }
 }
@@ -45,7 +50,7 @@ pub(super) fn ask(subject: Subject<'_>) -> Option<bool> {
     // If the last question is still open, so would this one stay.
     channel.header.answer_to(*asked)?;
     let number = (*asked + 1) % (1 << 31);
-    channel.send(&Entry::Question { number, subject }.encode()?);
+    channel.send(&Entry::Question { number, subject }.encode(channel.longest)?);
     *asked = number;
     let answer = || channel.header.answer_to(number);
     let changed = &channel.header.orders.changed;
@@ -68,6 +73,8 @@ impl Channel {
             at: 0,
         };
         let mut writer = self.writer.lock();
+        // A confined worker's forks may have written since.
+        writer.resume();
         for part in [head.to_words().as_flattened(), bytes] {
             self.write(&mut writer, part);
         }

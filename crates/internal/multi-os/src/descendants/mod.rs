@@ -55,6 +55,11 @@ pub fn may_have_any() -> bool {
     has_child() || reaped_usage() != Some([0; 3]) || reaps_unasked()
 }
 
+/// The children of the process `pid`. They are only to be looked at, since any may be reaped meanwhile.
+pub fn children_of(pid: i32) -> Vec<i32> {
+    os::Table::open().children(pid)
+}
+
 fn has_child() -> bool {
     waitid(libc::P_ALL, 0, PEEK) != Err(Errno::ECHILD)
 }
@@ -79,7 +84,7 @@ impl Children {
         let mut unreaped = Vec::new();
         if has_child() {
             // The zero is for a system that does not list them.
-            unreaped = os::Table::open().children(std::process::id().cast_signed());
+            unreaped = children_of(std::process::id().cast_signed());
             unreaped.push(0);
         }
         let reaped = reaped_usage().unwrap_or_default();

@@ -33,25 +33,26 @@ impl WorkerSet {
 impl Client {
     /// Blocks until a call has its reply, and the logger has had what its task logged.
     pub fn wait_for_reply(&mut self) {
-        self.wait_for_mailbox(Mailbox::has_mail);
+        self.wait_for_mailbox(Mailbox::has_mail, self.id);
         self.listener.iter().for_each(Listener::emit);
     }
 
     /// Blocks until a call has streamed something, or has its reply.
     pub fn wait_for_streamed(&mut self) {
-        self.wait_for_mailbox(Mailbox::has_news);
+        self.wait_for_mailbox(Mailbox::has_news, None);
     }
 
     #[inline]
-    fn wait_for_mailbox(&mut self, is_ready: fn(&Mailbox) -> bool) {
+    fn wait_for_mailbox(&mut self, is_ready: fn(&Mailbox) -> bool, watched: Option<u64>) {
         if is_ready(&self.mailbox) {
             return;
         }
-        self.waiter.get_or_insert_with(|| {
+        let waiter = self.waiter.get_or_insert_with(|| {
             let word = Word::private();
             self.mailbox.set_wake(Wake::Thread(word.clone()));
             Waiter::new(word)
         });
+        waiter.call = watched.filter(|_| self.set.options().is_confined());
         self.wait_and_log(clock::NEVER, &mut |_| is_ready(&self.mailbox));
     }
 

@@ -71,7 +71,7 @@ impl Client {
             state.starts.try_again();
             if let Some(job) = call {
                 state.submit(id, iter::once(job));
-                state.dispatch(clock::now());
+                state.dispatch_for(self.waiter.is_some().then_some(id), clock::now());
             }
             Ok(id)
         });

@@ -1,15 +1,15 @@
 //! Acting on what a worker sends.
 
 use super::Worker;
-use crate::descriptors::Descriptors;
-use crate::life::{Event, Life};
 use crate::mode::Mode;
 use multi_jobs::{Jobs, Printed};
 use multi_link::credit::{self, Credit};
-use multi_link::{Broken, Ending, Frame, Head, Message, START, Tag, Why, relay};
+use multi_link::life::{Event, Life};
+use multi_link::{Broken, Descriptors, Ending, Frame, Head, Message, START, Tag, Why, relay};
 use multi_os::Socket;
-use multi_os::clock::Moment;
+use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use multi_wire::attach::Attachment;
+use std::mem;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Release;
 
@@ -66,7 +66,7 @@ impl Worker {
             }
             match self.connection.inbox.next(most)? {
                 Some(frame) => {
-                    let frame = self.attach(frame, descriptors);
+                    let frame = self.attach(frame, descriptors)?;
                     self.receive(frame, &mut printed, mode, jobs, now)?;
                 }
                 None => return self.deliver_streamed(jobs),
@@ -86,6 +86,9 @@ impl Worker {
             self.connection.output.note_answered(ticket.number);
         }
         if self.is_sending() {
+            if self.jobs.is_empty() && self.ready_at.is_some() {
+                return self.kill_for(Broken::Corrupt, now);
+            }
             self.on(Event::Sending, now);
         }
         // Otherwise the client does, once it has told the stopping rules of the reply.
@@ -96,17 +99,24 @@ impl Worker {
     }
 
     /// Adds to a frame the descriptors that have come ahead of it.
-    fn attach(&self, (head, mut message): Frame, descriptors: &mut Descriptors) -> Frame {
+    fn attach(
+        &mut self,
+        (head, mut message): Frame,
+        descriptors: &mut Descriptors,
+    ) -> Result<Frame, Broken> {
         let sent = usize::from(head.descriptors);
         if sent > 0 {
-            let (fds, extras) = (descriptors.take(self.slot, head.job), message.extras_mut());
-            extras.missing = sent.saturating_sub(fds.len());
-            extras.attachments = fds.into_iter().map(Attachment::from).collect();
-        } else if self.options.fork_each_call && head.tag.is_failure() {
-            // The worker's fork may have sent some before it died.
-            drop(descriptors.take(self.slot, head.job));
+            let extras = message.extras_mut();
+            extras.attachments = match &mut self.socket {
+                Some(own) => own.take(head.job, self.options.is_confined())?,
+                None => {
+                    let fds = descriptors.take(self.slot, head.job);
+                    fds.into_iter().map(Attachment::from).collect()
+                }
+            };
+            extras.missing = sent.saturating_sub(extras.attachments.len());
         }
-        (head, message)
+        Ok((head, message))
     }
 
     fn receive(
@@ -119,7 +129,14 @@ impl Worker {
     ) -> Result<(), Broken> {
         let current = self.jobs.front_mut().filter(|it| it.number == head.job);
         match head.tag {
+            // Each would give it more time.
+            Tag::Ready | Tag::Refused if self.ready_at.is_some() => return Err(Broken::Corrupt),
+            Tag::Leaving | Tag::Refused if mem::replace(&mut self.has_left, true) => {
+                return Err(Broken::Corrupt);
+            }
+            Tag::Confined => self.note_confined(&message, now)?,
             Tag::Ready => {
+                self.measure_base(now);
                 self.ready_at = Some(head.at.clamp(self.started_at, now.max(self.started_at)));
                 self.on(Event::Ready, now);
                 self.preload = None;
@@ -145,16 +162,13 @@ impl Worker {
                     }
                     _ => return Err(Broken::Corrupt),
                 };
-                // If they cannot be sent, the worker finds them missing, and says so.
-                if let Some(socket) = socket_of(message) {
-                    let _ = socket.send(&[0], &argument.extras().attachments, false);
-                }
-                self.connection.outbox.begin(argument);
+                self.send_argument(argument, message, now);
             }
             Tag::FetchDirectory => {
                 let client = current.ok_or(Broken::Corrupt)?.client;
                 self.connection.outbox.begin(jobs.directory_of(client));
             }
+            Tag::FetchPipes if self.options.is_confined() => return Err(Broken::Corrupt),
             Tag::FetchPipes => self.ask_for_pipes(socket_of(message))?,
             Tag::Log => return Err(Broken::Corrupt),
             Tag::Withdrawn => {}
@@ -170,6 +184,39 @@ impl Worker {
             }
         }
         Ok(())
+    }
+
+    /// If its descriptors cannot be sent, the worker finds them missing, and says so.
+    fn send_argument(&mut self, argument: Arc<Message>, request: Message, now: Moment) {
+        let extras = argument.extras();
+        if let Some(confined) = &mut self.confined {
+            if let Some(budget) = &mut confined.budget {
+                budget.argument = (argument.body.len() + extras.bulk.len()) as u64;
+            }
+            self.connection.unsent = Some((argument, clock::after(now, Socket::PATIENCE)));
+            return;
+        }
+        if let Some(socket) = socket_of(request) {
+            let _ = socket.send(&[0], &extras.attachments, false);
+        }
+        self.connection.outbox.begin(argument);
+    }
+
+    /// Sends a confined worker the argument that it has asked for. It says when to try again.
+    #[inline]
+    pub(super) fn send_unsent(&mut self, now: Moment) -> Moment {
+        let (Some((argument, until)), Some(own)) = (self.connection.unsent.take(), &self.socket)
+        else {
+            return NEVER;
+        };
+        let fds = &argument.extras().attachments;
+        let sent = (!fds.is_empty()).then(|| own.socket.send(&[0], fds, false));
+        if now < until && sent.is_some_and(|it| Socket::is_crowded(&it)) {
+            self.connection.unsent = Some((argument, until));
+            return now + MILLISECOND;
+        }
+        self.connection.outbox.begin(argument);
+        NEVER
     }
 
     #[inline(always)]
@@ -221,6 +268,9 @@ impl Worker {
         let ticket = ticket.ok_or(Broken::Corrupt)?;
         jobs.finish_after(printed, ticket, head.at, Ending::Sent(head.tag, message));
         self.connection.answered = self.jobs.pop_front().map(|it| it.without_argument());
+        if let Some(confined) = &mut self.confined {
+            (confined.answered, confined.could_claim_since) = (confined.answered + 1, now);
+        }
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! Cancelling a worker's job, ending the worker, and gathering what is known of its end.
 
 use super::Worker;
-use crate::life::{Event, Life, Order};
+use multi_link::life::{Event, Life, Order};
 use multi_link::{ABANDONED, DISMISSED, Death, Why, relay};
 use multi_os::Exit;
 use multi_os::clock::{self, Moment};
@@ -37,13 +37,22 @@ impl Worker {
             }
         }
         if order == Order::Dismiss || self.notes.unkillable.is_some() {
-            let orders = &self.header().orders;
-            let word = self.notes.unkillable.map_or(DISMISSED, |_| ABANDONED);
-            orders.dismissed.store(word, Relaxed);
-            orders.new_job.notify();
-            orders.changed.notify();
+            self.tell_to_leave(self.notes.unkillable.map_or(DISMISSED, |_| ABANDONED));
         }
         self.on(Event::Ordered(order), now);
+    }
+
+    /// Has it leave as if by its own choice, so that it is replaced.
+    pub(super) fn recycle(&mut self, now: Moment) {
+        self.tell_to_leave(DISMISSED);
+        self.on(Event::Left, now);
+    }
+
+    fn tell_to_leave(&self, word: u32) {
+        let orders = &self.header().orders;
+        orders.dismissed.store(word, Relaxed);
+        orders.new_job.notify();
+        orders.changed.notify();
     }
 
     /// Whether it is to say where it is stuck before it is killed. One that is crashing has said so.
@@ -61,7 +70,9 @@ impl Worker {
     /// Where no limit carries its mark, its descendants are best found through its children, which
     /// works only while it lives. True if it has been stopped for that.
     fn find_children(&mut self) -> bool {
-        let is_stopped = !self.mark.fits_limit() && self.process.kill(Signal::SIGSTOP) == Ok(true);
+        let is_stopped = !self.mark.fits_limit()
+            && !self.is_confined_fork()
+            && self.process.kill(Signal::SIGSTOP) == Ok(true);
         if is_stopped {
             let mark_counter = &self.connection.link.header().mark_counter;
             let sweep = self
@@ -70,6 +81,11 @@ impl Worker {
             mark_counter.show(sweep, self.mark, self.process.pid());
         }
         is_stopped
+    }
+
+    /// Such a one can start no process, and its parent could not look for any.
+    pub(super) fn is_confined_fork(&self) -> bool {
+        self.options.is_confined() && self.confined.is_none()
     }
 
     fn was_cut_short(&self) -> bool {
@@ -106,7 +122,8 @@ impl Worker {
         self.process.close();
         // One that could not be killed may yet be waiting for them.
         let is_needed = (self.was_cut_short() || self.options.kill_descendants)
-            && self.notes.unkillable.is_none();
+            && self.notes.unkillable.is_none()
+            && !self.is_confined_fork();
         let (found, job) = (self.sweep.take(), self.jobs.back().map(|it| it.number));
         let mark_counter = &self.header().mark_counter;
         let mut sweep =

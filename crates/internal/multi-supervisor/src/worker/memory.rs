@@ -1,8 +1,8 @@
 //! The parent's side of `memory_limit`.
 
 use super::Worker;
-use crate::life::Order;
 use multi_link::Why;
+use multi_link::life::Order;
 use multi_os::clock::Moment;
 use std::mem;
 use std::sync::atomic::Ordering::Relaxed;
@@ -18,6 +18,14 @@ pub(crate) struct MemoryUse {
 }
 
 impl Worker {
+    /// Whether it may be using memory. A confined worker is not taken at its word that it is idle.
+    pub fn may_be_running(&self) -> bool {
+        match self.confined {
+            Some(_) => self.life.killed().is_none(),
+            None => !self.life.is_ending() && !self.header().is_free(),
+        }
+    }
+
     /// Kills it if it has touched more memory than it may. False if it has not run since the last
     /// check, so that there was nothing to read.
     pub fn check_memory(&mut self, now: Moment) -> bool {

@@ -1,5 +1,7 @@
 //! The parent's handle on one worker.
 
+mod budget;
+mod confined;
 mod frames;
 mod kill;
 mod log;
@@ -7,18 +9,19 @@ mod memory;
 mod output;
 mod preload;
 
+pub use confined::Confined;
 pub use preload::Preload;
 
 use super::mode::Mode;
 use super::slots::Activity;
-use crate::life::{Event, Life, Order};
 use memory::MemoryUse;
 use multi_jobs::{Jobs, Streamed, TICK, Ticket};
-use multi_link::{Broken, Header, Inbox, Link, Notes, Options, Outbox, Why};
+use multi_link::life::{Event, Life, Order};
+use multi_link::{Broken, Header, Inbox, Link, Message, Notes, Options, Outbox, OwnSocket, Why};
 use multi_log::LogReader;
 use multi_os::clock::{MILLISECOND, Moment, NEVER};
 use multi_os::descendants::{Mark, Sweep};
-use multi_os::{Child, Exit};
+use multi_os::{Child, Exit, Socket};
 use multi_output::Output;
 use output::Change;
 use std::collections::VecDeque;
@@ -41,6 +44,10 @@ pub struct NewWorker {
     pub output: Output,
     /// Only if it is a copy of a program that has multi in a shared library.
     pub preload: Option<Preload>,
+    /// The parent's end of a socket that it shares with no other worker.
+    pub socket: Option<Socket>,
+    /// Only if it is a pool's, and is to enter a sandbox.
+    pub confined: Option<Confined>,
     /// When its start began.
     pub started_at: Moment,
 }
@@ -50,6 +57,8 @@ struct Connection {
     link: Link,
     inbox: Inbox,
     outbox: Outbox,
+    /// An argument whose descriptors the OS has refused for now, and until when they are tried again.
+    unsent: Option<(Arc<Message>, Moment)>,
     change: Change,
     log: LogReader,
     output: Output,
@@ -68,7 +77,11 @@ pub(super) struct Worker {
     options: Arc<Options>,
     connection: Connection,
     preload: Option<Preload>,
+    pub socket: Option<OwnSocket>,
+    pub confined: Option<Confined>,
     pub life: Life,
+    /// Whether it has said that it is leaving, or cannot start.
+    has_left: bool,
     /// The jobs that it has claimed and not answered, oldest first.
     pub jobs: VecDeque<Ticket>,
     pub memory: MemoryUse,
@@ -88,16 +101,18 @@ pub(super) struct Worker {
 
 impl Worker {
     pub fn new(new: NewWorker, options: Arc<Options>) -> Self {
-        let (outbox, inbox) = new.link.parent_ends();
+        let (outbox, mut inbox) = new.link.parent_ends();
+        inbox.longest_other = options.longest_error();
         Self {
             slot: new.slot,
             process: new.process,
             mark: new.mark,
             connection: Connection {
-                log: LogReader::new(&new.link),
+                log: LogReader::new(&new.link, options.is_confined()),
                 link: new.link,
                 inbox,
                 outbox,
+                unsent: None,
                 change: Change::None,
                 output: new.output,
                 answered: None,
@@ -105,6 +120,9 @@ impl Worker {
                 streamed_sum: 0,
             },
             preload: new.preload,
+            socket: new.socket.map(OwnSocket::new),
+            confined: new.confined,
+            has_left: false,
             life: Life::new(new.started_at, &options),
             options,
             jobs: VecDeque::new(),
@@ -161,14 +179,18 @@ impl Worker {
         }
     }
 
-    fn kill_for(&mut self, broken: Broken, now: Moment) {
+    pub fn kill_for(&mut self, broken: Broken, now: Moment) {
         self.obey(Order::Kill(Why::Link(broken)), None, now);
     }
 
     /// Does what is due, and says when to visit it again. It gives one order at most, so that
     /// between a cancellation and a kill the replies are always read.
     pub fn supervise(&mut self, mode: &Mode, jobs: &Jobs, now: Moment) -> Moment {
-        let change_at = self.change_pipes(now);
+        let change_at = self.change_pipes(now).min(self.send_unsent(now));
+        if self.is_confined_fork() {
+            // No supervisor polls it.
+            self.drain_socket(now);
+        }
         match self.connection.outbox.pump() {
             Ok(false) => {}
             Ok(true) => self.header().orders.changed.notify(),
@@ -189,7 +211,9 @@ impl Worker {
         let mut cancelled = None;
         if let Some(ticket) = self.jobs.front() {
             let (began, deadline) = (self.header().began(), ticket.deadline);
-            cancelled = jobs.cancellation(ticket.client);
+            let client = ticket.client;
+            cancelled = jobs.cancellation(client);
+            cancelled.inspect(|_| self.bound_graces(client, now));
             self.on(Event::Claimed { began, deadline }, now);
         } else if jobs.unclaimed() > 0 {
             self.on(Event::Needed, now);
@@ -203,6 +227,9 @@ impl Worker {
                 self.obey(Order::Cancel, cause.as_deref(), now);
             }
             (_, Life::Idle { .. }, _) if self.is_dismissed => self.obey(Order::Dismiss, None, now),
+            (_, Life::Idle { .. }, _) if self.confined.as_ref().is_some_and(|it| it.is_closed) => {
+                self.recycle(now);
+            }
             _ => {}
         }
         let answer_by = match self.preload {

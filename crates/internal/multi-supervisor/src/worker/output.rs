@@ -1,8 +1,8 @@
 //! What a worker prints, as far as its endings must wait for that.
 
 use super::Worker;
-use crate::life::Life;
 use multi_jobs::{Printed, TICK};
+use multi_link::life::Life;
 use multi_link::{Broken, Extras, Message};
 use multi_os::Socket;
 use multi_os::clock::{self, Moment, NEVER};

@@ -1,8 +1,8 @@
 //! A worker that is to preload a library. If its loader does not, it runs the host's program.
 
 use super::Worker;
-use crate::life::Order;
 use multi_link::Why;
+use multi_link::life::Order;
 use multi_os::Library;
 use multi_os::clock::{MILLISECOND, Moment, NEVER};
 use multi_output::Output;

@@ -150,6 +150,11 @@ pub fn add<E: ser::Error>(attachment: &Attachment) -> Result<Reference, E> {
 /// The descriptor that `reference` stands for.
 pub fn get<E: de::Error>(reference: Reference) -> Result<Attachment, E> {
     let found = TABLE.with(|table| table.entries.borrow().get(usize::from(reference)).cloned());
+    if found.as_ref().is_some_and(|it| !it.take_use()) {
+        return Err(E::custom(
+            "it comes from a sandbox, and holds one descriptor too many times; return each once",
+        ));
+    }
     found.ok_or_else(|| {
         E::custom(
             "a descriptor in it did not arrive, probably because this process has none left; close \

@@ -1,5 +1,7 @@
 //! A worker's loop: start up, and then claim, run and answer jobs.
 
+mod queue;
+
 use crate::directory::{Directory, Place};
 use crate::growth::Growth;
 use crate::job::{Answer, KEPT_BUFFER, NoValue, Run, RunningJob};
@@ -10,15 +12,13 @@ use crate::quiet::QuietClock;
 use crate::{limits, memory, parent_watcher, reports, signals, stdio};
 use multi_core::backend::{Failure, Remote, attempt, cause_from_text, is_shared, remote_context};
 use multi_core::{Cause, Context, ErrorKind};
-use multi_link::{
-    ABANDONED, Claim, JobHead, Marker, Message, Options, QueueReader, START, Tag, relay,
-};
+use multi_link::{ABANDONED, JobHead, Marker, Message, Options, START, Tag, relay};
 use multi_os::clock::{self, Anchor, Moment};
 use multi_os::descendants::Mark;
 use multi_runtime::{contain, generation};
 use std::panic::RefUnwindSafe;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::{Arc, OnceLock};
 
 static INDEX: OnceLock<usize> = OnceLock::new();
 
@@ -60,7 +60,11 @@ pub fn serve<S>(
             argument: Message::default(),
             out: Vec::new(),
             room: Room::default(),
-            marker: Marker::new(mark, &header.mark_counter, options.kill_descendants),
+            marker: Marker::new(
+                mark,
+                &header.mark_counter,
+                options.kill_descendants || options.is_confined(),
+            ),
             quiet_clock: QuietClock::new(),
             growth: None,
             directory: None,
@@ -71,7 +75,7 @@ pub fn serve<S>(
         }
         // Before any code of the user's runs.
         if assignment == Assignment::All || multi_log::is_forwarding() {
-            server.port.connect_log();
+            server.port.connect_log(options.is_confined());
         }
         signals::wake_through(header);
         limits::reset_signal(options);
@@ -102,7 +106,7 @@ pub fn serve<S>(
         contain(|| drop(state));
         // The parent may have gone, or be unable to find them once this process has.
         let is_alone = header.orders.dismissed.load(Relaxed) == ABANDONED;
-        if options.kill_descendants && (is_alone || !mark.fits_limit()) {
+        if options.kill_descendants && !options.is_confined() && (is_alone || !mark.fits_limit()) {
             header.mark_counter.own_sweep(mark).finish();
         }
         std::mem::forget(server);
@@ -163,88 +167,6 @@ impl Server<'_> {
         }
         self.run_job(number, &head, began, run);
         self.port.notify(Need::Parent);
-    }
-
-    /// A worker with a `snapshot` leaves as soon as it has nothing to do.
-    fn run_queue(&mut self, snapshot: Option<usize>, run: Run<'_>) {
-        let (header, options) = (self.port.header, self.options);
-        let mut queue = QueueReader::new(Arc::clone(&self.port.memory), self.port.slot);
-        // If a task closes the socket, a new worker takes over once descriptors are to pass.
-        let had_socket = self.port.has_socket();
-        let lacks_socket = |port: &Port| had_socket && !port.has_socket();
-        queue.is_timed = options.task_timeout.is_some();
-        self.port.stamps_values = options.can_stop_group();
-        let mut left = options.recycle_after.unwrap_or(usize::MAX);
-        self.announce();
-        // The parent is notified after the next claim, which shows how much it is needed.
-        let mut unsent_notice = Some(Need::Parent);
-        while left > 0 && header.orders.dismissed.load(Relaxed) == 0 && !signals::has_had_sigterm()
-        {
-            let can_run = |head: &JobHead| {
-                snapshot.is_none_or(|end| head.index < end)
-                    && !(head.has_descriptors && lacks_socket(&self.port))
-            };
-            let (number, head, began) =
-                match queue.claim(header, self.argument.body.to_mut(), can_run) {
-                    Claim::Job(number, head, began) => (number, head, began),
-                    Claim::Empty if snapshot.is_none() || queue.has_backlog() => {
-                        self.wait_for_job(&queue, unsent_notice.take());
-                        continue;
-                    }
-                    Claim::Empty | Claim::Unfit => break,
-                };
-            unsent_notice.inspect(|&need| self.port.notify(need));
-            self.port.wake_word = head.wake_word.into();
-            let can_stop = match self.run_job(number, &head, began, run) {
-                Tag::Value => options.success_can_stop,
-                _ => options.error_can_stop,
-            };
-            // What is printed before the acknowledgement is this job's.
-            if header.finish() || can_stop || options.capture_output.is_some() {
-                self.port.wait_until_acknowledged(number);
-            }
-            let must_leave = (self.port.passes_descriptors && lacks_socket(&self.port))
-                || self.growth.as_ref().is_some_and(Growth::must_leave);
-            (left, unsent_notice) = (if must_leave { 0 } else { left - 1 }, Some(Need::Nothing));
-        }
-        self.port.send(Tag::Leaving, 0, 0, &[]);
-        // The parent of one that is dismissed already waits for its end, but not for a reply.
-        if unsent_notice.is_some() || header.orders.dismissed.load(Relaxed) == 0 {
-            self.port.notify(Need::Parent);
-        }
-    }
-
-    /// Waits for the queue to have a job. `unsent_notice` is `None` if another worker has won the
-    /// last one.
-    fn wait_for_job(&mut self, queue: &QueueReader, unsent_notice: Option<Need>) {
-        let header = self.port.header;
-        header.finish();
-        let has_news = || {
-            queue.may_have_job()
-                || header.orders.dismissed.load(Relaxed) != 0
-                || signals::has_had_sigterm()
-        };
-        if unsent_notice == Some(Need::Parent) || queue.has_backlog() {
-            self.port.notify(Need::Parent);
-        } else if unsent_notice.is_some() {
-            self.port.notify(Need::Work);
-        }
-        if let Some(directory) = self
-            .directory
-            .as_mut()
-            .filter(|_| unsent_notice.is_some() && !has_news())
-        {
-            directory.look_ahead();
-        }
-        self.port.deadlock_watcher.inspect(|it| it.set_busy(false));
-        match unsent_notice {
-            Some(_) => header.orders.new_job.wait_until(None, has_news),
-            // Spinning beside the winner would only take a core from it.
-            None => header.orders.new_job.sleep_until(None, has_news),
-        };
-        self.port.deadlock_watcher.inspect(|it| it.set_busy(true));
-        // A thread that a task has left may have started something meanwhile.
-        self.marker.move_on(0, clock::cycles());
     }
 
     /// Runs a job, and replies with the tag that it gives.
@@ -350,7 +272,7 @@ impl Server<'_> {
                 } else {
                     Tag::Error
                 };
-                let limit = tag.limit(options.max_result_size);
+                let limit = options.longest_error();
                 relay::write_error(&mut self.out, &error, &options.carriers, limit);
                 let end = clock::after(own_deadline.min(head.deadline), options.grace);
                 memory::exempt(|| {
@@ -383,7 +305,7 @@ impl Server<'_> {
     }
 
     fn write_failure(&mut self, failure: &Failure) {
-        let limit = Tag::Failure.limit(self.options.max_result_size);
+        let limit = self.options.longest_error();
         relay::write_failure(&mut self.out, failure, &self.options.carriers, limit);
         if failure.kind() == ErrorKind::Panicked {
             let message = failure

@@ -1,15 +1,18 @@
 //! The socket that all the workers of a pool write to, to wake the supervisor and to pass
-//! descriptors.
+//! descriptors. A confined worker has its own instead.
 
-use multi_link::NEW_PIPES;
-use multi_os::Socket;
+use crate::NEW_PIPES;
+use multi_os::{Drained, Socket};
 use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
+/// The next step goes on with what is left after so many.
+const READS: usize = 1024;
+
 /// It is empty for forked workers, and once the pool has ended.
 #[derive(Default)]
-pub(crate) struct Descriptors {
+pub struct Descriptors {
     /// The parent's end and the workers'.
     pub sockets: Option<(Socket, Arc<Socket>)>,
     /// Those that have come ahead of their frames, by slot and job.
@@ -19,10 +22,10 @@ pub(crate) struct Descriptors {
 impl Descriptors {
     /// Says whether there was anything.
     pub fn drain(&mut self) -> bool {
-        let keep = |slot, job, fds| drop(self.early.insert((slot, job), fds));
+        let keep = |label: Option<_>, fds| self.early.extend(label.map(|it| (it, fds)));
         self.sockets
             .as_ref()
-            .is_some_and(|(ours, _)| ours.drain(keep))
+            .is_some_and(|(ours, _)| ours.drain(READS, keep) == Drained::Something)
     }
 
     /// What the worker in `slot` has sent for `job`. Those of its earlier jobs are closed.

@@ -1,7 +1,7 @@
 //! A worker's life, from its start until it is reaped. Plain logic, with no clock and no OS.
 
+use crate::{Options, Why};
 use multi_crash::PATIENCE;
-use multi_link::{Options, Why};
 use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
 use std::time::Duration;
 
@@ -19,7 +19,7 @@ const STAY_FOR_JOB: u64 = 10 * MILLISECOND;
 const NOTICE: (Duration, Duration) = (Duration::from_millis(100), Duration::from_secs(1));
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Life {
+pub enum Life {
     Starting {
         kill_at: Moment,
     },
@@ -51,7 +51,7 @@ pub(super) enum Life {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Event {
+pub enum Event {
     Ready,
     /// `deadline` is the caller's.
     Claimed {
@@ -71,7 +71,7 @@ pub(super) enum Event {
 
 /// What the parent does to a worker.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Order {
+pub enum Order {
     /// Cancel its job, because the job's deadline has passed.
     Expire,
     /// Cancel its job, because the caller has.
