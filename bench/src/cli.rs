@@ -23,6 +23,8 @@ pub enum Suite {
     Stream,
     /// Calls into worker processes
     Pool,
+    /// What confinement costs a pool
+    Sandbox,
     /// Messages between processes
     Chan,
     /// Large arguments and values, with the peak memory of the worker

@@ -7,6 +7,7 @@ use anyhow::Result;
 use std::hint::black_box;
 use std::mem;
 use std::rc::Rc;
+use std::time::Duration;
 
 /// One piece of work, given to several contenders.
 pub struct Row {
@@ -59,6 +60,8 @@ pub enum Goal {
     ReportPerGib,
     /// At most this many times the other's time.
     AtMost(f64),
+    /// At most this much longer than the other.
+    ExtraAtMost(Duration),
     /// At least this many times faster.
     Faster(f64),
     /// At most this many times the other's peak memory.

@@ -185,6 +185,10 @@ fn a_row_of_each_suite_runs_and_passes_its_checks() {
         ("pool", "1,000"),
         ("pool", "printed"),
         ("pool", "records"),
+        #[cfg(target_os = "linux")]
+        ("sandbox", "trip"),
+        #[cfg(target_os = "linux")]
+        ("sandbox", "start"),
         ("chan", "trip"),
         ("chan", "senders"),
         ("data", "rows"),

@@ -26,6 +26,7 @@ pub mod procspawn;
 pub mod rayon;
 #[cfg(target_os = "linux")]
 pub mod refusal;
+pub mod sandbox;
 pub mod service;
 pub mod std_scope;
 pub mod stress;

@@ -13,7 +13,11 @@ pub fn run(_: &Context, (job, index): (Job, usize)) -> Result<u64> {
 
 /// One call at a time.
 pub fn call(stage: &Stage, work: Tasks) -> Result<()> {
-    let (pool, context) = (Pool::new(parallelism())?, Context::new());
+    serve_calls(stage, &Pool::new(parallelism())?, work)
+}
+
+pub fn serve_calls(stage: &Stage, pool: &Pool, work: Tasks) -> Result<()> {
+    let context = Context::new();
     let call = |index| pool.call(&context, (work.job, index), run);
     work.serve(stage, || Ok((0..work.count).map(call).collect()))
 }

@@ -52,6 +52,7 @@ fn row(result: &Measured<'_>) -> Value {
 fn comparison(verdict: Verdict<'_>) -> Value {
     let (measure, target) = match verdict.goal {
         Goal::Report => ("time_ratio", None),
+        Goal::ExtraAtMost(most) => ("extra_ns", Some(most.as_nanos() as f64)),
         Goal::ReportPerGib => ("ns_per_gib", None),
         Goal::AtMost(most) => ("time_ratio", Some(most)),
         Goal::Faster(least) => ("speedup", Some(least)),

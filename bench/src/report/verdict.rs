@@ -29,6 +29,10 @@ impl<'a> Verdict<'a> {
                 let items = ours.items as f64 - other.items as f64;
                 Estimate::of(&[(a.peak_bytes as f64 - b.peak_bytes as f64) / items])
             }
+            Goal::ExtraAtMost(_) => {
+                let pairs = a.nanos.iter().zip(&b.nanos);
+                Estimate::of(&pairs.map(|(a, b)| a - b).collect::<Vec<_>>())
+            }
             Goal::ReportPerGib => {
                 let gib = ours.heap_gib as f64 - other.heap_gib as f64;
                 let pairs = a.nanos.iter().zip(&b.nanos);
@@ -52,6 +56,7 @@ impl<'a> Verdict<'a> {
             Goal::PeakUnder(bound) | Goal::CoreUnder(bound) | Goal::BytesEachUnder(bound) => {
                 Some(value < bound)
             }
+            Goal::ExtraAtMost(most) => Some(value <= most.as_nanos() as f64),
             Goal::Faster(least) => Some(value >= least),
         }
     }
@@ -90,6 +95,13 @@ impl fmt::Display for Verdict<'_> {
                 write!(
                     f,
                     "{ours}: {times} {slower} {other}; target at most {most}x"
+                )
+            }
+            Goal::ExtraAtMost(most) => {
+                let time = duration(value.median);
+                write!(
+                    f,
+                    "{ours}: {time} more than {other}; target at most {most:?}"
                 )
             }
             Goal::Faster(least) => {
@@ -165,6 +177,15 @@ mod tests {
             assert!(judge(met).ends_with(": met"), "{}", judge(met));
             assert!(judge(missed).ends_with(": MISSED"), "{}", judge(missed));
         }
+    }
+
+    #[test]
+    fn extra_time_is_the_median_of_the_differences() {
+        let verdict = judge(Goal::ExtraAtMost(std::time::Duration::ZERO));
+        assert!(
+            verdict.starts_with("a: -30") && verdict.ends_with(": met"),
+            "{verdict}"
+        );
     }
 
     #[test]

@@ -21,6 +21,7 @@ mod hearing;
 mod map;
 mod pool;
 mod reports;
+mod sandbox;
 mod scale;
 mod service;
 mod spawn;
@@ -39,6 +40,7 @@ pub fn rows(options: &Options) -> Vec<Row> {
         (Suite::Pool, pool::rows()),
         (Suite::Pool, service::rows()),
         (Suite::Pool, hearing::rows()),
+        (Suite::Sandbox, sandbox::rows()),
         (Suite::Chan, chan::rows()),
         (Suite::Data, data::rows()),
         (Suite::Reports, reports::rows()),
