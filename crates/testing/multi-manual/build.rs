@@ -16,6 +16,9 @@ fn main() -> Result<(), Box<dyn error::Error>> {
         let file = page.file_name().and_then(|name| name.to_str());
         if let Some(name) = file.and_then(|name| name.strip_suffix(".md")) {
             let name = name.to_lowercase().replace('-', "_");
+            if name == "sandbox" {
+                writeln!(items, r#"#[cfg(target_os = "linux")]"#)?;
+            }
             writeln!(items, "#[doc = include_str!({page:?})] mod {name} {{}}")?;
         }
     }
