@@ -46,12 +46,18 @@ impl OwnSocket {
         is_sound.then_some(()).ok_or(Broken::Corrupt)
     }
 
-    /// The descriptors that have been sent for `job`.
-    pub fn take(&mut self, job: u64, is_confined: bool) -> Result<Vec<Attachment>, Broken> {
+    /// Takes in the descriptors that are on their way, if it has not yet.
+    pub fn receive(&mut self) -> Result<(), Broken> {
         if self.early.is_none() {
             self.has_taken_wake_up = true;
             self.drain()?;
         }
+        Ok(())
+    }
+
+    /// The descriptors that have been sent for `job`.
+    pub fn take(&mut self, job: u64, is_confined: bool) -> Result<Vec<Attachment>, Broken> {
+        self.receive()?;
         let (_, fds) = self
             .early
             .take()

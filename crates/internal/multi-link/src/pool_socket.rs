@@ -28,12 +28,17 @@ impl Descriptors {
             .is_some_and(|(ours, _)| ours.drain(READS, keep) == Drained::Something)
     }
 
-    /// What the worker in `slot` has sent for `job`. Those of its earlier jobs are closed.
-    pub fn take(&mut self, slot: usize, job: u64) -> Vec<OwnedFd> {
+    /// Takes in what the worker in `slot` has sent for `job`, if it has not yet.
+    pub fn receive(&mut self, slot: usize, job: u64) {
         if !self.early.contains_key(&(slot, job)) && self.drain() {
             // That may have taken a wake-up which the supervisor has not seen.
             self.sockets.iter().for_each(|(_, theirs)| theirs.wake());
         }
+    }
+
+    /// What the worker in `slot` has sent for `job`. Those of its earlier jobs are closed.
+    pub fn take(&mut self, slot: usize, job: u64) -> Vec<OwnedFd> {
+        self.receive(slot, job);
         if job != NEW_PIPES {
             self.early.retain(|key, _| key.0 != slot || key.1 >= job);
         }

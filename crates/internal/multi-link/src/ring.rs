@@ -103,6 +103,11 @@ impl Writer {
         Ok(self.room)
     }
 
+    /// Whether the reader has taken all that was written.
+    pub fn is_drained(&mut self) -> Result<bool, Broken> {
+        Ok(self.room(usize::MAX)? == self.ring.capacity)
+    }
+
     /// Writes `bytes`, for which there must be room.
     #[inline]
     pub fn put(&mut self, bytes: &[u8]) {

@@ -73,7 +73,7 @@ pub struct Port {
 
 /// If a task has overwritten the link, the parent can be told nothing more.
 #[inline]
-fn or_abort(result: Result<usize, Broken>) -> usize {
+fn or_abort<T>(result: Result<T, Broken>) -> T {
     result.unwrap_or_else(|_| std::process::abort())
 }
 
@@ -310,10 +310,15 @@ impl Port {
         has_room.then_some(bytes)
     }
 
+    /// Blocks until the parent has them, since the caller goes on to close them. macOS discards the
+    /// input of a socket whose only descriptor is on its way.
     pub(crate) fn send_descriptors(&mut self, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
         let (socket, slot) = self.socket.as_ref().ok_or(io::ErrorKind::Unsupported)?;
         (self.passes_descriptors, self.sent_descriptors_for) = (true, Some(job));
-        socket.send_for(*slot, job, fds)
+        socket.send_for(*slot, job, fds)?;
+        self.send(Tag::Descriptors, job, 0, &[]);
+        self.wait(|port| or_abort(port.writer.is_drained()));
+        Ok(())
     }
 
     /// Sends a frame. It notifies the parent only of a long one.

@@ -24,6 +24,8 @@ pub enum Tag {
     FetchDirectory,
     /// It asks for new pipes to print to. This may come between the parts of a value.
     FetchPipes,
+    /// It has sent descriptors, and keeps them open until this has been read. This may come there too.
+    Descriptors,
     /// The start of a value's body, of which more follows.
     Part,
     /// The bulk of a value that follows.
@@ -53,10 +55,11 @@ pub enum Tag {
 
 impl Tag {
     #[rustfmt::skip]
-    const ALL: [Self; 19] = [
+    const ALL: [Self; 20] = [
         Self::Ready, Self::Confined, Self::Refused, Self::Leaving, Self::Fetch, Self::FetchDirectory,
-        Self::FetchPipes, Self::Part, Self::Bulk, Self::Withdrawn, Self::Reply, Self::Log, Self::Value,
-        Self::Error, Self::LateError, Self::Failure, Self::Killed, Self::KilledLate, Self::Skipped,
+        Self::FetchPipes, Self::Descriptors, Self::Part, Self::Bulk, Self::Withdrawn, Self::Reply, Self::Log,
+        Self::Value, Self::Error, Self::LateError, Self::Failure, Self::Killed, Self::KilledLate,
+        Self::Skipped,
     ];
 
     #[inline]
@@ -159,7 +162,7 @@ impl Inbox {
                 None => {
                     self.available -= Head::LEN;
                     let head = Head::parse(&self.reader.array())?;
-                    if (head.tag, head.len) == (Tag::FetchPipes, 0) {
+                    if matches!(head.tag, Tag::FetchPipes | Tag::Descriptors) && head.len == 0 {
                         return Ok(Some((head, Message::default())));
                     }
                     self.begin(head, max_result_size)?

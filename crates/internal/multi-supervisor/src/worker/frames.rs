@@ -65,6 +65,9 @@ impl Worker {
                 self.note_reply(mode, now);
             }
             match self.connection.inbox.next(most)? {
+                Some((head, _)) if head.tag == Tag::Descriptors => {
+                    self.receive_descriptors(head.job, descriptors)?;
+                }
                 Some(frame) => {
                     let frame = self.attach(frame, descriptors)?;
                     self.receive(frame, &mut printed, mode, jobs, now)?;
@@ -96,6 +99,19 @@ impl Worker {
             self.acknowledge();
         }
         self.header().orders.changed.notify();
+    }
+
+    fn receive_descriptors(&mut self, job: u64, shared: &mut Descriptors) -> Result<(), Broken> {
+        let Some(own) = &mut self.socket else {
+            shared.receive(self.slot, job);
+            return Ok(());
+        };
+        own.receive()?;
+        // Each such frame would cost the parent a system call.
+        match self.options.is_confined() && !own.has_early() {
+            true => Err(Broken::Corrupt),
+            false => Ok(()),
+        }
     }
 
     /// Adds to a frame the descriptors that have come ahead of it.

@@ -15,10 +15,11 @@ use std::time::{Duration, Instant};
 use std::{process, thread};
 
 #[rustfmt::skip]
-const TAGS: [Tag; 19] = [
+const TAGS: [Tag; 20] = [
     Tag::Ready, Tag::Confined, Tag::Refused, Tag::Leaving, Tag::Fetch, Tag::FetchDirectory,
     Tag::FetchPipes, Tag::Part, Tag::Bulk, Tag::Withdrawn, Tag::Reply, Tag::Log, Tag::Value,
     Tag::Error, Tag::LateError, Tag::Failure, Tag::Killed, Tag::KilledLate, Tag::Skipped,
+    Tag::Descriptors,
 ];
 
 /// What its caller expects, which has one of each thing that a value can bring.

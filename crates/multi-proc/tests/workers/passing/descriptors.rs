@@ -48,6 +48,46 @@ fn a_worker_serves_a_connection_and_hands_it_back() {
     assert_eq!(io::read_to_string(client).unwrap(), "PING, bye");
 }
 
+/// macOS would discard the input of a socket that nobody has open.
+fn a_worker_keeps_what_it_sends_open_until_the_parent_has_it() {
+    use multi_proc::ReplySender;
+    use nix::sys::signal::{Signal, kill};
+    use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+    use std::{thread, time::Duration};
+
+    fn send_to_a_stopped_parent(
+        _: &Context,
+        (): (),
+        out: &mut ReplySender<Descriptor>,
+    ) -> anyhow::Result<()> {
+        let (parent, has_returned) = (nix::unistd::getppid(), AtomicBool::new(false));
+        kill(parent, Signal::SIGSTOP)?;
+        let state = || {
+            let mut ps = std::process::Command::new("ps");
+            ps.args(["-o", "state=", "-p", &parent.to_string()]);
+            ps.output().unwrap().stdout
+        };
+        while !state().contains(&b'T') {}
+        let returned_early = thread::scope(|s| {
+            let waker = s.spawn(|| {
+                thread::sleep(Duration::from_millis(100));
+                let returned_early = has_returned.load(SeqCst);
+                kill(parent, Signal::SIGCONT).unwrap();
+                returned_early
+            });
+            out.send(&holding(7)).unwrap();
+            has_returned.store(true, SeqCst);
+            waker.join().unwrap()
+        });
+        anyhow::ensure!(!returned_early, "the task could have closed it");
+        Ok(())
+    }
+    let pool = Pool::new(1).unwrap();
+    let replies = pool.submit_streaming(&Context::new(), (), send_to_a_stopped_parent);
+    let numbers = Vec::from_iter(replies.into_iter().map(|it| held(it.unwrap())));
+    assert_eq!(numbers, [7]);
+}
+
 fn what_arrives_is_closed_on_exec() {
     fn is_marked(it: &Descriptor) -> bool {
         // SAFETY: the call takes no pointer.
@@ -200,6 +240,7 @@ fn a_task_that_closes_every_descriptor_costs_no_other_task() {
 pub fn cases() -> Vec<Case> {
     cases![
         a_worker_serves_a_connection_and_hands_it_back,
+        a_worker_keeps_what_it_sends_open_until_the_parent_has_it,
         what_arrives_is_closed_on_exec,
         a_forked_task_cannot_return_one,
         up_to_250_pass_each_way_in_order_and_more_fail_alone,
