@@ -263,7 +263,7 @@ impl Supervised for Launcher {
 /// Sends what a worker reads first, with the set's memory, its link, its socket and perhaps its streams.
 fn brief(socket: &Socket, briefing: &Briefing, fds: &[BorrowedFd<'_>]) -> io::Result<()> {
     let bytes = postcard::to_stdvec(briefing).expect("numbers always encode");
-    socket.send(&bytes, fds, false)
+    socket.send(&bytes, fds)
 }
 
 fn shared_memory(len: usize) -> io::Result<(File, Mapping)> {

@@ -15,6 +15,9 @@ use std::time::{Duration, Instant};
 /// How many descriptors one message may carry. Linux allows 253.
 pub const MOST_DESCRIPTORS: usize = 250;
 
+/// About what Linux gives a socket.
+const BUFFER: usize = 200 << 10;
+
 /// `nix` lacks this flag on macOS, which has it.
 const NO_SIGPIPE: MsgFlags = MsgFlags::from_bits_retain(libc::MSG_NOSIGNAL);
 
@@ -29,6 +32,14 @@ pub struct Socket {
 /// Two connected sockets.
 pub fn socket_pair() -> io::Result<(Socket, Socket)> {
     let (ours, theirs) = UnixStream::pair()?;
+    // macOS ignores `MSG_DONTWAIT` in a send, and its buffers hold only 8 KiB.
+    if cfg!(any(target_os = "macos", multi_portable)) {
+        for end in [&ours, &theirs] {
+            end.set_nonblocking(true)?;
+            setsockopt(end, sockopt::SndBuf, &BUFFER)?;
+            setsockopt(end, sockopt::RcvBuf, &BUFFER)?;
+        }
+    }
     Ok((Socket::new(ours.into())?, Socket::new(theirs.into())?))
 }
 
@@ -36,9 +47,11 @@ impl Socket {
     /// How long to try again while a send [`is_crowded`](Self::is_crowded).
     pub const PATIENCE: Duration = Duration::from_secs(1);
 
-    /// Whether it has failed because this user's processes have too many descriptors on their way.
+    /// Whether it has failed because too many descriptors are on their way. Linux counts those of all
+    /// the user's processes, and macOS the room that they take in this socket.
     pub fn is_crowded(sent: &io::Result<()>) -> bool {
-        matches!(sent, Err(error) if error.raw_os_error() == Some(libc::ETOOMANYREFS))
+        let code = sent.as_ref().err().and_then(io::Error::raw_os_error);
+        matches!(code, Some(libc::ETOOMANYREFS | libc::EMSGSIZE))
     }
 
     /// Takes over one end of a stream.
@@ -79,18 +92,16 @@ impl Socket {
         }
     }
 
-    /// Sends a few `bytes` with at most [`MOST_DESCRIPTORS`] descriptors. It blocks for room only with
-    /// `wait`.
-    pub fn send(&self, bytes: &[u8], fds: &[impl AsFd], wait: bool) -> io::Result<()> {
+    /// Sends a few `bytes` with at most [`MOST_DESCRIPTORS`] descriptors, without blocking.
+    pub fn send(&self, bytes: &[u8], fds: &[impl AsFd]) -> io::Result<()> {
         self.is_open().then_some(()).ok_or(Errno::EBADF)?;
         let fds: Vec<RawFd> = fds.iter().map(|fd| fd.as_fd().as_raw_fd()).collect();
         let (data, rights) = ([IoSlice::new(bytes)], [ControlMessage::ScmRights(&fds)]);
-        let mut flags = NO_SIGPIPE;
-        flags.set(MsgFlags::MSG_DONTWAIT, !wait);
+        let flags = MsgFlags::MSG_DONTWAIT | NO_SIGPIPE;
         loop {
             match sendmsg::<()>(self.fd.as_raw_fd(), &data, &rights, flags, None) {
                 Err(Errno::EINTR) => {}
-                Ok(len) if len < bytes.len() => return Err(Errno::EMSGSIZE.into()),
+                Ok(len) if len < bytes.len() => return Err(io::ErrorKind::WriteZero.into()),
                 sent => return Ok(sent.map(drop)?),
             }
         }
@@ -146,13 +157,14 @@ impl Socket {
         Ok((&buffer[..len as usize], fds))
     }
 
-    /// Sends `fds` to a pool's parent, for `job` of the worker in `slot`.
+    /// Sends `fds` to a pool's parent, for `job` of the worker in `slot`. It waits for room.
     pub fn send_for(&self, slot: usize, job: u64, fds: &[impl AsFd]) -> io::Result<()> {
         let label = [MARK, slot as u64, job].map(u64::to_ne_bytes);
         let began = Instant::now();
         loop {
-            let sent = self.send(label.as_flattened(), fds, true);
-            if !Self::is_crowded(&sent) || began.elapsed() > Self::PATIENCE {
+            let sent = self.send(label.as_flattened(), fds);
+            let is_full = matches!(&sent, Err(error) if error.kind() == io::ErrorKind::WouldBlock);
+            if !is_full && (!Self::is_crowded(&sent) || began.elapsed() > Self::PATIENCE) {
                 return sent;
             }
             std::thread::sleep(Duration::from_millis(1));
@@ -207,5 +219,28 @@ impl AsFd for Socket {
 impl From<Socket> for OwnedFd {
     fn from(socket: Socket) -> Self {
         socket.fd
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_socket_refuses_a_send_and_holds_back_a_workers_descriptors() {
+        let ((ours, theirs), fds) = (socket_pair().unwrap(), [io::stdin()]);
+        let refusal = (0..).find_map(|_| theirs.send(&[0; 100], &fds[..0]).err());
+        assert_eq!(refusal.unwrap().kind(), io::ErrorKind::WouldBlock);
+        theirs.wake();
+        let mut arrived = None;
+        std::thread::scope(|s| {
+            let sender = s.spawn(|| theirs.send_for(1, 2, &fds));
+            while !sender.is_finished() {
+                ours.drain(1, |label, fds| arrived = Some((label, fds.len())));
+            }
+            sender.join().unwrap().unwrap();
+        });
+        ours.drain(usize::MAX, |label, fds| arrived = Some((label, fds.len())));
+        assert_eq!(arrived, Some((Some((1, 2)), 1)));
     }
 }

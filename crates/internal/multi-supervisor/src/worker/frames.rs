@@ -213,7 +213,7 @@ impl Worker {
             return;
         }
         if let Some(socket) = socket_of(request) {
-            let _ = socket.send(&[0], &extras.attachments, false);
+            let _ = socket.send(&[0], &extras.attachments);
         }
         self.connection.outbox.begin(argument);
     }
@@ -226,7 +226,7 @@ impl Worker {
             return NEVER;
         };
         let fds = &argument.extras().attachments;
-        let sent = (!fds.is_empty()).then(|| own.socket.send(&[0], fds, false));
+        let sent = (!fds.is_empty()).then(|| own.socket.send(&[0], fds));
         if now < until && sent.is_some_and(|it| Socket::is_crowded(&it)) {
             self.connection.unsent = Some((argument, until));
             return now + MILLISECOND;

@@ -69,7 +69,7 @@ impl Worker {
         }
         let send = |socket: &Socket| {
             let (new, ends) = connection.output.renew()?;
-            socket.send(&[0], &ends, false).ok().map(|()| new)
+            socket.send(&[0], &ends).ok().map(|()| new)
         };
         let mut old_inodes = Vec::new();
         connection.change = match socket.as_ref().and_then(send) {
