@@ -1,5 +1,5 @@
 //! What multi needs from the OS to run other processes: children and their descendants, signals,
-//! sockets, shared memory, clocks, and the room that is left on the stack and the heap.
+//! sockets, shared memory, clocks, and the room that is left on the stack.
 //!
 //! **Internal to multi, with no stable API.**
 //!
@@ -17,7 +17,6 @@ mod directory;
 mod executable;
 pub mod file;
 mod frozen;
-mod heap;
 pub mod host_output;
 mod inheritable;
 mod library;
@@ -47,7 +46,6 @@ pub use descriptors::Watermark;
 pub use directory::with_directory;
 pub use executable::Executable;
 pub use frozen::FrozenBytes;
-pub use heap::{Headroom, let_memory_run_out};
 pub use inheritable::{OpenDescriptor, describe_inheritable, inheritable_descriptors};
 pub use library::Library;
 pub use mapping::Mapping;

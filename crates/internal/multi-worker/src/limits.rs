@@ -38,7 +38,7 @@ pub fn apply(options: &Options, port: &Port) -> Result<(), Failure> {
     }
     if let Some(bytes) = options.memory_limit {
         multi_crash::load_names_for_std();
-        multi_os::let_memory_run_out();
+        multi_runtime::let_memory_run_out();
         memory::limit(bytes, &port.header.ceiling)
             .map_err(|error| Failure::refused("cannot set `memory_limit`", &error))?;
     }

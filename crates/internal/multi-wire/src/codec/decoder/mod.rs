@@ -13,7 +13,8 @@ use std::marker::PhantomData;
 use std::mem;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use multi_os::{Depth, Headroom};
+use multi_os::Depth;
+use multi_runtime::Headroom;
 use serde::Serialize;
 use serde::de::{DeserializeOwned, DeserializeSeed};
 
