@@ -34,6 +34,7 @@ pub mod stack;
 mod streams;
 mod system;
 mod thread;
+mod usage;
 mod wait;
 mod watchlist;
 
@@ -54,5 +55,6 @@ pub use socket::{Drained, MOST_DESCRIPTORS, Socket, socket_pair};
 pub use streams::{ClosedStreams, open_closed_streams};
 pub use system::*;
 pub use thread::{ThreadId, spawn_on_own_stack, stack_size};
+pub use usage::{Memory, cpu_time_of, memory_of, own_memory, private_memory_of, shows_own_pids};
 pub use wait::{Exit, any_ready_idly, poll, poll_both_idly, poll_idly, try_poll};
 pub use watchlist::Watchlist;

@@ -86,7 +86,7 @@ impl RunningJob<'_> {
         if can_stop_group {
             // With that room, the task's own leak would go unseen.
             if self.options.memory_limit.is_some() {
-                multi_os::own_memory()
+                memory::measure()
                     .into_iter()
                     .for_each(memory::abort_if_over);
             }

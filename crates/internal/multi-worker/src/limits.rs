@@ -36,6 +36,9 @@ pub fn apply(options: &Options, port: &Port) -> Result<(), Failure> {
         // That code, or a sandbox, may take away the right to open what this reads.
         let _ = multi_os::own_memory();
     }
+    if options.memory_limit.is_some() && !options.is_confined() {
+        memory::count_closely();
+    }
     if let Some(bytes) = options.memory_limit {
         multi_crash::load_names_for_std();
         multi_runtime::let_memory_run_out();

@@ -26,15 +26,45 @@ static CEILING: PerProcess<Lock<Option<&'static AtomicU64>>> = PerProcess::new()
 /// What a confined fork takes its allocated memory to be, or zero. It cannot open the file that tells.
 static ESTIMATE: AtomicU64 = AtomicU64::new(0);
 
+/// The system's count of resident memory at the last close count, and what that has found.
+static LAST_COUNT: PerProcess<Lock<Option<(u64, u64)>>> = PerProcess::new();
+
 /// The memory of this process.
 pub(crate) fn measure() -> io::Result<Memory> {
-    multi_os::own_memory().or_else(|error| match ESTIMATE.load(Relaxed) {
-        0 => Err(error),
-        allocated => Ok(Memory {
-            allocated,
-            resident: 0,
-        }),
-    })
+    multi_os::own_memory()
+        .map(only_private)
+        .or_else(|error| match ESTIMATE.load(Relaxed) {
+            0 => Err(error),
+            allocated => Ok(Memory {
+                allocated,
+                ..Memory::default()
+            }),
+        })
+}
+
+/// Has [`measure`] correct the system's count where that may be too high. A confined worker cannot.
+pub(crate) fn count_closely() {
+    *LAST_COUNT.get().lock() = Some((0, 0));
+}
+
+fn only_private(now: Memory) -> Memory {
+    /// The close count is slow, so it is repeated only after so much change.
+    const STEP: u64 = 1 << 20;
+    /// It allocates.
+    const ROOM: usize = 16 << 20;
+    let mut last = now.may_be_less.then(|| LAST_COUNT.get().lock());
+    let Some(Some((quick, private))) = last.as_deref_mut() else {
+        return now;
+    };
+    if now.resident.abs_diff(*quick) > STEP {
+        let _room = Room::new(ROOM);
+        let count = multi_os::private_memory_of(std::process::id().cast_signed());
+        (*quick, *private) = (now.resident, count.unwrap_or(now.resident));
+    }
+    Memory {
+        resident: (*private + now.resident).saturating_sub(*quick),
+        ..now
+    }
 }
 
 /// Has the forks that follow take their memory to be what this process has now.

@@ -108,6 +108,29 @@ fn a_mapped_file_does_not_count(way: Way) {
     assert_eq!(sum.unwrap(), 64 * MB / 4096);
 }
 
+/// The manual states both, since they follow from `RLIMIT_DATA`.
+#[cfg(target_os = "linux")]
+fn memory_limit_counts_a_private_writable_mapping_and_is_inherited(way: Way) {
+    let [result] = way.memory_limit(16 * MB).run([()], |_, ()| {
+        use nix::sys::mman::{MapFlags, ProtFlags, mmap};
+        let (file, len) = (tempfile::tempfile()?, 64 * MB);
+        file.set_len(len as u64)?;
+        let (access, flags) = (ProtFlags::PROT_WRITE, MapFlags::MAP_PRIVATE);
+        // SAFETY: the mapping is new, and is never used.
+        let refusal = unsafe { mmap(None, len.try_into()?, access, flags, file, 0) }.err();
+        let limit = process::Command::new("sh")
+            .args(["-c", "ulimit -d"])
+            .output()?;
+        Ok((
+            refusal.map(|it| it as i32),
+            String::from_utf8(limit.stdout)?,
+        ))
+    });
+    let (refusal, limit) = result.unwrap();
+    assert_eq!(refusal, Some(libc::ENOMEM));
+    assert!(limit.trim().parse::<usize>().unwrap() >= 16 << 10);
+}
+
 fn a_value_on_its_way_counts_once(way: Way) {
     let way = way.memory_limit(80 * MB);
     let bytes = || ByteBuf::from(vec![7; 50 * MB]);
@@ -282,6 +305,8 @@ pub fn cases() -> Vec<Case> {
         a_fault_after_a_failed_malloc_blames_it,
         it_holds_without_the_kernels_help,
         a_mapped_file_does_not_count,
+        #[cfg(target_os = "linux")]
+        memory_limit_counts_a_private_writable_mapping_and_is_inherited,
         a_value_on_its_way_counts_once,
         no_task_pays_for_the_leak_of_another,
     ];

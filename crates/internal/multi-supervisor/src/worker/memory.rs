@@ -15,6 +15,22 @@ pub(crate) struct MemoryUse {
     /// Whether that was more than at the check before.
     pub is_growing: bool,
     cpu_time: Option<Duration>,
+    /// `resident` at the last close count, and what that has found.
+    last_count: (u64, u64),
+}
+
+impl MemoryUse {
+    /// How much of `resident` is the process's own. The count is slow, so it is not repeated for the
+    /// same figure.
+    fn private_part(&mut self, resident: u64, pid: i32) -> u64 {
+        if self.last_count.0 != resident {
+            self.last_count = (
+                resident,
+                multi_os::private_memory_of(pid).unwrap_or(resident),
+            );
+        }
+        self.last_count.1
+    }
 }
 
 impl Worker {
@@ -38,10 +54,17 @@ impl Worker {
         if mem::replace(&mut self.memory.cpu_time, cpu_time) == cpu_time && cpu_time.is_some() {
             return false;
         }
-        let resident = multi_os::memory_of(pid).map_or(0, |it| it.resident);
+        let memory = multi_os::memory_of(pid).unwrap_or_default();
+        let resident = memory.resident;
         self.memory.is_growing = mem::replace(&mut self.memory.resident, resident) < resident;
         // The worker raises its ceiling before it takes a buffer, and lowers it afterwards.
-        if resident > ceiling.max(self.header().ceiling.load(Relaxed)) {
+        let ceiling = |worker: &Self| ceiling.max(worker.header().ceiling.load(Relaxed));
+        let mut counted = resident;
+        // A confined worker could make the close count as slow as it likes.
+        if resident > ceiling(self) && memory.may_be_less && self.confined.is_none() {
+            counted = self.memory.private_part(resident, pid);
+        }
+        if counted > ceiling(self) {
             self.obey(Order::Kill(Why::Memory), None, now);
         }
         true
