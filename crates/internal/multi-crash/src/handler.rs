@@ -5,9 +5,9 @@
 //! parent still reports the first signal: see [`Record::take`].
 
 use super::record::Record;
-use super::stack;
 use super::trace::Encoder;
 use super::unwind::{self, Interrupted};
+use super::{entry, stack};
 use libc::{SIG_DFL, SIG_IGN, SIGABRT, SIGALRM, SIGBUS, SIGSEGV, c_void, siginfo_t};
 use nix::errno::Errno;
 use nix::sys::signal::{SigSet, Signal};
@@ -78,7 +78,7 @@ impl Action {
 
     fn ours() -> Self {
         let flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
-        Self::new(handle as Handler as usize, flags)
+        Self::new(entry::enter as Handler as usize, flags)
     }
 
     fn handler_of(signal: i32) -> usize {
@@ -164,7 +164,7 @@ fn previous(signal: i32) -> (usize, i32) {
     slot.map_or((SIG_DFL, 0), |it| (it.0.load(Acquire), it.1.load(Relaxed)))
 }
 
-extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
+pub(crate) extern "C" fn handle(signal: i32, info: *mut siginfo_t, context: *mut c_void) {
     let errno = Errno::last_raw();
     // SAFETY: these are what the kernel gave to this handler, or to one that defers to it.
     let interrupted = unsafe { Interrupted::new(signal, info, context) };

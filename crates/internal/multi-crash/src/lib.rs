@@ -7,7 +7,9 @@
 
 #![allow(missing_debug_implementations)]
 
+mod entry;
 mod files;
+mod frames;
 mod handler;
 mod location;
 #[cfg(feature = "backtrace")]

@@ -1,5 +1,6 @@
 //! Walking this thread's stack, with the unwinder that std links. Nothing here allocates.
 
+use super::frames;
 use libc::{c_void, siginfo_t};
 
 unsafe extern "C" {
@@ -12,7 +13,7 @@ unsafe extern "C" {
 }
 
 /// It takes an address inside an instruction, and says whether to go on.
-type Visitor<'a> = &'a mut dyn FnMut(usize) -> bool;
+pub(crate) type Visitor<'a> = &'a mut dyn FnMut(usize) -> bool;
 
 /// Visits the call in each frame, from the innermost.
 pub(crate) fn walk(mut visit: Visitor<'_>) {
@@ -33,10 +34,13 @@ pub(crate) fn walk(mut visit: Visitor<'_>) {
 /// Whether `address` is in the function that Rust calls when an allocation has failed.
 pub(crate) fn is_in_allocation_error(address: usize) -> bool {
     let function = std::alloc::handle_alloc_error as fn(_) -> _;
+    function_at(address) == function as usize
+}
+
+/// The start of the function that holds `address`, or zero.
+fn function_at(address: usize) -> usize {
     // SAFETY: the address is only looked up. The call expects the one that follows a call.
-    unsafe {
-        _Unwind_FindEnclosingFunction(address.wrapping_add(1) as _) == function as *mut c_void
-    }
+    unsafe { _Unwind_FindEnclosingFunction(address.wrapping_add(1) as _) as usize }
 }
 
 /// The code that a signal has interrupted.
@@ -55,6 +59,8 @@ struct Registers {
     sp: *mut usize,
     /// Where a call leaves its return address, if not on the stack.
     link: Option<*mut usize>,
+    /// The frame pointer, where the unwinder cannot find the interrupted code.
+    frame: Option<usize>,
 }
 
 impl Interrupted {
@@ -69,11 +75,10 @@ impl Interrupted {
             let info = info
                 .as_ref()
                 .filter(|it| (1..0x1_0000).contains(&it.si_code));
+            let context = context.cast::<libc::ucontext_t>().as_mut();
+            let info = info.filter(|_| context.as_deref().is_none_or(|it| can_recur(signal, it)));
             Self {
-                registers: context
-                    .cast::<libc::ucontext_t>()
-                    .as_mut()
-                    .and_then(registers),
+                registers: context.and_then(registers),
                 fault: info
                     .filter(|_| is_fault)
                     .map(|info| info.si_addr() as usize),
@@ -91,9 +96,14 @@ impl Interrupted {
 
     /// Visits the interrupted instruction, and then the calls that led to it.
     pub fn walk(&self, visit: Visitor<'_>) {
-        let Some(Registers { pc, sp, link }) = self.registers else {
+        let Some(registers) = self.registers else {
             return walk(visit);
         };
+        let Registers { pc, sp, link, .. } = registers;
+        if let Some((link, frame)) = link.zip(registers.frame) {
+            // SAFETY: see `new`. The frame pointers are those of this thread.
+            return unsafe { frames::walk(*pc, *link, frame, &function_at, visit) };
+        }
         // SAFETY: see `new`. The registers are put back, and the unwinder would read the top of
         // the stack too.
         unsafe {
@@ -175,6 +185,7 @@ fn registers(context: &mut libc::ucontext_t) -> Option<Registers> {
         pc: all.wrapping_add(libc::REG_RIP as usize),
         sp: all.wrapping_add(libc::REG_RSP as usize),
         link: None,
+        frame: None,
     })
 }
 
@@ -185,6 +196,7 @@ fn registers(context: &mut libc::ucontext_t) -> Option<Registers> {
         pc: (&raw mut all.pc).cast(),
         sp: (&raw mut all.sp).cast(),
         link: Some((&raw mut all.regs[30]).cast()),
+        frame: cfg!(multi_portable).then_some(all.regs[29] as usize),
     })
 }
 
@@ -196,7 +208,29 @@ fn registers(context: &mut libc::ucontext_t) -> Option<Registers> {
         pc: (&raw mut all.__pc).cast(),
         sp: (&raw mut all.__sp).cast(),
         link: Some((&raw mut all.__lr).cast()),
+        frame: Some(all.__fp as usize),
     })
+}
+
+/// Whether the processor has raised `signal`. Here a signal that a process has sent gets the code of a
+/// fault too, so this goes by the class of the thread's last exception.
+#[cfg(all(target_os = "macos", target_arch = "aarch64"))]
+fn can_recur(signal: i32, context: &libc::ucontext_t) -> bool {
+    const SYSTEM_CALL: u32 = 0x15;
+    /// A bad address of code or of data, and a misaligned program counter or stack pointer.
+    const BAD_ADDRESS: [u32; 6] = [0x20, 0x21, 0x24, 0x25, 0x22, 0x26];
+    // SAFETY: the kernel has put the registers beside the context.
+    let class = unsafe { context.uc_mcontext.as_ref() }.map(|it| it.__es.__esr >> 26);
+    class.is_none_or(|class| match signal {
+        libc::SIGSEGV | libc::SIGBUS => BAD_ADDRESS.contains(&class),
+        _ => class != SYSTEM_CALL && !BAD_ADDRESS.contains(&class),
+    })
+}
+
+/// Here the signal's code tells.
+#[cfg(not(all(target_os = "macos", target_arch = "aarch64")))]
+fn can_recur(_signal: i32, _context: &libc::ucontext_t) -> bool {
+    true
 }
 
 #[cfg(not(any(

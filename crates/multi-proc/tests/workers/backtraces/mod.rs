@@ -120,6 +120,40 @@ fn a_thread_with_a_small_signal_stack_has_all_its_frames(way: Way) {
     assert_names(&error, "faults_on_a_small_stack");
 }
 
+/// So is std's stack, once the thread has used AMX.
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+fn a_thread_with_a_small_signal_stack_that_the_kernel_fills_has_its_own_signal(way: Way) {
+    static FRAME_START: AtomicUsize = AtomicUsize::new(0);
+    extern "C" fn note_frame(_: i32, _: *mut libc::siginfo_t, context: *mut libc::c_void) {
+        FRAME_START.store(context as usize, Relaxed);
+    }
+    fn leave_no_room() {
+        // SAFETY: the handler only stores, and the stack only shrinks towards its guard page.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            action.sa_sigaction = note_frame as extern "C" fn(_, _, _) as usize;
+            action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
+            assert_eq!(libc::sigaction(libc::SIGUSR1, &action, ptr::null_mut()), 0);
+            assert_eq!(libc::raise(libc::SIGUSR1), 0);
+            let mut stack: libc::stack_t = std::mem::zeroed();
+            assert_eq!(libc::sigaltstack(ptr::null(), &mut stack), 0);
+            let room = FRAME_START.load(Relaxed) - stack.ss_sp as usize;
+            stack.ss_size = libc::MINSIGSTKSZ.max(stack.ss_size - room.saturating_sub(128));
+            assert_eq!(libc::sigaltstack(&stack, ptr::null_mut()), 0);
+        }
+    }
+    let [aborted, faulted] = way.run([true, false], |_, aborts| {
+        let crash = move || {
+            leave_no_room();
+            aborts.then(gives_up);
+            black_box(read_null())
+        };
+        Ok(thread::spawn(crash).join().unwrap())
+    });
+    assert_crash(&aborted.unwrap_err(), SIGABRT, "gives_up");
+    assert_crash(&faulted.unwrap_err(), SIGSEGV, "support::read_null");
+}
+
 fn a_late_task_shows_where_it_was_stuck(way: Way) {
     let way = way.task_timeout(ample()).grace(BRIEF);
     let [result] = way.run([()], |_, ()| -> anyhow::Result<()> {
@@ -428,6 +462,8 @@ pub fn cases() -> Vec<Case> {
         a_stack_overflow_on_any_thread_is_named_once,
         #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
         a_thread_with_a_small_signal_stack_has_all_its_frames,
+        #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+        a_thread_with_a_small_signal_stack_that_the_kernel_fills_has_its_own_signal,
         a_late_task_shows_where_it_was_stuck,
         a_late_task_that_will_not_answer_is_still_killed,
         #[cfg(all(target_os = "linux", target_env = "gnu"))]
