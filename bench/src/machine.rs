@@ -95,15 +95,6 @@ pub fn cpu_time(clock: libc::clockid_t) -> io::Result<Duration> {
     }
 }
 
-pub fn leave_no_core_dumps() {
-    let none = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: the call reads one `rlimit`.
-    unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) };
-}
-
 /// Whether `program` is on the `PATH`.
 pub fn is_installed(program: &str) -> bool {
     let path = std::env::var_os("PATH").unwrap_or_default();

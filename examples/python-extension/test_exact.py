@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -109,4 +110,7 @@ class Dask(unittest.TestCase):
 
 
 if __name__ == "__main__":
+    # Where Linux pipes its core dumps to a program, it ignores any limit but 1.
+    most = resource.getrlimit(resource.RLIMIT_CORE)[1]
+    resource.setrlimit(resource.RLIMIT_CORE, (1 if most else 0, most))
     unittest.main()

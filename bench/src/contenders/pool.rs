@@ -1,6 +1,6 @@
 //! `Pool`, with a worker for each core.
 
-use crate::machine::{leave_no_core_dumps, parallelism};
+use crate::machine::parallelism;
 use crate::runner::Stage;
 use crate::work::{Job, Tasks};
 use anyhow::{Result, ensure};
@@ -30,7 +30,7 @@ pub fn expect_crash(result: Result<(), TaskError>) -> Result<()> {
 
 /// With one worker, so the call waits for the new one.
 pub fn crash_and_call(stage: &Stage, work: Tasks) -> Result<()> {
-    leave_no_core_dumps();
+    multi_testkit::leave_no_core_dumps();
     let (pool, context) = (Pool::new(1)?, Context::new());
     let call = |index| {
         expect_crash(pool.call(&context, (), |_, ()| std::process::abort()))?;

@@ -1,7 +1,7 @@
 //! `Pool` with submitted calls, and with state.
 
 use super::pool::{expect_crash, run};
-use crate::machine::{leave_no_core_dumps, parallelism, threads};
+use crate::machine::{parallelism, threads};
 use crate::runner::{Stage, timed};
 use crate::work::{Count, Job, Tasks};
 use anyhow::{Result, ensure};
@@ -60,7 +60,7 @@ fn state(mib: usize) -> Vec<u8> {
 }
 
 pub fn crash_and_call<const MIB: usize>(stage: &Stage, work: Tasks) -> Result<()> {
-    leave_no_core_dumps();
+    multi_testkit::leave_no_core_dumps();
     let pool = Pool::builder()
         .workers(1)
         .fork_each_call()

@@ -37,7 +37,6 @@ fn main() -> ExitCode {
         return threads::init_inside_tokio_main();
     }
     multi_proc::init();
-    support::leave_no_core_dumps();
     #[cfg(target_os = "linux")]
     if loaders::is_loaded_program() {
         return loaders::loaded_program();

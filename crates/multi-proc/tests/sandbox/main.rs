@@ -27,7 +27,6 @@ use std::process::ExitCode;
 
 #[cfg(all(target_os = "linux", not(multi_portable)))]
 fn main() -> ExitCode {
-    support::leave_no_core_dumps();
     let suite = inheritance::programs(attempts::programs(Suite::new()));
     suite
         .module("sandbox::denials", denials::cases())

@@ -33,7 +33,6 @@ fn main() -> ExitCode {
     large_pools::before_init();
     options::before_init();
     multi_proc::init();
-    support::leave_no_core_dumps();
     let suite = Suite::new()
         .module("blocking_wakers", blocking_wakers::cases())
         .module("calls", calls::cases())

@@ -34,7 +34,6 @@ use std::process::ExitCode;
 fn main() -> ExitCode {
     pool_start::before_init();
     multi_proc::init();
-    support::leave_no_core_dumps();
     let suite = Suite::new()
         .module("child", child::cases())
         .module("context", context::cases())

@@ -9,10 +9,6 @@ use std::{fs, io, ptr, thread};
 pub const MB: usize = 1 << 20;
 pub const BRIEF: Duration = Duration::from_millis(20);
 
-pub fn leave_no_core_dumps() {
-    set_limit(libc::RLIMIT_CORE as _, 0);
-}
-
 /// Lowers this process's soft limit on `resource`.
 pub fn set_limit(resource: i32, value: u64) {
     let mut limit = libc::rlimit {

@@ -7,7 +7,7 @@ use crate::refusal::{self, Refuser};
 use crate::scenario::Scenario;
 use crate::seats::Seats;
 use crate::storm::Storm;
-use crate::{complain, os, report};
+use crate::{complain, report};
 use anyhow::Context as _;
 use std::io::{self, Write};
 use std::process::{Child, Command, ExitCode, Stdio};
@@ -29,7 +29,7 @@ struct Stage {
 pub fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     let seed = flags.seed.unwrap_or_else(|| fastrand::u32(..).into());
     writeln!(io::stdout(), "seed {seed}")?;
-    forbid_core_dumps()?;
+    multi_testkit::leave_no_core_dumps();
     let began = Instant::now();
     let chosen = |scenario: &Scenario| flags.only.is_none_or(|only| only == *scenario);
     let stages = Scenario::ALL.into_iter().filter(chosen);
@@ -61,16 +61,6 @@ pub fn run(flags: &Flags) -> anyhow::Result<ExitCode> {
     });
     io::stdout().write_all(report::table(&rows, began.elapsed()).as_bytes())?;
     Ok(ExitCode::from(u8::from(violated())))
-}
-
-/// Workers crash on purpose, thousands of times.
-fn forbid_core_dumps() -> io::Result<()> {
-    let none = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: the call reads one `rlimit`.
-    os(unsafe { libc::setrlimit(libc::RLIMIT_CORE, &none) }).map(drop)
 }
 
 impl Stage {

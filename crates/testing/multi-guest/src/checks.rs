@@ -28,12 +28,7 @@ static CONSTRUCTOR: extern "C" fn() = {
 
 /// Panics unless all is well.
 pub fn check_everything() {
-    let no_cores = libc::rlimit {
-        rlim_cur: 0,
-        rlim_max: 0,
-    };
-    // SAFETY: the call only reads the value.
-    unsafe { libc::setrlimit(libc::RLIMIT_CORE, &no_cores) };
+    multi_testkit::leave_no_core_dumps();
     let pool = Pool::new(2).unwrap();
     calls_run_elsewhere(&pool);
     a_worker_is_a_plain_process(&pool);

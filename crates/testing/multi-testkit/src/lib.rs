@@ -27,6 +27,7 @@
 //! A case has 40 seconds unless [`Case::timeout`] says otherwise. For emulators and sanitizers,
 //! `MULTI_TEST_TIME_FACTOR=10` gives every case ten times as long.
 
+mod core_dumps;
 #[cfg(target_os = "linux")]
 mod refusal;
 mod shared;
@@ -34,6 +35,7 @@ mod suite;
 mod time;
 mod watchdog;
 
+pub use core_dumps::leave_no_core_dumps;
 #[cfg(target_os = "linux")]
 pub use refusal::NoNewThreads;
 pub use shared::{Barrier, Counter, Flag};

@@ -134,6 +134,7 @@ impl Suite {
     /// If two cases have the same name.
     #[must_use]
     pub fn run(self) -> ExitCode {
+        crate::leave_no_core_dumps();
         let mut args = env::args().skip(1);
         match (args.next().as_deref(), args.next()) {
             (Some(RUN_PROGRAM), Some(name)) => call(self.programs, &name),
