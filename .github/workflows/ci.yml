@@ -14,6 +14,8 @@ concurrency:
 
 env:
   CARGO_TERM_COLOR: always
+  # Each new Rust brings new warnings, and the lints deny them all. So raise this in a change of its own.
+  LINT_TOOLCHAIN: 1.95.0
 
 jobs:
   platform:
@@ -29,7 +31,8 @@ jobs:
           fetch-depth: 0 # The check `api` reads the released commit.
       - name: Install Rust
         run: |
-          rustup toolchain install stable --profile minimal --component clippy,rustfmt --no-self-update
+          rustup toolchain install stable --profile minimal --no-self-update
+          rustup toolchain install "$LINT_TOOLCHAIN" --profile minimal --component clippy,rustfmt --no-self-update
           rustup default stable
       - name: Test
         run: .ci/run test portable loom
@@ -38,7 +41,7 @@ jobs:
         run: .ci/slow chaos
       - name: Lint
         if: ${{ !cancelled() }}
-        run: .ci/run fmt clippy doc api
+        run: RUSTUP_TOOLCHAIN=$LINT_TOOLCHAIN .ci/run fmt clippy doc api
       - name: Check the declared rust-version
         if: ${{ !cancelled() }}
         run: |

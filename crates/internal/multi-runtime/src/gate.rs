@@ -38,9 +38,16 @@ pub unsafe fn idle<R>(sleep: impl FnOnce() -> R) -> R {
     let result = daemon::uncounted(|| {
         gate.fetch_add(1, Release);
         let result = sleep();
-        let leave = |word| (word & CLOSED == 0).then(|| word - 1);
-        while let Err(word) = gate.fetch_update(SeqCst, Relaxed, leave) {
-            sys::wait(gate, false, word, None);
+        loop {
+            let word = gate.load(Relaxed);
+            if word & CLOSED != 0 {
+                sys::wait(gate, false, word, None);
+            } else if gate
+                .compare_exchange_weak(word, word - 1, SeqCst, Relaxed)
+                .is_ok()
+            {
+                break;
+            }
         }
         result
     });

@@ -102,8 +102,13 @@ fn a_wake_up_that_a_killed_receiver_took_still_reaches_the_others() {
     });
     let (wait, mark) = (long_wait(), word_of(&ring.header().filled));
     // A wake-up clears the bit, and the receiver that it has woken dies before it sets it again.
-    let clear = |word| (word & 1 == 1).then_some(word + 1);
-    while mark.fetch_update(SeqCst, SeqCst, clear).is_err() {
+    let clear = |word| {
+        word & 1 == 1
+            && mark
+                .compare_exchange(word, word + 1, SeqCst, SeqCst)
+                .is_ok()
+    };
+    while !clear(mark.load(SeqCst)) {
         assert!(!wait.is_over());
         thread::yield_now();
     }

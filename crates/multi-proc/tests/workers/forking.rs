@@ -3,7 +3,9 @@
 use crate::support::{assert_says, set_limit};
 use multi_proc::ErrorKind;
 use multi_proc::prelude::*;
-use multi_testkit::{Barrier, Case, Flag, cases};
+#[cfg(target_os = "linux")]
+use multi_testkit::Barrier;
+use multi_testkit::{Case, Flag, cases};
 use std::io::{self, Write};
 use std::thread;
 
@@ -60,6 +62,8 @@ fn threads_that_have_just_ended_do_not_stop_a_fork() {
     }
 }
 
+/// A small Mac allows each user about 1,300 processes in all.
+#[cfg(target_os = "linux")]
 fn a_thousand_live_tasks_fit_in_1024_descriptors() {
     set_limit(libc::RLIMIT_NOFILE as _, 1024);
     let barrier = &Barrier::new(1001);
@@ -111,6 +115,7 @@ pub fn cases() -> Vec<Case> {
         #[cfg(target_os = "linux")]
         a_thread_that_is_vouched_for_does_not_stop_a_fork,
         threads_that_have_just_ended_do_not_stop_a_fork,
+        #[cfg(target_os = "linux")]
         a_thousand_live_tasks_fit_in_1024_descriptors,
         #[cfg(target_os = "linux")]
         a_task_in_a_large_group_shares_no_more_memory_than_the_first,
