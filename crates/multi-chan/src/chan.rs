@@ -42,6 +42,28 @@ const DEFAULT_CAPACITY: usize = (16 << 20) + (4 << 10);
 /// });
 /// # Ok::<(), std::io::Error>(())
 /// ```
+///
+/// # When a process dies or stops
+///
+/// | Event | Effect |
+/// |---|---|
+/// | A sender is killed. | Its message arrives whole or not at all. Other senders go on within milliseconds, even while it is a zombie. |
+/// | A receiver is killed. | The message that it had taken is lost. |
+/// | Either is killed just before it would wake a sleeper, or just as it is woken. | A sleeper wakes by itself: after 20 ms on a busy channel, and 500 ms at most. |
+/// | A receiver is stopped. | Nobody waits for it. |
+/// | A sender is stopped while it copies a message in. | Other senders wait until it continues or dies. Receiving, `close` and cancellation still work. |
+/// | A process overwrites the shared memory. | Impossible lengths and positions give `Corrupted`. There is no checksum, so messages can also be changed, lost or repeated unseen. The others stay memory-safe. |
+///
+/// # Limits
+///
+/// - Senders are not served in order. A large message can wait while small ones keep the channel full.
+/// - A blocked call wakes twice a second, to look for a lost wake-up.
+/// - The channels of a process share one descriptor, unless they are sendable. If a process closes a
+///   channel's descriptor between two sends, the others take it for dead, and messages can be torn.
+/// - On macOS that descriptor, and a sendable channel's memory, is a nameless file in the temporary directory.
+///
+/// A message's `Serialize` and `Deserialize` may panic, take long or use the same channel, and hold up nobody
+/// else. The memory is released when the last process drops its last handle.
 pub struct Chan<T> {
     ring: Arc<Ring>,
     /// Only bytes are stored, so a handle is `Send + Sync` whatever `T` is.

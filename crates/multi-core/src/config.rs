@@ -66,6 +66,8 @@ pub trait Configure: Sized {
     }
 
     /// Cancels the group this long after it is made.
+    ///
+    /// `Duration::ZERO` means at once, and `Duration::MAX` means never.
     #[must_use]
     fn timeout(mut self, timeout: Duration) -> Self {
         self.config_mut().timeout = Some(timeout);
@@ -84,6 +86,9 @@ pub trait Configure: Sized {
     /// have not been handed over, but never fewer than there are workers.
     ///
     /// Without it that is 4 for each worker, and more only while items are very quick.
+    /// Then it is up to 512. If items and values are also small and have no destructor, it is up to 8,192 for
+    /// each worker, or 4,096 on a `Pool`. `Processes` reads further. Behind a slow item, an ordered stream fills
+    /// this window and then waits, so a larger one keeps workers busy on uneven items.
     ///
     /// # Panics
     ///

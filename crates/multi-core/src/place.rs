@@ -57,6 +57,9 @@ pub trait Backend<T>: Configure {
     /// Each item counts as a task for `until` and `task_timeout`. Without a `limit` there is one
     /// worker for each core.
     ///
+    /// Items may start out of order. After a cancellation the remaining items are read and reported as
+    /// cancelled, unless the iterator's `size_hint` says that it is endless, as that of `0..` does.
+    ///
     /// # Panics
     ///
     /// If the iterator does, after the workers have been cancelled and have ended.

@@ -40,6 +40,9 @@ pub struct PoolBuilder {
 
 impl PoolBuilder {
     /// Keeps `count` worker processes. It is one for each core unless set.
+    ///
+    /// The default follows the CPU set of the thread that calls `build`, and the cgroup's quota. The workers
+    /// stay in that set. A pool keeps its size if either changes later.
     pub fn workers(mut self, count: usize) -> Self {
         self.workers = Some(count);
         self
@@ -80,6 +83,9 @@ impl PoolBuilder {
     /// thread running, the pool does not start. Files and sockets are shared between the forks, and
     /// random state in the state repeats. Limits and kills apply to the fork, and only the worker
     /// drops the state. A plain pool's task has a new thread, and one with a state has the state's.
+    ///
+    /// Since sockets are shared, this does not suit a database connection. Many numerical libraries start
+    /// no thread with `env("OMP_NUM_THREADS", "1")`.
     pub fn fork_each_call(mut self) -> Self {
         self.options.fork_each_call = true;
         self
@@ -108,6 +114,9 @@ impl PoolBuilder {
 
     /// Gives a cancelled or late task this long to stop by itself before its worker is killed.
     /// It is one second unless set.
+    ///
+    /// A task that has returned gets up to a second more to send its value. One that has timed out first gets
+    /// SIGVTALRM, for its backtrace, and SIGKILL 100 ms later.
     pub fn grace(mut self, time: Duration) -> Self {
         self.options.grace = time;
         self
@@ -116,6 +125,28 @@ impl PoolBuilder {
     /// Lets each task add `bytes` of private memory to its worker, as may the code that starts one.
     /// Past that, allocation fails or the worker is killed. A worker that has grown by a quarter of
     /// the limit is replaced, unless [`recycle_above`](Self::recycle_above) is set.
+    ///
+    /// The limit is enforced in two ways, and the error names it only if the task has reached it.
+    ///
+    /// | Mechanism | What it counts | Past the limit |
+    /// |---|---|---|
+    /// | Linux refuses the allocation | Memory that is allocated, touched or not; threads' stacks; all of a private, writable mapping of a file | Rust aborts, and `malloc` gives null |
+    /// | The parent watches | Memory that has been touched | SIGKILL |
+    ///
+    /// The first is `RLIMIT_DATA`, which the programs that a task starts inherit. The second holds with any
+    /// allocator, on macOS, and in sandboxes that ignore resource limits. The parent looks at a few busy
+    /// processes every 10 ms, and at each that was growing, so a task can pass the limit until its turn. A
+    /// task that is over the limit when it returns also fails. An idle worker is not watched.
+    ///
+    /// Neither counts a fork's snapshot, other mapped files, shared memory, the buffers that carry an argument
+    /// or a value, or the printing of a panic's backtrace. A forked task may be able to use the free space in
+    /// its parent's heap on top of its limit.
+    ///
+    /// Under `RUST_BACKTRACE`, std deadlocks if it is refused memory while it prints a backtrace. So debug
+    /// information is loaded before the limit is set, which takes a tenth of a second or more: once for
+    /// `Processes`, and in each worker of a pool. A task that still reaches its limit as it prints an error
+    /// ends as one that ran out of memory. That needs glibc and the task's own thread; otherwise the task
+    /// hangs until its `task_timeout`.
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.options.memory_limit = Some(bytes);
         self
@@ -123,6 +154,14 @@ impl PoolBuilder {
 
     /// Takes each task's standard output and error, merged, and keeps the last `bytes` for
     /// [`TaskError::output`]. A success drops them.
+    ///
+    /// That includes what C code and subprocesses print. It costs a descriptor for each process, and a round
+    /// trip for each item of a map.
+    ///
+    /// - A line that Rust or C has not ended is lost in a crash.
+    /// - What `on_start` prints is kept only if the worker then fails to start.
+    /// - What a thread or a descendant prints after its task has ended may show in the worker's next task.
+    ///   Once the worker is gone, it is discarded.
     pub fn capture_output(mut self, bytes: usize) -> Self {
         self.options.capture_output = Some(bytes);
         self
@@ -154,6 +193,8 @@ impl PoolBuilder {
     ///
     /// This is the place for a logger or a subscriber of the worker's own. Without one, what tasks
     /// log goes to the program's.
+    ///
+    /// The forwarding logger is set after the hook, and only once the program has a logger.
     pub fn on_start(mut self, hook: fn() -> anyhow::Result<()>) -> Self {
         self.on_start = Some(hook);
         self
@@ -182,6 +223,27 @@ impl PoolBuilder {
     ///
     /// Under [`fork_each_call`](Self::fork_each_call), the code that makes a state can still fork, and has
     /// no limit on memory or CPU time. Its forks are confined too.
+    ///
+    /// # What else changes
+    ///
+    /// - A worker is given a call only when it is free, and a few milliseconds' worth of one map's items at a
+    ///   time.
+    /// - The parent keeps the limits by its own measure. A worker that lifts its own limits gains about 16 MiB,
+    ///   or 512 MiB if it has `RUST_BACKTRACE`, and a few seconds. With a limit on memory or CPU time, an idle
+    ///   pool looks at its workers ten times a second.
+    /// - Line breaks in errors and log records are escaped too. Captured output, and output to a terminal, keep
+    ///   their tabs and line breaks. Output to a file or a pipe is not changed.
+    /// - An error or a log record of over 1 MiB is cut short. An error given to `carry_error` loses its type if
+    ///   it prints a control character other than a tab or a line break.
+    /// - A backtrace has names only from the libraries that were loaded before the confinement.
+    /// - Under `memory_limit` a task can make no shared memory. So a `SharedBytes` that it makes is copied, and
+    ///   counts towards `max_result_size`.
+    /// - A thread can change only its own affinity and nice value, and not through `pthread_setaffinity_np`.
+    /// - SQLite's temporary files need `SQLITE_TMPDIR`, in a granted folder.
+    /// - Each worker takes two or three of the program's descriptors.
+    /// - The OS kills the workers when the program ends. At an ordinary exit, idle ones first get a second to
+    ///   drop their state.
+    /// - With musl and Linux before 6.12, an `abort` on any thread but the first is reported as SIGSEGV.
     #[cfg(feature = "sandbox")]
     pub fn sandbox(mut self, sandbox: Sandbox) -> Self {
         self.sandbox = Some(sandbox);
@@ -213,6 +275,8 @@ impl PoolBuilder {
 
     /// As [`build`](Self::build), and each worker makes a state of its own with `make(argument)`.
     /// That happens after `on_start`, and within its time limit.
+    ///
+    /// [`worker_index`](crate::worker_index) tells `make` which worker it is in. A crash or a kill loses the state.
     ///
     /// # Errors
     ///

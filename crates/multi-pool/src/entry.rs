@@ -59,6 +59,8 @@ extern "C" fn at_load() {
 ///
 /// In a pool's worker it runs tasks and never returns. Anywhere else it returns at once. It has no
 /// effect on another thread than the main one, or in a shared library.
+///
+/// Under `#[tokio::main]` the code before it includes the runtime, whose threads keep a worker from forking.
 pub fn init() {
     if !multi_os::is_main_thread() || !multi_os::module::is_in_executable() {
         return;

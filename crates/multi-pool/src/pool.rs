@@ -40,7 +40,33 @@ use std::time::Duration;
 /// A task runs in the directory that its caller had at the call, or at the start of the map.
 ///
 /// Dropping the pool cancels its calls, ends its workers, and blocks until they are gone. They also
-/// die with the program.
+/// die with the program: a busy worker at once, while an idle one leaves in good order within a second.
+///
+/// # Workers
+///
+/// A worker runs the program's constructors. It has the program's arguments, except with musl, and the
+/// environment as it is when the worker starts. A variable and a socket mark it as a worker. It takes
+/// both away before `main`, so the programs that it starts inherit neither.
+///
+/// It starts in the directory that the program had at `build`. If `on_start` or the state changes its
+/// directory or its root, it stays there for every call.
+///
+/// A worker that dies is replaced at once, and one that dies while idle costs no call. If the replacement
+/// cannot start, calls wait for the workers that are left. If none is left they fail with `NotStarted`, and
+/// the next call brings another try. Where the OS lacks descriptors, processes or memory, each try fails
+/// only one call or item. The pauses between tries double from 10 ms, and after about a second the rest
+/// fail too.
+///
+/// # Limits
+///
+/// - A task is named by its place in the executable, or in the shared library that has the pool. A
+///   function that lives in another file is refused.
+/// - A constructor cannot build a pool, since each worker would run it too. `on_start` and a state can,
+///   but only a few levels deep: seven for pools of one or two workers, and two for the largest.
+/// - Both sides check that they are the same build. On Linux, workers still start after the executable has
+///   been replaced or deleted.
+/// - A setuid or setgid program cannot start workers, and never becomes one.
+/// - A forked child cannot use its parent's pool.
 pub struct Pool {
     pub(crate) set: WorkerSet,
     pub(crate) supervisor: Arc<Supervisor>,
@@ -87,6 +113,10 @@ impl Pool {
 
     /// As [`call`](Self::call), but it returns at once. The [`Call`] borrows nothing, and is a
     /// future for any executor.
+    ///
+    /// It encodes the argument before it returns. If `ctx` ends, a task that waits never runs, and one that
+    /// runs has its `grace`; a value that it still returns is kept. If the pool is dropped, the task is
+    /// cancelled, and the call still gives its outcome.
     pub fn submit<A, T>(
         &self,
         ctx: &Context,
@@ -120,6 +150,8 @@ impl Pool {
     ///
     /// It takes no thread and no descriptor. A reader that is behind holds back its own task, which
     /// keeps its worker meanwhile, and whose deadline still runs. `max_result_size` is for each reply.
+    ///
+    /// A reply that closely follows another may wait a millisecond for the next.
     pub fn submit_streaming<A, T>(
         &self,
         ctx: &Context,
@@ -135,6 +167,10 @@ impl Pool {
 
     /// Calls `task` on every item, and blocks until it has one result for each, in the order of
     /// the input. It shares the workers with other callers by time.
+    ///
+    /// Items go to the workers in batches, with no round trip for each. A worker may be kept free for a moment
+    /// for a map that has had less time than the calls. If items or values hold descriptors, the map reads
+    /// only four ahead for each worker.
     ///
     /// # Panics
     ///
@@ -209,6 +245,9 @@ impl Pool {
 
     /// Refuses new calls and maps with [`NotStarted`](multi_core::ErrorKind::NotStarted), and blocks
     /// until those that were accepted have ended and the workers have left, or for `timeout`.
+    ///
+    /// A SIGTERM for the whole process group makes idle workers leave. They are replaced unless this has
+    /// been called.
     ///
     /// # Errors
     ///

@@ -44,6 +44,9 @@ pub enum ReplyError {
 impl<T: Serialize> ReplySender<T> {
     /// Sends `reply`. It blocks while the reader is over about 128 KiB behind.
     ///
+    /// It also blocks while the reader has not taken an earlier reply that has descriptors. Once the context
+    /// has ended, the call has failed even if the task ignores the error.
+    ///
     /// # Errors
     ///
     /// See [`ReplyError`]. Nothing of the reply arrives then.

@@ -23,8 +23,8 @@ use std::time::Duration;
 /// too.
 ///
 /// It runs on a new thread of the child, so its thread-locals are its own, random state included.
-/// The child has none of the program's signal handlers. It leaves SIGINT and SIGHUP to its parent,
-/// and on SIGTERM it finishes its task.
+/// The child has none of the program's signal handlers, except those of faults such as SIGSEGV. It
+/// leaves SIGINT and SIGHUP to its parent, and on SIGTERM it finishes its task.
 ///
 /// **Forking is refused while the program has other threads**, apart from this library's idle
 /// ones: tasks then fail with [`NotStarted`](multi_core::ErrorKind::NotStarted). Programs with
@@ -36,6 +36,38 @@ use std::time::Duration;
 /// Workers see only the items that were read before their fork. So `map` reads all its input first,
 /// and forks once for each worker. `map_each` and `stream` fork for each batch, which starts at one
 /// item and grows while items are quick. A worker's death costs only the item that it was running.
+///
+/// A batch grows while the forks would take over a tenth of the time, up to 262,144 items. Reading pauses
+/// while half of the free descriptors are taken. A stream reads its input inside `next`, so a read that
+/// blocks holds up outcomes.
+///
+/// # The child
+///
+/// - The task's stack has the size of `ulimit -s`. That is capped at 1 GiB, and past 8 MiB at a sixteenth of
+///   `ulimit -v`. The task's thread-locals are dropped before the process ends.
+/// - It has the parent's open files and sockets, and shares their positions.
+/// - Groups nest, but the parent's groups and pools cannot be used. A captured context still ends at its
+///   deadline.
+/// - It never returns into its parent's frames, and runs none of their destructors. It ends when its parent
+///   does, even by SIGKILL, and when that calls `exec`.
+/// - It ignores the signals that the program ignores. The programs that it starts get the defaults for
+///   the others.
+/// - It ends without exit handlers, so `-C instrument-coverage` counts its lines as never run. Put `%c` in
+///   `LLVM_PROFILE_FILE`, and on Linux also build with `-C llvm-args=-runtime-counter-relocation`.
+/// - The parent checks all that it reads from the child, but a child that has corrupted its own memory can
+///   return a wrong value.
+///
+/// # The parent
+///
+/// A thread that has just finished gets 300 ms to go before a fork is refused. A fork takes longer the more
+/// memory the parent has touched.
+///
+/// One library thread keeps the deadlines and looks for crashes every 10 ms, even while the program is busy.
+/// With more than 33 processes, all quiet, that time grows to 0.3 ms for each process, and 200 ms at most.
+///
+/// Tasks run even if no descriptor is free, and a group that has ended leaves no zombie, descriptor or
+/// mapping. If the program ignores SIGCHLD or reaps every child, a crash may be reported with the signal 0.
+/// Linux 6.15 and later keep the real signal, for 52 processes at a time.
 #[derive(Clone, Default)]
 pub struct Processes {
     pub(crate) config: Config,
@@ -52,6 +84,8 @@ impl Processes {
 
     /// Gives a cancelled or late task this long to stop by itself before it is killed. It is
     /// one second unless set.
+    ///
+    /// [`PoolBuilder::grace`](crate::PoolBuilder::grace) has the details.
     #[must_use]
     pub fn grace(mut self, time: Duration) -> Self {
         self.options.grace = time;
@@ -66,6 +100,8 @@ impl Processes {
     /// ahead, the process gets SIGKILL soon after it has touched that much.
     ///
     /// A map's worker that has grown by a quarter of the limit is replaced between two items.
+    ///
+    /// [`PoolBuilder::memory_limit`](crate::PoolBuilder::memory_limit) says what counts.
     #[must_use]
     pub fn memory_limit(mut self, bytes: usize) -> Self {
         self.options.memory_limit = Some(bytes);
@@ -103,6 +139,8 @@ impl Processes {
     /// [`TaskError::output`]. A success drops them.
     ///
     /// It costs a descriptor for each running process, and a round trip for each item of a map.
+    ///
+    /// [`PoolBuilder::capture_output`](crate::PoolBuilder::capture_output) has its limits.
     #[must_use]
     pub fn capture_output(mut self, bytes: usize) -> Self {
         self.options.capture_output = Some(bytes);
@@ -129,6 +167,9 @@ impl Processes {
     }
 
     /// Forks even though the program has other threads.
+    ///
+    /// If another thread holds the lock of Rust's `stdout` or of a C stream at the fork, the task's reply waits
+    /// until the task is killed.
     ///
     /// # Safety
     ///

@@ -20,6 +20,8 @@ type SlowShutdown<'a> = Box<dyn FnOnce(&[&str]) + Send + 'a>;
 ///
 /// Each actor runs on a thread, and may borrow from the caller.
 ///
+/// Those threads rule out a fork, so use a `Pool` for processes inside an actor.
+///
 /// ```
 /// use multi_run::Actors;
 /// use std::sync::mpsc;

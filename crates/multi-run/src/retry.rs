@@ -98,6 +98,9 @@ impl<'a> Retry<'a> {
 
     /// Calls `function` on this thread until it returns a value. It blocks during the pauses.
     ///
+    /// If a group's timeout or a plain `cancel()` ends the retry and no task has failed, the group's `wait`
+    /// returns the last real error too. A cause that is an error itself, such as a `Signal`, takes its place.
+    ///
     /// # Errors
     ///
     /// - [`when`](Self::when) turned an error down: that error, unchanged.

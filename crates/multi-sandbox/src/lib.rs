@@ -49,6 +49,8 @@ impl Sandbox {
     /// Grants reading the file at `path`, or all that is beneath the folder there.
     ///
     /// It must exist when the pool is built. A relative path or a symbolic link is resolved then.
+    ///
+    /// No link, `..` or path through `/proc` leads out of a granted folder.
     pub fn read(mut self, path: impl AsRef<Path>) -> Self {
         self.grants.push((path.as_ref().into(), Access::Read));
         self
@@ -59,6 +61,9 @@ impl Sandbox {
     ///
     /// It does not grant changing their modes, owners or times. Nor does it grant making a symbolic link,
     /// a named pipe or a setuid file, which would be a trap for whoever uses the folder next.
+    ///
+    /// It is refused for a folder from which the program loads code, such as `.` under `cargo run`, since the
+    /// next worker would run what it finds there. For the same reason, `on_start` must not trust these files.
     pub fn write(mut self, path: impl AsRef<Path>) -> Self {
         self.grants.push((path.as_ref().into(), Access::Write));
         self

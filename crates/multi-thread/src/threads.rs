@@ -5,6 +5,23 @@ use multi_core::backend::{Config, map_each_on_threads, map_on_threads, stream_on
 use multi_core::{Backend, Configure, Context, Outcome, Stream, TaskError};
 
 /// The backend that runs tasks on reused threads. See [`Backend`] and [`Configure`] for its methods.
+///
+/// If the OS refuses a thread, the tasks that wait for one fail with `NotStarted`, and the next `spawn` asks
+/// again. When the program ends, idle threads get a second to drop their thread-locals.
+///
+/// # CPU sets, priorities and signal masks
+///
+/// A task's thread has these settings from the thread that spawns it. Parked threads are kept apart by
+/// them, and a thread whose task has changed them exits. To save system calls, the library does not look
+/// every time:
+///
+/// | If | Then | Instead |
+/// |---|---|---|
+/// | A thread changes its settings after it has used the library | Its tasks may still get the settings that the program started with. | Change them first. |
+/// | Threads with different settings spawn into one group | A task may get the settings of any of them. | Give each a group. |
+/// | A task changes its own thread's settings | Later tasks of its group may get them. So may other callers' tasks, if that thread serves over 5,000 groups a second. | Put them back, or use `Pthreads`. |
+///
+/// `Pthreads` has only the first of these limits, and only for a task that waits in its queue.
 #[derive(Clone, Debug, Default)]
 pub struct Threads {
     config: Config,

@@ -6,6 +6,18 @@
 //! curl 127.0.0.1:3000/sql -d 'select 6 * 7'
 //! curl 127.0.0.1:3000/stats
 //! ```
+//!
+//! It listens on loopback, and keeps its data in `service.db`.
+//!
+//! | What happens | The client gets | Through |
+//! |---|---|---|
+//! | A query runs for 2 s | 504 | `task_timeout` |
+//! | A query takes 256 MiB | 400 or 500, and the next query has room | `memory_limit` |
+//! | A worker is killed | 500, for that one query | |
+//! | A query fails after 64 KiB, or 100 ms after its first row | 200, and `"error"` after the rows so far | |
+//! | 64 queries wait | 503 | `queue` |
+//! | The client hangs up | Nothing: its query is cancelled | Dropping the `Replies` |
+//! | SIGTERM or Ctrl-C | Its answer, if the query was accepted | `shutdown_signal`, `shutdown` |
 
 mod answer;
 mod database;

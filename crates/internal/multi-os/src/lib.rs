@@ -4,6 +4,21 @@
 //! **Internal to multi, with no stable API.**
 //!
 //! `--cfg multi_portable` makes Linux take the paths that macOS takes, where it has them.
+//!
+//! | Need | Linux | macOS |
+//! |---|---|---|
+//! | Sleep on a word | futex | `os_sync_wait_on_address` |
+//! | Count threads | `/proc/self/task` | `proc_pidinfo` |
+//! | Read a child's memory | `/proc/PID/statm` | `proc_pid_rusage`, and `PROC_PIDREGIONINFO` before a kill |
+//! | Watch a child | a pidfd, or `waitid` if that is denied | `waitid` (portable) |
+//! | End with the parent | a thread on the parent's pidfd and a socket; `PR_SET_PDEATHSIG` for a worker that is stopped or has called `exec` | a thread on that socket, which also looks every 200 ms (portable) |
+//! | Find descendants | a mark in `RLIMIT_LOCKS`, and their children | a mark in the environment, and the children of the stopped worker (portable) |
+//! | Wait for many output pipes | epoll | `poll` (portable) |
+//! | A pool's shared memory | `memfd_create` | `shm_open`, unlinked at once (portable) |
+//! | Tell which file a function is in | `dl_iterate_phdr` | `dladdr` |
+//! | Start a worker from a shared library | `LD_PRELOAD` | `DYLD_INSERT_LIBRARIES` |
+//! | `priority` | the thread's nice value | a priority of the default policy |
+//! | Thread names | 15 bytes | 63 bytes |
 
 mod allowance;
 mod attachment;

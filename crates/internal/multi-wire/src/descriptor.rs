@@ -17,6 +17,11 @@ const ONLY_POOL: &str = "a `Descriptor` can travel only in the argument or value
 /// flags, and is closed on `exec`. Serializing one anywhere else is an error.
 ///
 /// As with any descriptor, a process that closes one loses its `fcntl` locks on that file.
+///
+/// `Descriptor::from(OwnedFd::from(file))` wraps a file, and `File::from(OwnedFd::from(descriptor))` gives it
+/// back. If a process has no descriptor left for one, that task gets a `Codec` error. If a task closes its
+/// worker's socket, the worker is replaced when descriptors are next to pass, and the first value that needs
+/// the socket may fail.
 pub struct Descriptor(Attachment);
 
 impl From<OwnedFd> for Descriptor {

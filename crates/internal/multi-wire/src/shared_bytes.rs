@@ -21,6 +21,8 @@ use crate::codec::{self, carries_descriptors};
 ///
 /// Once built the bytes never change, whatever a worker does. Where the OS cannot promise that, as
 /// on macOS, the parent copies a buffer that a worker returns.
+///
+/// To have workers map one that has arrived as plain bytes, pass it through [`from_slice`](Self::from_slice).
 #[derive(Clone)]
 pub struct SharedBytes(Arc<Storage>);
 

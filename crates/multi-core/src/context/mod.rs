@@ -188,6 +188,27 @@ impl Context {
     /// [`done`](crate::Group::done) or a cancellation from another process; or here and now if the
     /// context has already ended. Keep it short: the other callbacks of that cancellation wait for
     /// it. A panic in it is printed and goes no further.
+    ///
+    /// A call that the callback interrupts returns its own error, which would count as a failure. Call
+    /// [`check`](Self::check) before you return that error, and the task has timed out or given up instead:
+    ///
+    /// ```
+    /// use multi_thread::{ErrorKind, prelude::*};
+    /// use std::{io::Read, net::Shutdown, os::unix::net::UnixStream, time::Duration};
+    ///
+    /// let backend = Threads::new().task_timeout(Duration::from_millis(10));
+    /// let results = backend.map([()], |ctx, ()| {
+    ///     let (mut socket, _silent_peer) = UnixStream::pair()?;
+    ///     let copy = socket.try_clone()?;
+    ///     let _guard = ctx.on_cancel(move || _ = copy.shutdown(Shutdown::Both));
+    ///     let result = socket.read_exact(&mut [0]);
+    ///     if result.is_err() {
+    ///         ctx.check()?;
+    ///     }
+    ///     Ok(result?)
+    /// });
+    /// assert_eq!(results[0].as_ref().unwrap_err().kind(), ErrorKind::TimedOut);
+    /// ```
     pub fn on_cancel(&self, callback: impl FnOnce() + Send + 'static) -> CancelGuard {
         self.register(Callback::new(callback, false))
     }

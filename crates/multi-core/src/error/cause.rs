@@ -95,6 +95,9 @@ impl Error for Cause {
 /// A task that returns it after its group was cancelled has *given up*: it is counted apart from
 /// the failures. That holds anywhere in the error's chain, so adding context to it is fine, and so
 /// is wrapping it in an `io::Error`.
+///
+/// anyhow hides an error's type when it converts to a box. So give `io::Error::other` this error itself, and
+/// not an `anyhow::Error` that holds it.
 #[derive(Clone, Debug)]
 pub struct Cancelled(pub(crate) Cause);
 

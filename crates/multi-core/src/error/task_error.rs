@@ -73,6 +73,12 @@ impl fmt::Display for Label {
 /// [`source`](Error::source) is the first of those causes, or for a crash or a kill the place where
 /// the task was. Its `Debug` adds the file and line of a panic in a process, the
 /// [backtrace](Self::backtrace) and the [output](Self::output).
+///
+/// anyhow's `{:#}` and `{:?}` print each source again. So a message appears twice there, and once more for
+/// each group or cancellation that it has passed through.
+///
+/// From a process, the middle of a chain of over 1,024 causes keeps only its messages. Of groups that are
+/// nested over 32 deep, only the first failure is kept. The root cause always arrives.
 pub struct TaskError(Failure);
 
 impl Clone for TaskError {
@@ -129,6 +135,29 @@ impl TaskError {
     ///
     /// The first call reads debug information to find the names, which can take a second. If the
     /// task failed with another `TaskError` that has a backtrace, this is that one.
+    ///
+    /// A crash has a backtrace if its signal is SIGSEGV, SIGBUS, SIGABRT, SIGILL, SIGFPE, SIGTRAP, SIGSYS or
+    /// SIGXCPU. The dying process stores at most 128 addresses, and the names come from the files on disk, up to
+    /// eight of which then stay mapped. A frame without a name has a file and an offset, as `addr2line` takes
+    /// them. So does one in a library that has since been deleted or rebuilt.
+    ///
+    /// # When there is none
+    ///
+    /// - The process got SIGKILL, as it does for a cancellation that is no time-out. Or it was stopped, or
+    ///   blocked or handled the signal.
+    /// - A stack overflowed on a thread without a signal stack. C code starts such threads, and so does a
+    ///   pool's task in a program without `init()`.
+    /// - `on_start` or a task has replaced the panic hook without calling the old one. A panic then has no file
+    ///   and line either.
+    /// - An error was returned in a worker that has other threads, within two seconds of its kill.
+    /// - The default cargo feature `backtrace` is off. A kill during a core dump then counts as a time-out.
+    ///
+    /// # Effect on the task
+    ///
+    /// Only workers get signal handlers. A handler that was there before still runs, and nothing is kept if it
+    /// recovers. One that `on_start` or a task sets replaces the library's. If reading the stack faults or takes
+    /// over 100 ms, the process ends with the frames that it has, and the first signal is reported. A crash is
+    /// still a crash if its core dump lasts past the deadline, though the kill cuts the dump short.
     #[must_use]
     pub fn backtrace(&self) -> Option<&str> {
         let inner = self.passed_on().and_then(Self::backtrace);

@@ -15,6 +15,19 @@ use std::time::Duration;
 ///
 /// A group belongs to the process that made it. In a forked child, the methods that spawn or wait
 /// panic.
+///
+/// Any backend nests inside a process, and the thread backends nest inside each other. A task on a thread
+/// cannot fork, but it can call a `Pool`. Only a task on a thread can spawn into its own scope.
+///
+/// # Edge cases
+///
+/// - A task that holds the last handle of its own group, or of one that is waiting for it, cancels that
+///   group and does not wait.
+/// - A task that never starts is dropped by the thread that spawned it, by one that waits, or by a worker.
+///   So the destructor of a captured value must not wait for another task of the group.
+/// - If a discarded value or error panics in its `Drop`, the panic is printed and goes no further.
+/// - With the feature `tracing`, the span that was current at `spawn` stays open until the task has ended.
+///   A map's items and a stream's input run inside the span of the call.
 pub trait Group<'scope, T> {
     /// Starts `task`. If it cannot start, or the group is cancelled, that is its outcome.
     ///

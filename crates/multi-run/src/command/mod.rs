@@ -34,17 +34,30 @@ const STATUS_LOST: &str = "this program ignores SIGCHLD or reaps every child; \
 /// # io::Result::Ok(())
 /// ```
 ///
+/// A Ctrl-C may end the command before it ends the context. So a call waits up to a quarter of a second for
+/// its context if the command has died of SIGINT, SIGTERM or SIGHUP, or has exited with a shell's code for
+/// one, or if `shutdown_signal` or a worker has just had one. A command that handles the signal and exits
+/// before the program has noticed keeps its own status.
+///
+/// A command that ends by itself leaves its descendants alone. It is killed if the process task that runs
+/// it crashes or is killed.
+///
+/// A call holds up to five descriptors. It sleeps on a pidfd on Linux, and on a kqueue on macOS. Where the
+/// OS refuses those, it looks for the exit at least every 50 ms.
+///
 /// # What changes in the `Command`
 ///
 /// A `Command` cannot be copied, nor a setting taken back. So it keeps the streams that
-/// `output_until` sets, and the variable `MULTI_ANCESTORS`, by which its descendants are found. It
-/// can be run again with the same method. For any other, make a new one.
+/// `output_until` sets, and the variable `MULTI_ANCESTORS`, by which its descendants are found even
+/// after `env_clear`. It can be run again with the same method. For any other, make a new one.
 ///
 /// # Limits
 ///
-/// - A command that this process may not signal, as under `sudo`, goes on. The error says so.
+/// - A command that this process may not signal, as under `sudo`, goes on. The call fails with
+///   `PermissionDenied`, and a thread reaps the command when it ends.
 /// - If the program ignores SIGCHLD or reaps every child, the exit status may be lost, which is an
-///   error as it is for [`Command::status`]. A running command still stops with the context.
+///   error as it is for [`Command::status`]. Linux 6.15 and later keep the status of all but the
+///   quickest commands. A running command still stops with the context.
 /// - On macOS, a descendant escapes if its parent has gone and its environment does not show that
 ///   variable.
 pub trait RunCommand: sealed::Sealed {

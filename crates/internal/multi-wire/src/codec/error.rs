@@ -9,6 +9,36 @@ use multi_os::TooDeep;
 /// A value could not be encoded for another process, or decoded on arrival.
 ///
 /// The message names the type, the likely cause and the remedy.
+///
+/// # What cannot pass
+///
+/// | The value | What to do |
+/// |---|---|
+/// | Is a variant of an `untagged` enum, and an earlier variant of other types accepts it. | Reorder the variants, or give the enum a tag. Of two variants that write just the same, the first arrives. |
+/// | Is a struct with `flatten` that comes back with other fields than it wrote. That looks just like a wrong variant. | Leave out `flatten`, or give a `skip_deserializing` field `skip`. |
+/// | Has a 128-bit number, a path that is not UTF-8 or a time before 1970 inside `flatten`, `untagged` or a `tag` without `content`. Such a path or time also fails behind `transparent` or serde code of your own. | Send a string, an `OsString` or signed seconds there. |
+/// | Nests too deeply for the stack that the thread has left. Inside those attributes the bound is about 2,000 levels, and on a coroutine's stack it is 1,024. | Send a tree as a `Vec` of nodes with indexes. |
+/// | Does not fit in the memory that is left. A collection other than a `Vec` needs room to double. | Send less at a time. |
+///
+/// The last two rest on estimates. A `Deserialize` that allocates far more than it reads can still run out
+/// of memory, and a deep type with very large boxed fields inside those attributes can still overflow the
+/// stack. A worker with a `memory_limit` makes no estimate of memory.
+///
+/// An IPv6 socket address keeps its scope, but not its flow label.
+///
+/// # Size
+///
+/// `max_result_size` and a channel's capacity count encoded bytes. A float takes 4 or 8, an integer takes one
+/// for each 7 bits that it uses, and a string takes its length and a few more. Each part of a larger value
+/// adds a byte, and each field one or two. A name of up to 64 bytes is written only once in a message.
+///
+/// Inside `flatten`, `untagged` and `tag`, serde takes 32 bytes of memory for each element as it reads. So use
+/// `serde_bytes` or `SharedBytes` for a large buffer there.
+///
+/// # Serde code can run twice
+///
+/// The receiver runs `Serialize` to check a value that has `untagged`, `tag`, `flatten` or a dynamic type in
+/// it. It may also repeat a `Deserialize` that has failed.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct CodecError(Box<Details>);
 
