@@ -42,7 +42,7 @@ fn send_long<T: Serialize>(
 ) -> Result<(), TrySendError> {
     Scratch::with(|scratch| {
         let mut staged: Result<Option<Staged<'_>>, _> = Ok(None);
-        let stage = |bytes: &[u8]| {
+        let stage = |bytes: &[u8], _| {
             staged = ring.stage(bytes, wait);
             match staged {
                 Ok(None) => try_extend(&mut scratch.bulk, bytes),
@@ -70,7 +70,7 @@ fn encode_again<T: Serialize>(
     ring: &Ring,
 ) -> Result<(), TrySendError> {
     scratch.body.clear();
-    let keep = |bytes: &[u8]| try_extend(&mut scratch.bulk, bytes);
+    let keep = |bytes: &[u8], _| try_extend(&mut scratch.bulk, bytes);
     codec::encode_apart(value, &mut scratch.body, ring.capacity(), keep)
         .map_err(|error| explain(error, value, ring))
 }

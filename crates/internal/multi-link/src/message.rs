@@ -3,6 +3,7 @@
 use crate::{Body, Options, Short};
 use multi_core::ErrorKind;
 use multi_core::backend::{Failure, Judge, Label, Report, attempt};
+use multi_runtime::Bulk;
 use multi_wire::attach::{self, Attachment};
 use multi_wire::{CodecError, codec};
 use serde::Serialize;
@@ -18,7 +19,7 @@ pub struct Message {
 #[derive(Clone, Debug, Default)]
 pub struct Extras {
     /// The long string that the codec keeps apart, so that the value can take it over.
-    pub bulk: Vec<u8>,
+    pub bulk: Bulk,
     pub attachments: Vec<Attachment>,
     /// How many descriptors were sent with it, and did not arrive.
     pub missing: usize,
@@ -54,7 +55,7 @@ impl Message {
     #[inline]
     pub fn extras(&self) -> &Extras {
         static NONE: Extras = Extras {
-            bulk: Vec::new(),
+            bulk: Bulk::EMPTY,
             attachments: Vec::new(),
             missing: 0,
         };
@@ -77,10 +78,10 @@ impl Message {
         buffer: &mut Vec<u8>,
         options: &Options,
     ) -> Result<Self, Failure> {
-        let mut bulk = Vec::new();
+        let mut bulk = Bulk::EMPTY;
         buffer.clear();
         buffer.reserve(32);
-        let keep = |bytes: &[u8]| multi_runtime::try_extend(&mut bulk, bytes);
+        let keep = |bytes: &[u8], width| Bulk::copy_of(bytes, width).map(|copy| bulk = copy);
         let (encoded, attachments) = attempt(|| {
             let argument = argument;
             attach::collect(|| codec::encode_apart(&argument, buffer, usize::MAX, keep))

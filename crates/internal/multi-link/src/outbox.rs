@@ -1,9 +1,9 @@
 //! The parent's end of the ring down to a worker, for an argument that the worker has asked for.
 //!
-//! First come the lengths of the body and the bulk and the number of descriptors, as three words. The
-//! worker takes the descriptors from its socket before it reads on. So the rest of such a message waits
-//! until the words have been read, and the message keeps its descriptors open until they have arrived.
-//! macOS discards the input of a socket whose only descriptor is on its way.
+//! First come four words: the lengths of the body and the bulk, the size of the bulk's numbers, and the
+//! number of descriptors. The worker takes the descriptors from its socket before it reads on. So the rest
+//! of such a message waits until the words have been read, and the message keeps its descriptors open until
+//! they have arrived. macOS discards the input of a socket whose only descriptor is on its way.
 
 use crate::{Broken, Message, PIECE, Writer};
 use std::sync::Arc;
@@ -36,7 +36,12 @@ impl Outbox {
             return Ok(false);
         };
         let (body, extras) = (&*message.body, message.extras());
-        let lengths = [body.len(), extras.bulk.len(), extras.attachments.len()];
+        let lengths = [
+            body.len(),
+            extras.bulk.len(),
+            extras.bulk.width(),
+            extras.attachments.len(),
+        ];
         let lengths = lengths.map(|it| (it as u64).to_ne_bytes());
         let (before, mut room, mut start) = (*sent, self.writer.room(usize::MAX)?, 0);
         let words = size_of_val(&lengths);
@@ -80,10 +85,10 @@ mod tests {
         let kept = Arc::downgrade(&message);
         outbox.begin(message);
         assert_eq!([outbox.pump(), outbox.pump()], [Ok(true), Ok(false)]);
-        assert_eq!(reader.available(usize::MAX), Ok(24));
+        assert_eq!(reader.available(usize::MAX), Ok(32));
         assert!(kept.upgrade().is_some());
 
-        reader.skip(24);
+        reader.skip(32);
         reader.publish();
         assert_eq!(outbox.pump(), Ok(true));
         assert_eq!(reader.available(usize::MAX), Ok(100));

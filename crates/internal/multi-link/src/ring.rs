@@ -4,6 +4,7 @@
 
 use crossbeam_utils::CachePadded;
 use multi_os::Mapping;
+use multi_runtime::Bulk;
 use std::ptr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
@@ -216,6 +217,13 @@ impl Reader {
             self.copy(out.spare_capacity_mut().as_mut_ptr().cast(), len);
             out.set_len(out.len() + len);
         }
+        self.skip(len);
+    }
+
+    /// As [`append`](Self::append). `out` must have room.
+    pub fn append_to_bulk(&mut self, out: &mut Bulk, len: usize) {
+        // SAFETY: `append` gives room for `len` bytes, and `copy` fills it.
+        unsafe { out.append(len, |end| self.copy(end, len)) };
         self.skip(len);
     }
 

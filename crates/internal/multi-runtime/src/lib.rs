@@ -7,6 +7,7 @@
 //! a plain word in memory. Threads sleep where the fork gate can count them, and each global starts
 //! afresh in a child.
 
+mod bulk;
 mod daemon;
 mod escape;
 mod event;
@@ -33,6 +34,7 @@ mod thread_pool;
 pub mod timer;
 mod unwind;
 
+pub use bulk::{Bulk, Number};
 pub use daemon::{as_daemon, is_daemon, spawn_bare_daemon, spawn_daemon};
 pub use escape::{escape_line, escape_lines};
 pub use event::{Event, LocalEvent, LocalWaitQueue, WaitQueue};

@@ -127,12 +127,10 @@ impl RunningJob<'_> {
         let (limit, has_socket) = (self.options.max_result_size, self.port.socket.is_some());
         let mut sent = 0;
         let mut send = |part, bytes: &[u8]| {
-            let tag = if part == Part::Bulk {
-                Tag::Bulk
-            } else {
-                Tag::Part
-            };
-            self.port.send(tag, self.number, 0, bytes);
+            match part {
+                Part::Bulk(width) => self.port.send(Tag::Bulk, self.number, width, bytes),
+                Part::Body => self.port.send(Tag::Part, self.number, 0, bytes),
+            }
             sent += bytes.len();
             Ok(())
         };
@@ -172,7 +170,8 @@ impl RunningJob<'_> {
     pub(crate) fn take_over(&mut self, mut message: Message) -> usize {
         let extras = message.take_extras();
         if !extras.bulk.is_empty() {
-            self.port.send(Tag::Bulk, self.number, 0, &extras.bulk);
+            self.port
+                .send(Tag::Bulk, self.number, extras.bulk.width(), &extras.bulk);
         }
         *self.out = message.body.into_vec();
         if !extras.attachments.is_empty() {

@@ -14,6 +14,7 @@ use multi_link::{
 };
 use multi_os::clock::{self, Moment};
 use multi_os::{Socket, socket_pair};
+use multi_runtime::{Bulk, reserve_to_fill};
 use multi_wire::attach::Attachment;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd};
@@ -267,7 +268,7 @@ impl Port {
     }
 
     fn receive(&mut self, socket: Option<&Socket>) -> Result<(Message, Room), Failure> {
-        let [body, bulk, count] = [(); 3].map(|()| {
+        let [body, bulk, width, count] = [(); 4].map(|()| {
             self.wait(|port| or_abort(port.reader.available(8)) >= 8);
             u64::from_ne_bytes(self.reader.array()) as usize
         });
@@ -275,7 +276,17 @@ impl Port {
             .and_then(|it| Some(it.receive(&mut [0]).ok()?.1))
             .unwrap_or_default();
         let room = Room::new(body.saturating_add(bulk));
-        let (Some(mut body), Some(bulk)) = (self.read(body), self.read(bulk)) else {
+        let mut bytes = Vec::new();
+        let bytes = reserve_to_fill(&mut bytes, body).ok().map(|()| bytes);
+        let parts = (
+            self.read(body, bytes, Reader::append),
+            self.read(
+                bulk,
+                Bulk::with_room(bulk, width).ok(),
+                Reader::append_to_bulk,
+            ),
+        );
+        let (Some(mut body), Some(bulk)) = parts else {
             let len = body.saturating_add(bulk);
             let message =
                 format!("its worker has no memory for an argument of {len} bytes; pass less");
@@ -289,17 +300,20 @@ impl Port {
         Ok((Message::new(&mut body, extras), room))
     }
 
-    /// Takes `len` bytes from the ring, even if there is no memory to keep them.
-    fn read(&mut self, len: usize) -> Option<Vec<u8>> {
-        let mut bytes = Vec::new();
-        let has_room = multi_runtime::reserve_to_fill(&mut bytes, len).is_ok();
+    /// Takes `len` bytes from the ring, even if there is no `buffer` to keep them.
+    fn read<B>(
+        &mut self,
+        len: usize,
+        mut buffer: Option<B>,
+        append: fn(&mut Reader, &mut B, usize),
+    ) -> Option<B> {
         let mut left = len;
         while left > 0 {
             self.wait(|port| or_abort(port.reader.available(1)) > 0);
             let piece = or_abort(self.reader.available(1)).min(left).min(PIECE);
-            match has_room {
-                true => self.reader.append(&mut bytes, piece),
-                false => self.reader.skip(piece),
+            match &mut buffer {
+                Some(buffer) => append(&mut self.reader, buffer, piece),
+                None => self.reader.skip(piece),
             }
             self.reader.publish();
             left -= piece;
@@ -307,7 +321,7 @@ impl Port {
                 self.notify(Need::Parent);
             }
         }
-        has_room.then_some(bytes)
+        buffer
     }
 
     /// Blocks until the parent has them, since the caller goes on to close them. macOS discards the

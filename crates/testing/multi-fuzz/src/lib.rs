@@ -171,6 +171,6 @@ pub fn sound_messages() -> Vec<Vec<u8>> {
 
 fn body_of(value: &impl Serialize) -> Vec<u8> {
     let mut body = Vec::new();
-    codec::encode_apart(value, &mut body, usize::MAX, |_| Ok(())).unwrap();
+    codec::encode_apart(value, &mut body, usize::MAX, |_, _| Ok(())).unwrap();
     body
 }

@@ -2,6 +2,7 @@
 
 use super::{Body, Broken, Message, Reader, Short};
 use multi_os::clock::Moment;
+use multi_runtime::{Bulk, reserve_to_fill};
 use multi_wire::codec;
 
 /// A long message is published in pieces, so that both sides copy at once.
@@ -77,7 +78,8 @@ impl Tag {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Head {
     pub tag: Tag,
-    /// How many descriptors went through the socket beforehand.
+    /// How many descriptors went through the socket beforehand. For a bulk it is instead the size of
+    /// each of its numbers.
     pub descriptors: u8,
     /// Whether the job that it ends has surely printed nothing.
     pub was_quiet: bool,
@@ -169,7 +171,10 @@ impl Inbox {
                 }
             };
             let len = left.min(self.available);
-            self.reader.append(part(&mut self.message, head.tag), len);
+            match head.tag {
+                Tag::Bulk => (self.reader).append_to_bulk(&mut self.message.extras_mut().bulk, len),
+                _ => self.reader.append(self.message.body.to_mut(), len),
+            }
             self.available -= len;
             if len < left {
                 self.current = Some((head, left - len));
@@ -213,17 +218,13 @@ impl Inbox {
         if len > limit {
             return Err(Broken::Corrupt);
         }
-        let room = multi_runtime::reserve_to_fill(part(&mut self.message, head.tag), head.len);
+        let room = match head.tag {
+            Tag::Bulk => Bulk::with_room(head.len, head.descriptors.into())
+                .map(|bulk| self.message.extras_mut().bulk = bulk),
+            _ => reserve_to_fill(self.message.body.to_mut(), head.len),
+        };
         room.map(|()| (head, head.len))
             .map_err(|_| Broken::NoMemory(len))
-    }
-}
-
-#[inline]
-fn part(message: &mut Message, tag: Tag) -> &mut Vec<u8> {
-    match tag {
-        Tag::Bulk => &mut message.extras_mut().bulk,
-        _ => message.body.to_mut(),
     }
 }
 

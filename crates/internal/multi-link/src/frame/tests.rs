@@ -68,7 +68,7 @@ fn pass(rng: &mut fastrand::Rng, mut stream: &[u8], got: &mut Messages) -> Resul
         writer.publish();
         inbox.look()?;
         while let Some((head, message)) = next(&mut inbox)? {
-            let bulk = message.extras().bulk.clone();
+            let bulk = message.extras().bulk.to_vec();
             got.push((head, message.body.into_vec(), bulk));
         }
     }

@@ -100,7 +100,10 @@ impl<F: BulkFlavor> Encoder<F> {
     #[cold]
     fn bulk(&mut self, tag: Tag, bytes: &[u8]) -> Result {
         self.tagged(Tag::Bulk, tag as u8)?;
-        let result = self.postcard.output.put_bulk(bytes);
+        let result = self
+            .postcard
+            .output
+            .put_bulk(bytes, tag.width().unwrap_or(1));
         result.map_err(|_| Error::no_room())
     }
 

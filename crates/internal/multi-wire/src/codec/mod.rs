@@ -21,6 +21,7 @@ mod types;
 
 use std::collections::TryReserveError;
 
+use multi_runtime::Bulk;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -43,14 +44,18 @@ pub fn encode<T: Serialize + ?Sized>(
 
 /// As [`encode`], but the bulk goes to `take_bulk` instead of `out`. That is the first string, byte
 /// string, or slice of `u8`, `f32` or `f64` with [`BULK`] bytes or more. It counts towards `limit`.
+/// `take_bulk` also gets the size of each of its numbers.
 #[inline]
 pub fn encode_apart<T: Serialize + ?Sized>(
     value: &T,
     out: &mut Vec<u8>,
     limit: usize,
-    mut take_bulk: impl FnMut(&[u8]) -> Result<(), TryReserveError>,
+    mut take_bulk: impl FnMut(&[u8], usize) -> Result<(), TryReserveError>,
 ) -> Result<(), CodecError> {
-    let mut emit = move |_, bytes: &[u8]| take_bulk(bytes);
+    let mut emit = move |part, bytes: &[u8]| match part {
+        Part::Bulk(width) => take_bulk(bytes, width),
+        Part::Body => unreachable!("the body stays in the buffer"),
+    };
     encode_to(value, || Output::new(out, limit, Some(&mut emit), false))
 }
 
@@ -128,7 +133,7 @@ pub fn encoded_len<T: Serialize + ?Sized>(value: &T) -> Result<usize, CodecError
 /// Reads back what [`encode`] wrote, which must be all of `bytes`.
 #[inline]
 pub fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecError> {
-    decode_apart(bytes, Vec::new())
+    decode_apart(bytes, Bulk::EMPTY)
 }
 
 /// Reads back what [`encode_apart`] wrote. An empty `bulk` is none. The value takes it over without a
@@ -136,10 +141,10 @@ pub fn decode<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Result<T, CodecE
 #[inline(always)]
 pub fn decode_apart<T: Serialize + DeserializeOwned>(
     body: &[u8],
-    mut bulk: Vec<u8>,
+    bulk: impl Into<Bulk>,
 ) -> Result<T, CodecError> {
     let _call = CodecCall::enter();
-    decoder::decode(body, &mut bulk).map_err(Error::decoding::<T>)
+    decoder::decode(body, &mut bulk.into()).map_err(Error::decoding::<T>)
 }
 
 /// Whether a serializer or deserializer whose error is `E` is this codec's. Serde's adaptors, as for

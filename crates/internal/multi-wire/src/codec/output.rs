@@ -28,8 +28,8 @@ const LEAST_GROWTH: usize = 64;
 pub enum Part {
     /// The next bytes of the body.
     Body,
-    /// The whole of the bulk. It comes at most once.
-    Bulk,
+    /// The whole of the bulk, with the size of each of its numbers. It comes at most once.
+    Bulk(usize),
 }
 
 /// Receives the parts of a message. It fails if it has no memory for one.
@@ -41,7 +41,7 @@ pub(super) trait BulkFlavor: Flavor {
         false
     }
 
-    fn put_bulk(&mut self, _bytes: &[u8]) -> postcard::Result<()> {
+    fn put_bulk(&mut self, _bytes: &[u8], _width: usize) -> postcard::Result<()> {
         Err(postcard::Error::SerializeBufferFull)
     }
 }
@@ -241,9 +241,9 @@ impl BulkFlavor for Output<'_> {
         self.emits_bulk
     }
 
-    fn put_bulk(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+    fn put_bulk(&mut self, bytes: &[u8], width: usize) -> postcard::Result<()> {
         self.emits_bulk = false;
-        let result = self.emit(Part::Bulk, bytes);
+        let result = self.emit(Part::Bulk(width), bytes);
         self.note_refusal(result)
     }
 }

@@ -10,7 +10,7 @@ use std::slice;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use multi_runtime::reserve_to_fill;
+use multi_runtime::{Bulk, Number, reserve_to_fill};
 use serde::de::Visitor;
 
 use super::error::{Error, Result};
@@ -51,18 +51,33 @@ pub(super) fn slice_for<'de, V: Visitor<'de>>() -> Option<Tag> {
     }
 }
 
+/// Bytes of a message, for a reader that would own them.
+pub(super) enum Run<'de> {
+    Borrowed(&'de [u8]),
+    Owned(Bulk),
+}
+
 /// Makes the `Vec` for which [`slice_for`] has given `tag`.
 #[inline]
-pub(super) fn into_vec<T>(tag: Tag, bytes: Cow<'_, [u8]>) -> Result<T> {
-    Ok(match (tag, bytes) {
-        (Tag::F32Slice, bytes) => cast(numbers(&bytes, f32::from_ne_bytes)?),
-        (Tag::F64Slice, bytes) => cast(numbers(&bytes, f64::from_ne_bytes)?),
-        (_, Cow::Owned(bytes)) => cast(bytes),
-        (_, Cow::Borrowed(bytes)) => cast(numbers(bytes, u8::from_ne_bytes)?),
+pub(super) fn into_vec<T>(tag: Tag, run: Run<'_>) -> Result<T> {
+    Ok(match tag {
+        Tag::F32Slice => cast(numbers(run, f32::from_ne_bytes)?),
+        Tag::F64Slice => cast(numbers(run, f64::from_ne_bytes)?),
+        _ => cast(numbers(run, u8::from_ne_bytes)?),
     })
 }
 
-fn numbers<N, const WIDTH: usize>(bytes: &[u8], read: impl Fn([u8; WIDTH]) -> N) -> Result<Vec<N>> {
+pub(super) fn numbers<N: Number, const WIDTH: usize>(
+    run: Run<'_>,
+    read: impl Fn([u8; WIDTH]) -> N,
+) -> Result<Vec<N>> {
+    match run {
+        Run::Borrowed(bytes) => copy(bytes, read),
+        Run::Owned(bulk) => bulk.into_vec().or_else(|bulk| copy(&bulk, read)),
+    }
+}
+
+fn copy<N, const WIDTH: usize>(bytes: &[u8], read: impl Fn([u8; WIDTH]) -> N) -> Result<Vec<N>> {
     let (chunks, []) = bytes.as_chunks() else {
         return Err(Error::malformed());
     };

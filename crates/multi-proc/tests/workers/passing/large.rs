@@ -34,6 +34,9 @@ fn fifty_megabytes_pass_through_a_worker_that_may_grow_by_eighty(way: Way) {
     assert!(plain.unwrap() == pattern(LEN));
     let [text] = way.run(["a".repeat(LEN)], |_, text| Ok(text));
     assert_eq!(text.unwrap().len(), LEN);
+    let floats = Vec::from_iter((0..LEN / 8).map(|n| n as f64));
+    let [echo] = way.run([floats.clone()], |_, floats| Ok(floats));
+    assert!(echo.unwrap() == floats);
     let [made] = way.run([()], |_, ()| Ok(ByteBuf::from(pattern(LEN))));
     assert!(made.unwrap() == pattern(LEN));
     let [pieces] = way.run([()], |_, ()| Ok(vec![pattern(LEN / 5000); 5000]));

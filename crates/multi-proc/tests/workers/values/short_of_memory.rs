@@ -12,13 +12,15 @@ use std::marker::PhantomData;
 
 /// Leaves this process, and those that it starts, `bytes` of address space.
 fn leave(bytes: usize) {
+    use_one_heap();
     let status = std::fs::read_to_string("/proc/self/status").unwrap();
     let size = status.lines().find_map(|it| it.strip_prefix("VmSize:"));
     let kib: usize = size.unwrap().trim_end_matches("kB").trim().parse().unwrap();
     set_limit(libc::RLIMIT_AS as _, (kib * 1024 + bytes) as u64);
 }
 
-/// glibc reserves 64 MiB for each thread's heap, which would blur what is left.
+/// glibc reserves 64 MiB for each thread's heap, and at times for one more after a refusal. That would
+/// blur what is left.
 fn use_one_heap() {
     #[cfg(target_env = "gnu")]
     // SAFETY: the call takes no pointer.
@@ -37,16 +39,18 @@ fn assert_no_memory(error: &TaskError) {
     assert_says(error, "memory");
 }
 
-/// The bytes fit, and so would the value, but not both.
+/// The first long slice keeps the memory that it arrives in. For a second, the bytes fit, and so would
+/// the value, but not both.
 fn a_value_of_80_mib_with_100_left(way: Way) {
-    use_one_heap();
     let way = way.on_start(|| {
         set_limit(libc::RLIMIT_AS as _, libc::RLIM_INFINITY);
         Ok(())
     });
     leave(100 * MB);
-    let [large] = way.run([80], |_, mib| Ok(floats(mib)));
-    assert_no_memory(&large.unwrap_err());
+    let [large] = way.run([80], |_, mib| Ok((floats(1), floats(mib))));
+    assert_no_memory(&large.map(drop).unwrap_err());
+    let [alone] = way.run([80], |_, mib| Ok(floats(mib)));
+    assert_eq!(alone.unwrap().len(), 80 * MB / 8);
     let [small] = way.run([20], |_, mib| Ok(floats(mib)));
     assert!(small.unwrap() == floats(20));
 }
@@ -74,10 +78,14 @@ fn an_argument_that_the_worker_cannot_hold() {
         Ok(())
     });
     let (pool, ctx) = (limited.build().unwrap(), Context::new());
-    let call = |mib| pool.call(&ctx, floats(mib), |_, it| Ok(it.len()));
-    assert_no_memory(&call(80).unwrap_err());
-    assert_no_memory(&call(200).unwrap_err());
-    assert_eq!(call(1).unwrap(), MB / 8);
+    let call = |first, second| {
+        pool.call(&ctx, (floats(first), floats(second)), |_, it| {
+            Ok(it.0.len())
+        })
+    };
+    assert_no_memory(&call(1, 80).unwrap_err());
+    assert_no_memory(&call(200, 0).unwrap_err());
+    assert_eq!(call(80, 0).unwrap(), 80 * MB / 8);
     assert_eq!(pool.stats().restarts, 0);
 }
 

@@ -3,7 +3,6 @@
 //! Each method first tries the tag that this type writes. Any other value is offered as JSON would
 //! offer it, since many types write one thing and read another.
 
-use std::borrow::Cow;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -18,7 +17,7 @@ use super::start::{Start, Variant};
 use super::untyped::{key_as_text, visit_scalar};
 use super::{Decoder, long_vec};
 use crate::codec::error::{Error, Result};
-use crate::codec::raw;
+use crate::codec::raw::{self, Run};
 use crate::codec::token::{Input, Payload, Tag, text};
 use crate::codec::types::{cast, is_visitor_of};
 
@@ -176,8 +175,9 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     #[inline]
     fn deserialize_string<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.owned(Tag::Str)? {
-            Some(Cow::Borrowed(bytes)) => visitor.visit_borrowed_str(text(bytes)?),
-            Some(Cow::Owned(bytes)) => {
+            Some(Run::Borrowed(bytes)) => visitor.visit_borrowed_str(text(bytes)?),
+            Some(run) => {
+                let bytes = raw::numbers(run, u8::from_ne_bytes)?;
                 visitor.visit_string(String::from_utf8(bytes).map_err(|_| Error::malformed())?)
             }
             None => self.other_string(visitor),
@@ -204,8 +204,8 @@ impl<'de> de::Deserializer<'de> for &mut Decoder<'de> {
     #[inline]
     fn deserialize_byte_buf<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
         match self.owned(Tag::Bytes)? {
-            Some(Cow::Borrowed(bytes)) => visitor.visit_borrowed_bytes(bytes),
-            Some(Cow::Owned(bytes)) => visitor.visit_byte_buf(bytes),
+            Some(Run::Borrowed(bytes)) => visitor.visit_borrowed_bytes(bytes),
+            Some(run) => visitor.visit_byte_buf(raw::numbers(run, u8::from_ne_bytes)?),
             None => self.deserialize_bytes(visitor),
         }
     }

@@ -8,19 +8,19 @@ mod start;
 mod untyped;
 
 use std::any::TypeId;
-use std::borrow::Cow;
 use std::marker::PhantomData;
 use std::mem;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use multi_os::Depth;
-use multi_runtime::Headroom;
+use multi_runtime::{Bulk, Headroom};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, DeserializeSeed};
 
 use super::compare::{compare, compare_nulls, differs_from_json};
 use super::error::{Error, Result};
 use super::output::{BULK, Output};
+use super::raw::Run;
 use super::token::{Input, Payload, Tag};
 use super::types::{cast, same};
 use untyped::Untyped;
@@ -34,10 +34,7 @@ enum View {
 }
 
 #[inline(always)]
-pub(super) fn decode<T: Serialize + DeserializeOwned>(
-    body: &[u8],
-    bulk: &mut Vec<u8>,
-) -> Result<T> {
+pub(super) fn decode<T: Serialize + DeserializeOwned>(body: &[u8], bulk: &mut Bulk) -> Result<T> {
     let mut decoder = Decoder::new(body, bulk, View::AsWritten);
     let result = decoder.whole();
     if result.is_ok() && decoder.untyped.positions.is_empty() {
@@ -56,7 +53,7 @@ pub(super) fn decode<T: Serialize + DeserializeOwned>(
 fn check_or_retry<T: Serialize + DeserializeOwned>(
     result: Result<T>,
     body: &[u8],
-    bulk: &mut Vec<u8>,
+    bulk: &mut Bulk,
     untyped: &[usize],
 ) -> Result<T> {
     let checked = result.and_then(|value| {
@@ -94,7 +91,7 @@ struct Decoder<'de> {
     body: &'de [u8],
     input: Input<'de>,
     /// The value may take it away, or borrow it for as long as the body.
-    bulk: Option<&'de mut Vec<u8>>,
+    bulk: Option<&'de mut Bulk>,
     /// How many more elements the size hints may promise. Each element takes a byte, so hints that add
     /// up to more than the body are false, and must not make a reader reserve memory.
     unpromised: usize,
@@ -110,7 +107,7 @@ struct Decoder<'de> {
 
 impl<'de> Decoder<'de> {
     #[inline]
-    fn new(body: &'de [u8], bulk: &'de mut Vec<u8>, view: View) -> Self {
+    fn new(body: &'de [u8], bulk: &'de mut Bulk, view: View) -> Self {
         Self {
             body,
             input: Input::new(body),
@@ -187,18 +184,18 @@ impl<'de> Decoder<'de> {
         }
     }
 
-    fn take_bulk(&mut self) -> Result<&'de mut Vec<u8>> {
+    fn take_bulk(&mut self) -> Result<&'de mut Bulk> {
         let bulk = self.bulk.take().filter(|bulk| bulk.len() >= BULK);
         bulk.ok_or_else(Error::malformed)
     }
 
     /// Takes a run of bytes if it has this tag, for a reader that would own them.
     #[inline]
-    fn owned(&mut self, tag: Tag) -> Result<Option<Cow<'de, [u8]>>> {
+    fn owned(&mut self, tag: Tag) -> Result<Option<Run<'de>>> {
         if self.input.take(tag) {
             let bytes = self.input.bytes()?;
             self.headroom.allocate(bytes.len())?;
-            return Ok(Some(Cow::Borrowed(bytes)));
+            return Ok(Some(Run::Borrowed(bytes)));
         }
         match self.input.is_at(Tag::Bulk) {
             true => self.owned_bulk(tag),
@@ -207,7 +204,7 @@ impl<'de> Decoder<'de> {
     }
 
     #[cold]
-    fn owned_bulk(&mut self, tag: Tag) -> Result<Option<Cow<'de, [u8]>>> {
+    fn owned_bulk(&mut self, tag: Tag) -> Result<Option<Run<'de>>> {
         /// Beside a body that is not this many times smaller, a copy is cheaper than a look at that.
         const WORTH_A_LOOK: usize = 64;
         if self.input.look_ahead(Input::token)?.0 != tag {
@@ -217,10 +214,10 @@ impl<'de> Decoder<'de> {
         let bulk = self.take_bulk()?;
         // A second attempt would need the bulk again.
         if self.body.len() <= bulk.len() / WORTH_A_LOOK && !differs_from_json(self.body, false)? {
-            return Ok(Some(Cow::Owned(mem::take(bulk))));
+            return Ok(Some(Run::Owned(mem::take(bulk))));
         }
         self.headroom.allocate(bulk.len())?;
-        Ok(Some(Cow::Borrowed(bulk)))
+        Ok(Some(Run::Borrowed(bulk)))
     }
 
     /// Makes a size hint that the message has given safe to pass on.

@@ -12,7 +12,7 @@ fn in_parts<T: Serialize + DeserializeOwned>(value: &T) -> (Result<T, CodecError
     let mut emit = |part, bytes: &[u8]| {
         match part {
             Part::Body => body.extend_from_slice(bytes),
-            Part::Bulk => assert!(bulk.replace(bytes.to_vec()).is_none()),
+            Part::Bulk(_) => assert!(bulk.replace(bytes.to_vec()).is_none()),
         }
         Ok(())
     };

@@ -43,7 +43,7 @@ fn assert_refused<T: Serialize + DeserializeOwned + Debug>(value: &T, cause: &st
 /// Encodes `value` as a caller does, into its body and its bulk.
 fn apart<T: Serialize>(value: &T) -> (Vec<u8>, Vec<u8>) {
     let (mut body, mut bulk) = (Vec::new(), Vec::new());
-    let keep = |bytes: &[u8]| multi_runtime::try_extend(&mut bulk, bytes);
+    let keep = |bytes: &[u8], _| multi_runtime::try_extend(&mut bulk, bytes);
     encode_apart(value, &mut body, usize::MAX, keep).unwrap();
     (body, bulk)
 }
@@ -253,9 +253,9 @@ fn a_bulk_that_does_not_belong_is_an_error() {
     let (text, _) = apart(&"a".repeat(BULK));
     let (floats, _) = apart(&vec![0.5f64; BULK]);
     for len in [0, 1, BULK - 1] {
-        assert!(decode_apart::<String>(&text, vec![1; len]).is_err());
+        assert!(decode_apart::<String>(&text, vec![1_u8; len]).is_err());
     }
-    assert!(decode_apart::<String>(&text, vec![0xff; BULK]).is_err());
-    assert!(decode_apart::<Vec<f64>>(&floats, vec![1; BULK + 1]).is_err());
-    assert!(decode_apart::<u8>(&bytes_of(&1u8).unwrap(), vec![1; BULK]).is_err());
+    assert!(decode_apart::<String>(&text, vec![0xff_u8; BULK]).is_err());
+    assert!(decode_apart::<Vec<f64>>(&floats, vec![1_u8; BULK + 1]).is_err());
+    assert!(decode_apart::<u8>(&bytes_of(&1u8).unwrap(), vec![1_u8; BULK]).is_err());
 }
