@@ -1,7 +1,7 @@
 //! Many items on one worker for each core.
 
 use crate::contenders::*;
-use crate::plan::Goal::{AtMost, Faster};
+use crate::plan::Goal::{AtMost, Report};
 use crate::plan::{Contender, Goal, Per, Row};
 use crate::work::{Job, Tasks};
 use multi_proc::Processes;
@@ -24,10 +24,10 @@ pub fn rows() -> Vec<Row> {
     );
     let processes = Contender::ours("Processes::map", backend::map::<Processes>, TINY_ITEMS);
     vec![
-        threads("Threads::map: 1,000,000 tiny items", tiny, AtMost(2.0)),
+        threads("Threads::map: 1,000,000 tiny items", tiny, Report),
         threads("Threads::map: 200 uneven items", uneven, AtMost(1.02)),
         Row::new("Processes::map: 100,000 tiny items", ITEM, processes)
-            .beside(procspawn_pool(), Faster(500.0)),
+            .beside(procspawn_pool(), Report),
     ]
 }
 

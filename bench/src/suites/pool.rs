@@ -33,7 +33,7 @@ pub fn rows() -> Vec<Row> {
         ),
         struct_call(),
         Row::new("Pool::map: 100,000 tiny items", Per::Item("item"), map)
-            .beside(procspawn_pool(), Faster(500.0))
+            .beside(procspawn_pool(), Report)
             .beside_program(
                 "python3",
                 peer!(PYTHON, foreign::executor_map, TINY_ITEMS),

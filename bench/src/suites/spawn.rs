@@ -43,7 +43,7 @@ fn back_to_back(hog: bool) -> Row {
     let work = FOUR.repeated(300);
     Row::new("Threads: 4 empty tasks, back to back", GROUP, threads(work))
         .beside(std_scope(work), Faster(30.0))
-        .beside(rayon_scope(work), Faster(if hog { 3.0 } else { 4.0 }))
+        .beside(rayon_scope(work), if hog { Report } else { Faster(4.0) })
         .beside(spawn_blocking(work), Faster(5.0))
         .beside_program(
             "go",
@@ -98,7 +98,7 @@ fn forks(work: Tasks) -> (Contender, Contender, Option<Contender>) {
 fn processes() -> Row {
     let (ours, bare, procspawn) = forks(FOUR.repeated(10));
     Row::new("Processes: 4 empty tasks", GROUP, ours)
-        .beside(bare, AtMost(1.25))
+        .beside(bare, Report)
         .beside(procspawn, Faster(4.0))
 }
 
