@@ -124,6 +124,10 @@ impl Launcher {
     ) -> io::Result<NewWorker> {
         let (started_at, (file, mapping), (ours, theirs)) =
             (clock::now(), shared_memory(Link::LEN)?, socket_pair()?);
+        // gVisor refuses this, but no sandbox there can open a file.
+        if (self.briefing.sandbox.as_ref()).is_some_and(sandbox::Policy::may_open_files) {
+            ends.forbid_reading()?;
+        }
         let (own_ends, parents_ends) = self.own_memory_and_socket()?.unzip();
         let (memory, socket) = match &own_ends {
             Some((memory, socket)) => (memory, socket),

@@ -64,6 +64,11 @@ impl Policy {
         os::check(&policy).map(|()| policy)
     }
 
+    /// False if the process can surely open no file.
+    pub fn may_open_files(&self) -> bool {
+        !self.grants.is_empty() || !self.syscalls.is_empty()
+    }
+
     /// Fails if it grants writing at `path`, from where a new process loads code before it is confined.
     pub fn check_protects(&self, path: &Path) -> Result<()> {
         // A link on the way could be removed, and what is missing could be made.

@@ -6,6 +6,7 @@ use crate::pipes;
 use crate::stream::Stream;
 use multi_core::backend::Failure;
 use multi_os::host_output;
+use nix::sys::stat::{Mode, fchmod};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -26,6 +27,13 @@ impl WorkerEnds {
         self.ends[usize::from(!self.is_shared)]
             .as_ref()
             .map(AsFd::as_fd)
+    }
+
+    /// Keeps a worker from opening its pipes again through /proc. It could take back bytes that an
+    /// outcome waits for.
+    pub fn forbid_reading(&self) -> std::io::Result<()> {
+        let forbid = |end| fchmod(end, Mode::S_IWUSR);
+        Ok(self.ends.iter().flatten().try_for_each(forbid)?)
     }
 }
 

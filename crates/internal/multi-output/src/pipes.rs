@@ -8,7 +8,7 @@ use multi_os::file::above_stdio;
 use multi_os::{Allowance, Socket, Watchlist, socket_pair};
 use multi_runtime::{LocalEvent, Lock, LockGuard, PerProcess, spawn_bare_daemon};
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
-use nix::sys::stat::{Mode, fchmod, fstat};
+use nix::sys::stat::fstat;
 use std::collections::BTreeMap;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
@@ -145,10 +145,6 @@ pub(crate) fn open(
         ),
         _ => None,
     };
-    if is_confined {
-        // Or the worker could open it through /proc, and take back bytes that an outcome waits for.
-        fchmod(&end, Mode::S_IWUSR)?;
-    }
     fcntl(&fd, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     let inode = fstat(&end)?.st_ino;
     if !open.has_reader {

@@ -11,6 +11,10 @@ pub(crate) enum Sandbox {}
 pub(crate) enum Policy {}
 
 impl Policy {
+    pub fn may_open_files(&self) -> bool {
+        match *self {}
+    }
+
     pub fn enter(&self) -> anyhow::Result<()> {
         match *self {}
     }
