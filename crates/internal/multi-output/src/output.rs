@@ -6,8 +6,8 @@ use crate::pipes;
 use crate::stream::Stream;
 use multi_core::backend::Failure;
 use multi_os::host_output;
-use nix::sys::stat::{Mode, fchmod};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::stat::{Mode, fchmod};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
 
