@@ -68,6 +68,7 @@ fn daemon_body(body: impl FnOnce()) -> impl FnOnce() {
     move || {
         DAEMON_IN.set(Some(generation()));
         contain(body);
+        crate::own_threads::list_as_exiting();
         BUSY.get().fetch_sub(1, SeqCst);
     }
 }

@@ -8,9 +8,8 @@
 
 use super::daemon;
 use super::per_process::PerProcess;
-use crate::lock::Lock;
+use crate::own_threads::{self, OWN_PATIENCE};
 use crate::sys;
-use slab::Slab;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::time::{Duration, Instant};
@@ -19,11 +18,6 @@ use std::{io, thread};
 /// The other bits count the idle threads.
 const CLOSED: u32 = 1 << 31;
 static GATE: PerProcess<AtomicU32> = PerProcess::new();
-/// The OS's ids of the threads that are inside [`idle`]. Only [`thread_names`] reads it.
-static IDLE_IDS: PerProcess<Lock<Slab<u64>>> = PerProcess::new();
-
-/// How long to wait for the library's daemon threads. They may be running a user's destructor.
-const DAEMON_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Runs `sleep` as an idle thread, so that the process may fork meanwhile. It returns only once
 /// no fork is under way.
@@ -33,9 +27,8 @@ const DAEMON_PATIENCE: Duration = Duration::from_secs(10);
 /// The calling thread must hold no lock and have no shared data half-changed, and `sleep` must do
 /// nothing but block in a system call. It must not unwind.
 pub unsafe fn idle<R>(sleep: impl FnOnce() -> R) -> R {
-    let (gate, ids, id) = (GATE.get(), IDLE_IDS.get(), sys::thread_id());
-    let key = ids.lock().insert(id);
-    let result = daemon::uncounted(|| {
+    let gate = GATE.get();
+    let counted_sleep = || {
         gate.fetch_add(1, Release);
         let result = sleep();
         loop {
@@ -50,9 +43,8 @@ pub unsafe fn idle<R>(sleep: impl FnOnce() -> R) -> R {
             }
         }
         result
-    });
-    ids.lock().remove(key);
-    result
+    };
+    own_threads::listed_as_idle(|| daemon::uncounted(counted_sleep))
 }
 
 /// Counts another thread as idle from now on.
@@ -67,23 +59,7 @@ pub unsafe fn count_one_as_idle() {
 /// Spares the next thread that goes [`idle`] an allocation.
 pub(super) fn make_room() {
     GATE.get();
-    IDLE_IDS.get().lock().reserve(1);
-}
-
-/// The names of the threads that stop a fork, sorted: all but the caller and the library's idle
-/// ones. It is for a message, since threads come and go, and is empty if the OS will not tell.
-///
-/// On Linux a name is cut to 15 bytes, and a thread that was given none has its starter's. On macOS
-/// such a thread has no name at all. One is the idle workqueue thread that libdispatch leaves
-/// behind once a system framework has used it, so the text for a nameless thread mentions that.
-pub fn thread_names() -> Vec<String> {
-    let mut threads = sys::threads();
-    let mut ours = vec![sys::thread_id()];
-    ours.extend(IDLE_IDS.get().lock().iter().map(|(_, &id)| id));
-    threads.retain(|(id, _)| !ours.contains(id));
-    let mut names = Vec::from_iter(threads.into_iter().map(|(_, name)| name));
-    names.sort_unstable();
-    names
+    own_threads::make_room();
 }
 
 /// Keeps the library's idle threads asleep until dropped.
@@ -105,7 +81,7 @@ impl ClosedGate {
     /// gives the fewest threads that it has seen awake, the caller included.
     ///
     /// It blocks while that number still falls, and for `patience` more: a thread that has
-    /// finished stays visible for a while.
+    /// finished stays visible for a while. For the library's own threads it waits far longer.
     ///
     /// # Errors
     ///
@@ -125,8 +101,13 @@ impl ClosedGate {
             if awake < fewest {
                 (fewest, pause.since) = (awake, None);
             }
-            let ours = awake - 1 <= daemon::others_busy();
-            if !pause.within(if ours { DAEMON_PATIENCE } else { patience }) {
+            if pause.within(patience) {
+                continue;
+            }
+            // The counts miss a thread that is falling asleep or exiting, which a busy machine can
+            // hold up. The ids do not, but they take a descriptor to read.
+            let are_ours = awake - 1 <= daemon::others_busy() || own_threads::are_the_only_others();
+            if !are_ours || !pause.within(OWN_PATIENCE) {
                 return Ok(Err(fewest));
             }
         }
@@ -141,7 +122,7 @@ impl ClosedGate {
                 return gate;
             }
             drop(gate);
-            if !pause.within(DAEMON_PATIENCE) {
+            if !pause.within(OWN_PATIENCE) {
                 return Self::close();
             }
         }

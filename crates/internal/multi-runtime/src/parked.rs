@@ -1,7 +1,7 @@
 //! Ending the threads that wait for tasks when the process exits, so that what the tasks have left
 //! in thread-locals is dropped, as it would be had each had a thread of its own.
 
-use crate::{Lock, PerProcess, at_thread_end};
+use crate::{Lock, PerProcess, at_thread_end, own_threads, sys};
 use slab::Slab;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -15,7 +15,8 @@ static THREADS: PerProcess<Threads> = PerProcess::new();
 
 #[derive(Default)]
 struct Threads {
-    living: Lock<Slab<Arc<PoolThread>>>,
+    /// Each with the OS's id.
+    living: Lock<Slab<(u64, Arc<PoolThread>)>>,
     is_exiting: AtomicBool,
 }
 
@@ -48,12 +49,26 @@ impl PoolThread {
             unsafe { libc::atexit(handler) };
         }
         let living = &THREADS.get().living;
-        let key = living.lock().insert(Arc::clone(self));
-        let leave = move || drop(living.lock().remove(key));
+        let key = living.lock().insert((sys::thread_id(), Arc::clone(self)));
+        let leave = move || {
+            own_threads::list_as_exiting();
+            living.lock().remove(key);
+        };
         if !at_thread_end(leave) {
             leave();
         }
     }
+}
+
+pub(crate) fn ids_without_a_task() -> Vec<u64> {
+    Vec::from_iter(without_a_task(&THREADS.get().living.lock()).map(|it| it.0))
+}
+
+fn without_a_task(
+    living: &Slab<(u64, Arc<PoolThread>)>,
+) -> impl Iterator<Item = &(u64, Arc<PoolThread>)> {
+    let threads = living.iter().map(|(_, it)| it);
+    threads.filter(|(_, it)| !it.is_busy.load(Relaxed))
 }
 
 pub(crate) fn is_exiting() -> bool {
@@ -69,7 +84,7 @@ pub fn end_parked_threads() {
     }
     while began.elapsed() < PATIENCE {
         let living = threads.living.lock();
-        let idle = living.iter().filter(|(_, it)| !it.is_busy.load(Relaxed));
+        let idle = without_a_task(&living);
         // Again each time, since one may have been just falling asleep.
         let woken = idle.map(|(_, it)| crate::wake_from(&it.woken, false, false));
         if woken.count() == 0 {

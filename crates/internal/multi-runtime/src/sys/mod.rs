@@ -24,12 +24,13 @@ pub(crate) struct Priority {
     level: i32,
 }
 
-/// The threads of this process.
-///
-/// qemu and ThreadSanitizer each run one of their own, which takes none of the program's locks.
+/// qemu and ThreadSanitizer each run a thread of their own, which takes none of the program's locks.
 /// The project's checks build for those two with `--cfg multi_tool_thread`, to leave it out.
+pub(crate) const TOOL_THREADS: usize = cfg!(multi_tool_thread) as usize;
+
+/// The threads of this process.
 pub(crate) fn thread_count() -> io::Result<usize> {
-    Ok(os::thread_count()?.saturating_sub(cfg!(multi_tool_thread).into()))
+    Ok(os::thread_count()?.saturating_sub(TOOL_THREADS))
 }
 
 /// Sleeps while `word` holds `expected`. It may return early for no reason.

@@ -3,6 +3,7 @@
 use crate::support::*;
 use multi_runtime::ClosedGate;
 use multi_testkit::cases;
+use std::cell::OnceCell;
 use std::thread;
 
 /// For threads that are sure to come to rest.
@@ -71,6 +72,38 @@ fn a_running_task_stops_a_fork_and_an_ended_one_does_not(backend: impl Threaded)
     assert_eq!(fork().unwrap(), [1]);
 }
 
+/// Holds up the end of its thread, as a busy machine may, for longer than a fork waits for a stranger.
+struct SlowEnd(Flag);
+
+impl Drop for SlowEnd {
+    fn drop(&mut self) {
+        self.0.set();
+        thread::sleep(Duration::from_millis(800));
+    }
+}
+
+fn a_fork_waits_for_a_thread_of_the_library_that_is_slow_to_exit() {
+    thread_local!(static END: OnceCell<SlowEnd> = const { OnceCell::new() });
+    fn end_slowly(is_ending: &Flag) {
+        END.with(|it| _ = it.set(SlowEnd(is_ending.clone())));
+    }
+
+    let is_ending = Flag::new();
+    let copy = is_ending.clone();
+    multi_runtime::spawn_daemon("daemon", move || end_slowly(&copy)).unwrap();
+    is_ending.wait();
+    assert_eq!(fork().unwrap(), [1]);
+
+    let is_ending = Flag::new();
+    let task = |_: &Context| {
+        end_slowly(&is_ending);
+        Ok(())
+    };
+    Threads::new().scope(|g| g.spawn(task)).unwrap();
+    is_ending.wait();
+    assert_eq!(fork().unwrap(), [1]);
+}
+
 fn a_child_starts_afresh_after_its_parent_has_used_the_library(backend: impl Threaded + Sync) {
     let work = || {
         let backend = backend
@@ -115,6 +148,7 @@ pub fn cases() -> Vec<Case> {
         threads_of_the_program_are_counted_until_they_end,
         the_threads_that_stop_a_fork_are_named,
         a_closed_gate_keeps_the_timer_at_rest,
+        a_fork_waits_for_a_thread_of_the_library_that_is_slow_to_exit,
         a_child_does_not_run_its_parents_callbacks,
         a_deadline_from_before_the_fork_ends_a_wait_in_the_child,
     ];
