@@ -4,6 +4,7 @@ use crate::mode::Mode;
 use crate::slots::Activity;
 use crate::state::State;
 use crate::worker::{NewWorker, Worker};
+use libc::{EAGAIN, EMFILE, ENFILE, ENOMEM, ETOOMANYREFS};
 use multi_core::backend::Failure;
 use multi_jobs::TICK;
 use multi_link::{Death, Ending, Why};
@@ -114,14 +115,16 @@ impl State {
                 self.insert(worker);
             }
             Err(failure) => {
-                let is_shortage = is_shortage(&failure);
+                let code = os_code(&failure);
                 let refusal = Ending::from(failure);
                 let claimed = self.slots.release(slot);
                 self.jobs
                     .finish_all(&Default::default(), &claimed, &refusal);
-                match is_shortage {
-                    true => self.handle_shortage(refusal),
-                    false => self.give_up(refusal, clock::now() + TICK),
+                match code {
+                    Some(code @ (EAGAIN | EMFILE | ENFILE | ENOMEM | ETOOMANYREFS)) => {
+                        self.handle_shortage(refusal, code);
+                    }
+                    _ => self.give_up(refusal, clock::now() + TICK),
                 }
             }
         }
@@ -140,7 +143,7 @@ impl State {
     }
 
     /// The OS has refused a start for a lack of something that may soon be free again.
-    fn handle_shortage(&mut self, refusal: Ending) {
+    fn handle_shortage(&mut self, refusal: Ending, code: i32) {
         let now = clock::now();
         // Those that are starting have yet to take the descriptors that were sent to them.
         if self.slots.count(Activity::Starting) > 0 {
@@ -150,11 +153,15 @@ impl State {
         if self.starts.shortages == SHORTAGES {
             return self.give_up(refusal, now + TICK);
         }
+        self.starts.retry_at = now + (TICK << self.starts.shortages);
+        self.starts.shortages += 1;
+        // Any process of the user's can cause this for a moment, also another pool's hostile worker.
+        if code == ETOOMANYREFS {
+            return;
+        }
         if self.size() == 0 {
             self.jobs.refuse_oldest(&refusal);
         }
-        self.starts.retry_at = now + (TICK << self.starts.shortages);
-        self.starts.shortages += 1;
         (self.starts.failure, self.starts.wanted) = (Some(refusal), 0);
     }
 
@@ -202,12 +209,7 @@ impl State {
     }
 }
 
-/// Whether the OS has lacked descriptors, processes or memory.
-fn is_shortage(failure: &Failure) -> bool {
-    use libc::{EAGAIN, EMFILE, ENFILE, ENOMEM, ETOOMANYREFS};
-    let error = failure.as_anyhow().and_then(|it| it.downcast_ref());
-    matches!(
-        error.and_then(io::Error::raw_os_error),
-        Some(EAGAIN | EMFILE | ENFILE | ENOMEM | ETOOMANYREFS)
-    )
+fn os_code(failure: &Failure) -> Option<i32> {
+    let error = failure.as_anyhow()?.downcast_ref::<io::Error>()?;
+    error.raw_os_error()
 }

@@ -69,15 +69,18 @@ fn the_last_idle_worker_is_reaped_and_replaced_without_any_call() {
 }
 
 /// Linux counts a user's descriptors that are on their way through sockets against the limit on
-/// open files. Root is exempt.
-fn workers_that_are_slow_to_reach_init_start_under_a_low_limit() {
+/// open files. Root is exempt. No other case may run as `user`, so that the count is this case's alone.
+fn have_descriptors_counted_as(user: u32) {
     if Uid::effective().is_root() {
-        // No other case runs as this user, so the count is this case's alone.
-        setuid(Uid::from_raw(65533)).unwrap();
+        setuid(Uid::from_raw(user)).unwrap();
         // As after an `exec`.
         #[cfg(target_os = "linux")]
         nix::sys::prctl::set_dumpable(true).unwrap();
     }
+}
+
+fn workers_that_are_slow_to_reach_init_start_under_a_low_limit() {
+    have_descriptors_counted_as(65533);
     setrlimit(RLIMIT_NOFILE, 256, 256).unwrap();
     let dir = tempfile::tempdir().unwrap();
     let obstacle = dir.path().join("obstacle");
@@ -94,9 +97,27 @@ fn workers_that_are_slow_to_reach_init_start_under_a_low_limit() {
     assert_eq!(pool.unwrap().stats().workers, 120);
 }
 
+#[cfg(target_os = "linux")]
+fn a_pool_waits_a_moment_for_descriptors_that_others_have_on_their_way() {
+    have_descriptors_counted_as(65532);
+    let crowd = multi_os::socket_pair().unwrap();
+    crowd.0.send(&[0], &[&std::io::stdin(); 100]).unwrap();
+    setrlimit(RLIMIT_NOFILE, 80, 80).unwrap();
+    let error = Pool::new(1).unwrap_err();
+    assert!(error.to_string().contains("references"), "{error}");
+
+    thread::spawn(move || {
+        thread::sleep(Duration::from_millis(50));
+        drop(crowd);
+    });
+    assert_eq!(Pool::new(1).unwrap().stats().workers, 1);
+}
+
 pub fn cases() -> Vec<Case> {
     cases![
         the_last_idle_worker_is_reaped_and_replaced_without_any_call,
         workers_that_are_slow_to_reach_init_start_under_a_low_limit,
+        #[cfg(target_os = "linux")]
+        a_pool_waits_a_moment_for_descriptors_that_others_have_on_their_way,
     ]
 }
