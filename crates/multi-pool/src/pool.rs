@@ -40,7 +40,7 @@ use std::time::Duration;
 /// A task runs in the directory that its caller had at the call, or at the start of the map.
 ///
 /// Dropping the pool cancels its calls, ends its workers, and blocks until they are gone. They also
-/// die with the program: a busy worker at once, while an idle one leaves in good order within a second.
+/// die with the program: a busy worker at once, while an idle one gets a second to leave in good order.
 ///
 /// # Workers
 ///
