@@ -65,6 +65,8 @@ class Calls(unittest.TestCase):
     def test_ctrl_c_interrupts_a_wait(self) -> None:
         code = f"""
 import os, signal, threading, time
+# A script's background job starts with it ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 exact.power("2", 1)
 def press():
     time.sleep(0.2)
