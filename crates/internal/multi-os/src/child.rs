@@ -70,18 +70,17 @@ impl Child {
     /// Takes charge of the worker `pid`. Without pidfds, `socket` serves as its handle; the worker
     /// must hold the other end. Past the [`Allowance`] it is known by its pid alone.
     pub fn adopt(pid: Pid, socket: Option<OwnedFd>) -> Self {
-        Self {
-            pid,
-            handle: Handle::open_if_allowed(pid, socket),
-            state: State::Running,
-        }
+        Self::with_handle(pid, Handle::open_if_allowed(pid, socket))
     }
 
     /// Takes charge of a command. It gets a handle however many workers have one, since its caller
     /// has nothing else to sleep on.
     pub fn adopt_command(command: std::process::Child) -> Self {
         let pid = Pid::from_raw(command.id().cast_signed());
-        let handle = Handle::open(pid, exit_queue(pid));
+        Self::with_handle(pid, Handle::open(pid, exit_queue(pid)))
+    }
+
+    fn with_handle(pid: Pid, handle: Option<Handle>) -> Self {
         // If the host program has reaped it already, the handle could be another process's.
         let (handle, state) = match waitid(libc::P_PID, pid.as_raw(), PEEK) {
             Ok(_) => (handle, State::Running),
