@@ -40,10 +40,15 @@ pub fn cases() -> Vec<Case> {
         it_cannot_be_leaving_for_ever,
         it_gets_one_grace_for_all_that_it_has_claimed,
         a_fork_cannot_spoil_the_output_of_the_next,
-        #[cfg(feature = "tracing")]
-        a_chain_of_spans_is_neither_deep_nor_kept,
         a_job_that_undoes_its_claim_does_not_end_every_worker,
     ]);
+    // It passes 300 MB through code that is not optimized.
+    #[cfg(feature = "tracing")]
+    all.extend(
+        cases![a_chain_of_spans_is_neither_deep_nor_kept]
+            .into_iter()
+            .map(|it| it.timeout(Duration::from_secs(180))),
+    );
     all.extend(
         each_way![others_go_on_passing_descriptors]
             .into_iter()
