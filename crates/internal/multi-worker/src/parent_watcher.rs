@@ -6,7 +6,7 @@ use crate::stdio::exit;
 use multi_core::backend::Failure;
 use multi_link::{ABANDONED, Header};
 use multi_os::Socket;
-use multi_os::descendants::{self, Mark, Sweep};
+use multi_os::descendants::{self, Mark};
 use multi_runtime::{spawn_bare_daemon, timer};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::{SigHandler, SigSet, Signal, kill, signal};
@@ -33,16 +33,6 @@ static IS_AT_WORK: AtomicBool = AtomicBool::new(true);
 #[inline]
 pub(crate) fn set_at_work(is_at_work: bool) {
     IS_AT_WORK.store(is_at_work, Relaxed);
-}
-
-/// Whether the worker is ending its descendants, on its way out.
-static IS_SWEEPING: AtomicBool = AtomicBool::new(false);
-
-/// On a busy machine a sweep can take all of the [`NOTICE`], so that begins anew afterwards.
-pub(crate) fn sweep_before_leaving(mut sweep: Sweep) {
-    IS_SWEEPING.store(true, Relaxed);
-    sweep.finish();
-    IS_SWEEPING.store(false, Relaxed);
 }
 
 /// Whose end a worker waits for, and whom it takes with it.
@@ -122,15 +112,11 @@ impl ParentWatcher {
     /// worker with no task the time to leave in good order, which ends the process.
     fn let_leave(&self) {
         let (orders, began) = (&self.header.orders, Instant::now());
-        let mut given_at = began;
-        while !IS_AT_WORK.load(Relaxed) && given_at.elapsed() < NOTICE {
+        while !IS_AT_WORK.load(Relaxed) && began.elapsed() < NOTICE {
             orders.dismissed.store(ABANDONED, Relaxed);
             orders.new_job.notify();
             orders.changed.notify();
             std::thread::sleep(Duration::from_millis(1));
-            if IS_SWEEPING.load(Relaxed) && began.elapsed().as_secs() < LAST_SECONDS.into() {
-                given_at = Instant::now();
-            }
         }
     }
 

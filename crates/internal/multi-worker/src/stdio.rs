@@ -1,6 +1,10 @@
 //! Buffered output, and leaving a process without running its parent's clean-up.
 
+use multi_link::MarkCounter;
+use multi_os::descendants::Mark;
+use multi_runtime::PerProcess;
 use std::io::{self, Write};
+use std::sync::OnceLock;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -30,10 +34,21 @@ pub fn exit(code: i32) -> ! {
     unsafe { libc::_exit(code) }
 }
 
-/// Ends a forked worker whose tasks have all returned.
+/// The mark of the descendants that [`leave`] kills.
+static TO_SWEEP: PerProcess<OnceLock<(&MarkCounter, Mark)>> = PerProcess::new();
+
+/// The sweep comes last, since it can be slow, and a destructor or an exit handler may need a child.
+pub(crate) fn sweep_on_leaving(counter: &'static MarkCounter, mark: Mark) {
+    TO_SWEEP.get().get_or_init(|| (counter, mark));
+}
+
+/// Ends a worker whose tasks have all returned.
 pub fn leave() -> ! {
     multi_runtime::end_parked_threads();
     flush();
+    if let Some(&(counter, mark)) = TO_SWEEP.get().get() {
+        counter.own_sweep(mark).finish();
+    }
     exit(0)
 }
 
@@ -69,8 +84,7 @@ pub fn keep_later_exit_handlers() {
         if IN_GOOD_ORDER.load(Relaxed) {
             multi_runtime::end_parked_threads();
             write_coverage();
-            flush();
-            exit(0);
+            leave();
         }
     }
     // SAFETY: the handler is a plain function. The last one registered runs first.

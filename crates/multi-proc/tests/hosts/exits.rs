@@ -11,7 +11,7 @@ use std::fs::{self, File};
 use std::io::{BufWriter, Write};
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 use std::{env, thread};
 
 /// Has the program register an exit handler before `init`.
@@ -95,6 +95,40 @@ fn so_does_an_idle_one_whose_program_has_ended() {
     host.go();
     let is_written = || fs::read(host.dir().join("log")).unwrap() == b".";
     eventually("it leaves", || is_written() && has_ended(child));
+}
+
+fn exit_with_a_thread_local_that_needs_its_child() {
+    struct Filter(Child);
+    impl Drop for Filter {
+        fn drop(&mut self) {
+            let _ = self.0.stdin.take().unwrap().write_all(b".");
+            self.0.wait().unwrap();
+        }
+    }
+    fn start(_: &Context, path: PathBuf) -> anyhow::Result<()> {
+        thread_local!(static FILTER: RefCell<Option<Filter>> = const { RefCell::new(None) });
+        let mut cat = Command::new("cat");
+        let child = cat
+            .stdin(Stdio::piped())
+            .stdout(File::create(path)?)
+            .spawn()?;
+        FILTER.set(Some(Filter(child)));
+        Ok(())
+    }
+    let (dir, _) = arguments();
+    let pool = Pool::builder()
+        .workers(1)
+        .kill_descendants()
+        .build()
+        .unwrap();
+    pool.call(&Context::new(), dir.join("log"), start).unwrap();
+    std::process::exit(0);
+}
+
+fn its_descendants_are_killed_only_after_that() {
+    let host = Host::start("exit_with_a_thread_local_that_needs_its_child", ());
+    let is_written = || fs::read(host.dir().join("log")).is_ok_and(|it| it == b".");
+    eventually("the child writes", is_written);
 }
 
 fn an_exit_handler_that_hangs_does_not_hang_the_pools_drop() {
@@ -188,6 +222,7 @@ pub fn add(suite: Suite) -> Suite {
         a_worker_runs_its_own_exit_handlers_but_none_from_before_init,
         a_worker_that_leaves_in_good_order_drops_its_thread_locals,
         so_does_an_idle_one_whose_program_has_ended,
+        its_descendants_are_killed_only_after_that,
         an_exit_handler_that_hangs_does_not_hang_the_pools_drop,
         a_forked_task_that_returns_or_calls_underscore_exit_leaves_its_parents_thread_locals,
         busy_and_idle_pool_workers_end_when_the_host_calls_exec,
@@ -200,6 +235,10 @@ pub fn add(suite: Suite) -> Suite {
             leave_an_exit_handler_in_a_worker,
         )
         .program("exit_without_dropping_a_pool", exit_without_dropping_a_pool)
+        .program(
+            "exit_with_a_thread_local_that_needs_its_child",
+            exit_with_a_thread_local_that_needs_its_child,
+        )
         .program("exec_beside_forks", exec_beside_forks)
         .program("exec_beside_a_pool", exec_beside_a_pool)
 }

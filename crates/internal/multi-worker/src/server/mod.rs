@@ -107,7 +107,7 @@ pub fn serve<S>(
         // The parent may have gone, or be unable to find them once this process has.
         let is_alone = header.orders.dismissed.load(Relaxed) == ABANDONED;
         if options.kill_descendants && !options.is_confined() && (is_alone || !mark.fits_limit()) {
-            parent_watcher::sweep_before_leaving(header.mark_counter.own_sweep(mark));
+            stdio::sweep_on_leaving(&header.mark_counter, mark);
         }
         std::mem::forget(server);
     });
