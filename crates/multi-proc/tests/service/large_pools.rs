@@ -104,7 +104,8 @@ fn a_pool_waits_a_moment_for_descriptors_that_others_have_on_their_way() {
     crowd.0.send(&[0], &[&std::io::stdin(); 100]).unwrap();
     setrlimit(RLIMIT_NOFILE, 80, 80).unwrap();
     let error = Pool::new(1).unwrap_err();
-    assert!(error.to_string().contains("references"), "{error}");
+    let cause = std::io::Error::from_raw_os_error(libc::ETOOMANYREFS);
+    assert!(error.to_string().contains(&cause.to_string()), "{error}");
 
     thread::spawn(move || {
         thread::sleep(Duration::from_millis(50));
