@@ -6,21 +6,19 @@ use crate::worker::Worker;
 use multi_link::{Death, Ending};
 use multi_log::WorkerEvent;
 use multi_os::Exit;
-use multi_os::clock::{self, MILLISECOND, Moment, NEVER};
+use multi_os::clock::{self, Moment, NEVER};
 use multi_os::descendants::{self, Sweep};
-use nix::sys::signal::Signal;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-/// The first pause between two looks at descendants that have been killed.
-const FIRST_PAUSE: u64 = MILLISECOND / 5;
+/// The least pause between two looks at descendants that have been killed.
+const LEAST_PAUSE: Duration = Duration::from_micros(200);
 
 /// Its worker still counts as one of the set's, so whoever waits for that waits for this too.
 pub(crate) struct Reaped {
     worker: Box<Worker>,
     death: Arc<Death>,
     sweep: Option<Sweep>,
-    since: Moment,
     due: Moment,
 }
 
@@ -39,7 +37,6 @@ impl State {
             worker,
             death,
             sweep,
-            since: now,
             due: now,
         });
     }
@@ -63,12 +60,9 @@ impl State {
     fn sweep_now(&mut self, now: Moment) {
         let moment = Instant::now();
         let is_gone = |reaped: &mut Reaped| {
-            reaped.due = now + (now.saturating_sub(reaped.since) / 4).max(FIRST_PAUSE);
-            reaped.sweep.as_mut().is_none_or(|sweep| {
-                sweep.search(moment);
-                sweep.signal(&[Signal::SIGKILL])
-                    || now > clock::after(reaped.since, Sweep::PATIENCE)
-            })
+            let pause = reaped.sweep.as_mut().and_then(|it| it.kill(moment));
+            reaped.due = clock::after(now, pause.unwrap_or_default().max(LEAST_PAUSE));
+            pause.is_none()
         };
         let mut gone = Vec::from_iter(self.reaped.extract_if(.., is_gone));
         self.reap_orphans(&gone);

@@ -13,6 +13,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::{AsFd, AsRawFd};
 use std::time::{Duration, Instant};
 
+/// How long to go on with processes that outlast SIGKILL, as they do while a disk hangs.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// How long to go on while new ones turn up, as when each starts the next and exits.
+const LONGEST: Duration = Duration::from_secs(5);
+
 /// Finds processes, and signals them. It never counts the calling process.
 #[derive(Debug, Default)]
 pub struct Sweep {
@@ -30,6 +35,10 @@ pub struct Sweep {
     root: Option<i32>,
     /// Whether the last search can have missed none.
     is_complete: bool,
+    /// All that it has ever set out to kill.
+    targets: BTreeSet<i32>,
+    /// When it began to kill, and when it last had a new target.
+    times: Option<(Instant, Instant)>,
 }
 
 enum Found {
@@ -41,9 +50,6 @@ enum Found {
 }
 
 impl Sweep {
-    /// How long to go on with processes that outlast SIGKILL, as they do while a disk hangs.
-    pub const PATIENCE: Duration = Duration::from_secs(1);
-
     /// Takes in whatever has `mark` in its limit, or a mark that was made under it.
     pub fn add_limit(&mut self, mark: Mark) {
         self.limits.extend(mark.hard_limit.map(|_| mark.number));
@@ -128,15 +134,25 @@ impl Sweep {
         }
     }
 
-    /// Kills members until none is left, or for [`PATIENCE`](Self::PATIENCE).
+    /// Searches, and kills the members. It gives the pause before the next call, unless none is left
+    /// or it has given up.
+    pub fn kill(&mut self, moment: Instant) -> Option<Duration> {
+        self.search(moment);
+        let has_new_target = !self.members.is_subset(&self.targets);
+        self.targets.extend(&self.members);
+        let (is_over, now) = (self.signal(&[Signal::SIGKILL]), Instant::now());
+        let (began, last_new) = self.times.get_or_insert((now, now));
+        if has_new_target {
+            *last_new = now;
+        }
+        let waited = now - *last_new;
+        (!is_over && waited < PATIENCE && now - *began < LONGEST).then_some(waited / 4)
+    }
+
+    /// Blocks until it is done with [`kill`](Self::kill).
     pub fn finish(&mut self) {
-        let began = Instant::now();
-        loop {
-            self.search(Instant::now());
-            if self.signal(&[Signal::SIGKILL]) || began.elapsed() > Self::PATIENCE {
-                return;
-            }
-            std::thread::sleep(began.elapsed() / 4);
+        while let Some(pause) = self.kill(Instant::now()) {
+            std::thread::sleep(pause);
         }
     }
 
