@@ -36,7 +36,11 @@ fn run() -> anyhow::Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     if let Ok(orders) = env::var(descendant::VARIABLE) {
-        return descendant::run(&orders).map(|()| ExitCode::SUCCESS);
+        descendant::run(&orders)?;
+        // With no environment to switch it off, AddressSanitizer's search for leaks would run at the
+        // exit, and a signal from the run can leave that spinning.
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::_exit(0) };
     }
     if env::var_os(board::VARIABLE).is_some() {
         return host::run().map(|()| ExitCode::SUCCESS);
