@@ -76,8 +76,9 @@ pub(crate) fn crash(_: &Context, address: usize) -> anyhow::Result<u8> {
     Ok(unsafe { (black_box(address + 8) as *const u8).read_volatile() })
 }
 
+/// Its frames are large, or ThreadSanitizer's record of them would overflow before the stack does.
 fn recurse(depth: u64) -> u64 {
-    match black_box(depth) {
+    match black_box([depth; 128])[0] {
         u64::MAX => 0,
         _ => black_box(recurse(depth + 1)) + 1,
     }
