@@ -81,7 +81,8 @@ pub fn descendant() {
         }
     }
     announce(file);
-    for _ in (0..3000).take_while(|_| file.exists()) {
+    // Ten minutes, since under an emulator one case can take several.
+    for _ in (0..30_000).take_while(|_| file.exists()) {
         thread::sleep(Duration::from_millis(20));
     }
 }
