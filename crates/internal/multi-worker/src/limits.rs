@@ -12,6 +12,13 @@ use nix::time::ClockId;
 use std::io;
 use std::time::Duration;
 
+/// The clock that the OS compares with the limit on CPU time. On Linux that is `CPUCLOCK_PROF` of this
+/// process, which counts ticks, and on a busy machine drifts from the exact one by a tenth or more.
+const CPU_CLOCK: ClockId = match cfg!(target_os = "linux") {
+    true => ClockId::from_raw(!0 << 3),
+    false => ClockId::CLOCK_PROCESS_CPUTIME_ID,
+};
+
 /// Has the signal of `cpu_limit` end the process, whatever the parent does with it.
 pub(crate) fn reset_signal(options: &Options) {
     if options.cpu_limit.is_some() {
@@ -61,7 +68,7 @@ pub(crate) fn renew(options: &Options) -> Result<(), Failure> {
 }
 
 fn allow_cpu(time: Duration) -> io::Result<()> {
-    let total = time.saturating_add(ClockId::CLOCK_PROCESS_CPUTIME_ID.now()?.into());
+    let total = time.saturating_add(CPU_CLOCK.now()?.into());
     // The limit is in whole seconds. What starting up took must not round it up by another one.
     let seconds = total
         .saturating_sub(Duration::from_millis(50))
