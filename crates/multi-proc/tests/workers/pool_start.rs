@@ -6,6 +6,7 @@ use multi_proc::{ErrorKind, isolate};
 use multi_testkit::{Case, Suite, cases, program};
 use std::io::Write;
 use std::process::{self, Command};
+use std::time::Instant;
 use std::{env, fs};
 
 /// Names a file. A process that starts with it set adds a byte to that, and exits.
@@ -38,13 +39,16 @@ fn a_worker_that_cannot_start_is_not_restarted_for_ever() {
     unsafe { env::set_var(FAIL_TO_START, log.path()) };
     assert_says(&Pool::new(2).unwrap_err(), "exited with code 9");
 
+    let began = Instant::now();
     let mut results = pool.map(&ctx, 0..1000, |_, n: u32| Ok(n)).into_iter();
     assert_eq!(results.next().unwrap().unwrap(), 0);
     for error in results.map(Result::unwrap_err) {
         assert_eq!(error.kind(), ErrorKind::NotStarted);
         assert_says(&error, "exited with code 9");
     }
-    assert!(fs::read(log).unwrap().len() <= 5);
+    // The other pool's two, and this one's three tries, which it repeats after a second.
+    let rounds = 1 + began.elapsed().as_secs();
+    assert!(fs::metadata(log).unwrap().len() <= 2 + 3 * rounds);
     assert_no_children();
 
     // SAFETY: the library's threads do not read the environment while they have nothing to do.
