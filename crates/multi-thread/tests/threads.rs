@@ -70,6 +70,9 @@ fn a_refused_second_worker_leaves_the_first_its_task() {
     Threads::new().scope(|g| g.spawn(|_| Ok(()))).unwrap();
     let _refusing = multi_testkit::NoNewThreads::begin();
     for _ in 0..200 {
+        // The last round's second request may have come late, and have the worker still to wake for it.
+        let run_one = || Threads::new().scope(|g| g.spawn(|_| Ok(()))).is_ok();
+        eventually("the worker is free", run_one);
         wait_until_workers_sleep();
         let result = Threads::new().scope(|g| (0..2).for_each(|_| g.spawn(|_| Ok(()))));
         if let Err(errors) = result {
