@@ -1,6 +1,9 @@
 //! A failure says where it happened, and saying so changes nothing.
 
 mod crash_site;
+mod handlers;
+#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+mod signal_stacks;
 
 use crate::support::{BRIEF, MB, assert_no_children, assert_says, hang, read_null, set_handler};
 use crate::way::{Kind, Way, each_way};
@@ -9,8 +12,6 @@ use multi_proc::prelude::*;
 use multi_proc::{ErrorKind, TaskError};
 use multi_testkit::{Case, Suite, cases, program, scaled};
 use std::hint::black_box;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use std::{process, ptr, thread};
 
@@ -97,63 +98,6 @@ fn a_stack_overflow_on_any_thread_is_named_once(way: Way) {
     }
 }
 
-/// How much of std's signal stack is left depends on the processor, whose registers are saved there.
-#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-fn a_thread_with_a_small_signal_stack_has_all_its_frames(way: Way) {
-    #[inline(never)]
-    fn faults_on_a_small_stack() -> u8 {
-        // SAFETY: the calls take one `stack_t`, and the stack only shrinks towards its guard page.
-        unsafe {
-            let mut stack: libc::stack_t = std::mem::zeroed();
-            assert_eq!(libc::sigaltstack(ptr::null(), &mut stack), 0);
-            let registers = libc::getauxval(libc::AT_MINSIGSTKSZ).max(2048) as usize;
-            stack.ss_size = stack.ss_size.min(registers + 4096);
-            assert_eq!(libc::sigaltstack(&stack, ptr::null_mut()), 0);
-        }
-        black_box(read_null())
-    }
-    let [result] = way.run([()], |_, ()| {
-        Ok(thread::spawn(faults_on_a_small_stack).join().unwrap())
-    });
-    let error = result.unwrap_err();
-    assert_crash(&error, SIGSEGV, "support::read_null");
-    assert_names(&error, "faults_on_a_small_stack");
-}
-
-/// So is std's stack, once the thread has used AMX.
-#[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-fn a_thread_with_a_small_signal_stack_that_the_kernel_fills_has_its_own_signal(way: Way) {
-    static FRAME_START: AtomicUsize = AtomicUsize::new(0);
-    extern "C" fn note_frame(_: i32, _: *mut libc::siginfo_t, context: *mut libc::c_void) {
-        FRAME_START.store(context as usize, Relaxed);
-    }
-    fn leave_no_room() {
-        // SAFETY: the handler only stores, and the stack only shrinks towards its guard page.
-        unsafe {
-            let mut action: libc::sigaction = std::mem::zeroed();
-            action.sa_sigaction = note_frame as extern "C" fn(_, _, _) as usize;
-            action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
-            assert_eq!(libc::sigaction(libc::SIGUSR1, &action, ptr::null_mut()), 0);
-            assert_eq!(libc::raise(libc::SIGUSR1), 0);
-            let mut stack: libc::stack_t = std::mem::zeroed();
-            assert_eq!(libc::sigaltstack(ptr::null(), &mut stack), 0);
-            let room = FRAME_START.load(Relaxed) - stack.ss_sp as usize;
-            stack.ss_size = libc::MINSIGSTKSZ.max(stack.ss_size - room.saturating_sub(128));
-            assert_eq!(libc::sigaltstack(&stack, ptr::null_mut()), 0);
-        }
-    }
-    let [aborted, faulted] = way.run([true, false], |_, aborts| {
-        let crash = move || {
-            leave_no_room();
-            aborts.then(gives_up);
-            black_box(read_null())
-        };
-        Ok(thread::spawn(crash).join().unwrap())
-    });
-    assert_crash(&aborted.unwrap_err(), SIGABRT, "gives_up");
-    assert_crash(&faulted.unwrap_err(), SIGSEGV, "support::read_null");
-}
-
 fn a_late_task_shows_where_it_was_stuck(way: Way) {
     let way = way.task_timeout(ample()).grace(BRIEF);
     let [result] = way.run([()], |_, ()| -> anyhow::Result<()> {
@@ -211,73 +155,6 @@ fn a_handler_that_hangs_keeps_the_signal(way: Way) {
     assert_says(&error, "killed by SIGABRT");
 }
 
-static GUARDED: AtomicUsize = AtomicUsize::new(0);
-
-/// Handles faults as a garbage collector's write barrier does, and gives up on any other.
-pub fn install_write_barrier() {
-    extern "C" fn on_fault(signal: i32) {
-        let (page, access) = (GUARDED.swap(0, Relaxed), libc::PROT_READ | libc::PROT_WRITE);
-        // SAFETY: the page is the one that `write_through_barrier` has mapped.
-        unsafe {
-            match page {
-                0 => _ = libc::signal(signal, libc::SIG_DFL),
-                _ => _ = libc::mprotect(page as _, 1, access),
-            }
-        }
-    }
-    set_handler(SIGSEGV, on_fault);
-    set_handler(libc::SIGBUS, on_fault);
-}
-
-#[inline(never)]
-fn write_through_barrier() -> u8 {
-    let flags = libc::MAP_PRIVATE | libc::MAP_ANON;
-    // SAFETY: the page is new, and the handler makes it writable.
-    unsafe {
-        let page = libc::mmap(ptr::null_mut(), 1, libc::PROT_NONE, flags, -1, 0).cast::<u8>();
-        GUARDED.store(page as usize, Relaxed);
-        page.write_volatile(7);
-        page.read_volatile()
-    }
-}
-
-fn a_tasks_own_fault_handler_keeps_working(way: Way) {
-    let results = way.run([(); 3], |_, ()| {
-        install_write_barrier();
-        Ok(write_through_barrier())
-    });
-    assert_eq!(results.map(Result::unwrap), [7; 3]);
-}
-
-/// As signal-hook and tokio do, it calls the handler that was there before.
-fn a_tasks_handler_that_calls_the_earlier_one_keeps_its_signal(way: Way) {
-    static EARLIER: AtomicUsize = AtomicUsize::new(0);
-    type Handler = extern "C" fn(i32, *mut libc::siginfo_t, *mut libc::c_void);
-    extern "C" fn chain(signal: i32, info: *mut libc::siginfo_t, context: *mut libc::c_void) {
-        // SAFETY: the task has stored a handler of this type.
-        unsafe {
-            std::mem::transmute::<usize, Handler>(EARLIER.load(Relaxed))(signal, info, context)
-        }
-    }
-    let [result] = way.run([()], |_, ()| {
-        use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, raise, sigaction};
-        let action = SigAction::new(
-            SigHandler::SigAction(chain),
-            SaFlags::SA_SIGINFO,
-            SigSet::empty(),
-        );
-        // SAFETY: the handler only calls the library's.
-        let SigHandler::SigAction(earlier) =
-            unsafe { sigaction(Signal::SIGXCPU, &action) }?.handler()
-        else {
-            anyhow::bail!("there was no handler")
-        };
-        EARLIER.store(earlier as usize, Relaxed);
-        Ok(raise(Signal::SIGXCPU)?)
-    });
-    result.unwrap();
-}
-
 fn a_fault_that_was_survived_is_not_blamed_for_a_time_out(way: Way) {
     let way = way.task_timeout(ample()).grace(BRIEF);
     let [result] = way.run([()], |_, ()| -> anyhow::Result<()> {
@@ -288,42 +165,6 @@ fn a_fault_that_was_survived_is_not_blamed_for_a_time_out(way: Way) {
     let error = result.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::TimedOut, "{error:?}");
     assert_names(&error, "support::hang");
-}
-
-fn the_hosts_fault_handler_keeps_working() {
-    install_write_barrier();
-    let [fine, fault, killed] = Way::new(Kind::Map).run([0, 1, 2], |_, n| {
-        let value = write_through_barrier() + write_through_barrier();
-        match n {
-            0 => Ok(value),
-            1 => Ok(read_null()),
-            _ => crate::support::die_of(SIGSEGV),
-        }
-    });
-    assert_eq!(fine.unwrap(), 14);
-    let fault = fault.unwrap_err();
-    assert_crash(&fault, SIGSEGV, "read_null");
-    assert!(!fault.backtrace().unwrap().contains("write_through_barrier"));
-    assert_eq!(killed.unwrap_err().backtrace(), None);
-}
-
-fn the_host_gets_no_handler() {
-    let handlers = || {
-        Vec::from_iter((1..32).map(|signal| {
-            // SAFETY: all zeros is a valid `sigaction`, which the call writes.
-            unsafe {
-                let mut action: libc::sigaction = std::mem::zeroed();
-                libc::sigaction(signal, ptr::null(), &mut action);
-                action.sa_sigaction
-            }
-        }))
-    };
-    let before = handlers();
-    for kind in Kind::ALL {
-        let error = Way::new(kind).one_fails(|_, bad| Ok(if bad { read_null() } else { 0 }));
-        assert_names(&error, "read_null");
-    }
-    assert_eq!(handlers(), before);
 }
 
 fn a_copy_that_a_task_forks_leaves_no_backtrace(way: Way) {
@@ -460,26 +301,21 @@ pub fn cases() -> Vec<Case> {
         a_fault_has_its_function_first_and_none_of_the_parents,
         each_crash_has_its_own_backtrace,
         a_stack_overflow_on_any_thread_is_named_once,
-        #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-        a_thread_with_a_small_signal_stack_has_all_its_frames,
-        #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
-        a_thread_with_a_small_signal_stack_that_the_kernel_fills_has_its_own_signal,
         a_late_task_shows_where_it_was_stuck,
         a_late_task_that_will_not_answer_is_still_killed,
         #[cfg(all(target_os = "linux", target_env = "gnu"))]
         a_handler_that_hangs_keeps_the_signal,
         a_callers_deadline_gets_a_backtrace_too,
         a_crash_in_on_start_has_one,
-        a_tasks_own_fault_handler_keeps_working,
-        a_tasks_handler_that_calls_the_earlier_one_keeps_its_signal,
         a_fault_that_was_survived_is_not_blamed_for_a_time_out,
         a_copy_that_a_task_forks_leaves_no_backtrace,
         a_nested_crash_arrives_with_its_backtrace,
     ];
     all.extend(crash_site::cases());
+    all.extend(handlers::cases());
+    #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
+    all.extend(signal_stacks::cases());
     all.extend(cases![
-        the_hosts_fault_handler_keeps_working,
-        the_host_gets_no_handler,
         a_fork_of_a_worker_reports_through_it,
         a_task_past_its_cpu_limit_shows_where_it_spun,
         panics_and_errors_have_one_under_rust_backtrace,
